@@ -1,0 +1,26 @@
+/*
+ * Reference-counted bytes that threads share. A byte does not change once another holder may read
+ * it.
+ */
+#pragma once
+
+#include "base/refcount.h"
+#include "base/slice.h"
+
+struct blob {
+	struct refcount references;
+	size_t size;
+	_Alignas(max_align_t) char data[];
+};
+
+/* One reference to `size` uninitialised bytes, or NULL. */
+struct blob *blob_create(size_t size);
+
+static inline struct blob *blob_hold(struct blob *blob)
+{
+	refcount_hold(&blob->references);
+	return blob;
+}
+
+/* NULL is ignored. */
+void blob_drop(struct blob *blob);

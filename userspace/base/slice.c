@@ -1,0 +1,59 @@
+#include "base/slice.h"
+
+bool slice_equal_nocase(struct slice a, struct slice b)
+{
+	if (a.length != b.length)
+		return false;
+	for (size_t i = 0; i < a.length; i++)
+		if (ascii_lower(a.data[i]) != ascii_lower(b.data[i]))
+			return false;
+	return true;
+}
+
+bool slice_ends_with(struct slice text, struct slice suffix)
+{
+	return text.length >= suffix.length &&
+	       slice_equal(slice_skip(text, text.length - suffix.length), suffix);
+}
+
+static bool is_blank(char c)
+{
+	return c == ' ' || c == '\t';
+}
+
+struct slice slice_trim(struct slice text)
+{
+	while (text.length && is_blank(text.data[0]))
+		text = slice_skip(text, 1);
+	while (text.length && is_blank(text.data[text.length - 1]))
+		text.length--;
+	return text;
+}
+
+struct slice slice_cut(struct slice *rest, char separator)
+{
+	const char *found = rest->length ? memchr(rest->data, separator, rest->length) : NULL;
+	struct slice first = *rest;
+
+	if (found)
+		first.length = (size_t)(found - rest->data);
+	*rest = slice_skip(*rest, first.length + (found != NULL));
+	return first;
+}
+
+bool slice_to_u64(struct slice text, uint64_t *value)
+{
+	uint64_t sum = 0;
+
+	if (!text.length)
+		return false;
+	for (size_t i = 0; i < text.length; i++) {
+		unsigned digit = (unsigned)(unsigned char)text.data[i] - '0';
+
+		if (digit > 9 || __builtin_mul_overflow(sum, 10, &sum) ||
+		    __builtin_add_overflow(sum, digit, &sum))
+			return false;
+	}
+	*value = sum;
+	return true;
+}

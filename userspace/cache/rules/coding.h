@@ -1,0 +1,29 @@
+/* Content codings: what a client takes, and what the cache may do to a body. Pure functions. */
+#pragma once
+
+#include "http/message.h"
+
+enum coding {
+	CODING_GZIP = 1 << 0,
+	CODING_BROTLI = 1 << 1,
+	CODING_ZSTD = 1 << 2,
+};
+
+/* The codings that Accept-Encoding allows; none if it is absent. */
+unsigned coding_accepted(const struct http_fields *request);
+
+/* A canonical, static Accept-Encoding value; "identity" for none. */
+struct slice coding_format(unsigned codings);
+
+/* A 200 of a compressible type, with no coding, no no-transform and no digest of its bytes. */
+bool coding_may_compress(const struct http_response *response);
+
+/* Its only coding is gzip, and it does not say no-transform. */
+bool coding_may_inflate(const struct http_response *response);
+
+/* Adds Accept-Encoding to Vary unless it is there. */
+void coding_add_vary(struct http_fields *response);
+
+/* Rewrites the fields for a body that the cache compressed or inflated; the ETag becomes weak. */
+void coding_mark_compressed(struct http_fields *response);
+void coding_mark_inflated(struct http_fields *response);

@@ -1,0 +1,15 @@
+/* Choosing among the variants of a URL (RFC 9111, section 4.1). Pure functions. */
+#pragma once
+
+#include "base/buffer.h"
+#include "http/message.h"
+
+/*
+ * What a response varies on, as canonical text to store and compare; empty if on nothing. Where
+ * the cache may add or remove gzip itself, the text says so, and vary_select() then does not tell
+ * clients apart by gzip.
+ */
+struct slice vary_describe(const struct http_fields *response, struct arena *arena);
+
+/* Appends the request's normalised values; requests match if, and only if, these are equal. */
+void vary_select(struct slice description, const struct http_fields *request, struct buffer *out);

@@ -1,0 +1,141 @@
+/*
+ * Records by key, in ring logs on any number of disks. The store knows nothing of HTTP, and may
+ * lose any record at any time; it never returns one that is damaged, or older than the last one
+ * put under its key by this process. Any thread may call it, and no call waits for a disk unless
+ * it says so.
+ */
+#pragma once
+
+#include "base/blob.h"
+#include "base/error.h"
+#include "net/loop.h"
+
+#define STORE_NO_SEQUENCE UINT64_MAX
+
+enum store_tier {
+	STORE_TIER_RAM,
+	STORE_TIER_SSD,
+	STORE_TIER_HDD,
+	STORE_TIER_DETECT, /* for options only: ask the kernel what the disk is */
+};
+
+/* A SHA-256 digest. */
+struct store_key {
+	uint8_t bytes[32];
+};
+
+struct store_disk_options {
+	const char *path; /* a file or block device; NULL for anonymous memory */
+	uint64_t size_bytes; /* 0: what the store or device already has */
+	enum store_tier tier;
+	uint64_t average_record_bytes; /* sizes the index; 0 for the default */
+};
+
+struct store_options {
+	const struct store_disk_options *disks;
+	size_t disk_count;
+	bool overwrite; /* format a path even though it holds something else */
+	const char *state_directory; /* remembers failed disks; NULL if no disk has a path */
+
+	/*
+	 * Asked on a writer's thread before a record that has a sequence is rewritten into the main
+	 * ring. It may raise the sequence, or return false to let the record go. May be NULL.
+	 */
+	bool (*may_rescue)(void *context, struct slice payload, uint64_t *sequence);
+	void *context;
+};
+
+struct store;
+
+/* Opens or formats every disk and loads its index. Waits for the disks. */
+struct store *store_open(const struct store_options *options, struct error *error);
+
+/* Writes out what is queued, checkpoints, and frees. Waits for the disks. No read may be open. */
+void store_close(struct store *store);
+
+uint64_t store_capacity_bytes(const struct store *store);
+
+/* The largest payload that every disk takes: 192 KiB at least, and over 2 MiB on large disks. */
+size_t store_max_payload(const struct store *store);
+
+/* No record on any disk, nor any that is queued, has a lower sequence. */
+uint64_t store_oldest_sequence(struct store *store);
+
+struct store_placement {
+	enum store_tier tier; /* a wish: without such a disk, the nearest tier is used */
+	uint64_t affinity; /* records with equal values share a disk of the tier */
+};
+
+struct store_record {
+	struct store_key key;
+	struct store_placement placement;
+	uint64_t sequence; /* kept with the record; STORE_NO_SEQUENCE if it has no meaning */
+	struct blob *blob; /* the store takes its own reference */
+	struct slice payload; /* within the blob */
+};
+
+enum store_put_result {
+	STORE_PUT_QUEUED, /* visible to every thread from now on */
+	STORE_PUT_BUSY, /* the disk's queue is full; it may be tried again */
+	STORE_PUT_REFUSED, /* too large, or no disk works */
+};
+
+/* Whatever the result, an earlier record with this key is gone. */
+enum store_put_result store_put(struct store *store, const struct store_record *record);
+
+/* Drops a key from the index. A crash may bring the record back. */
+void store_forget(struct store *store, const struct store_key *key);
+
+/* From the index alone, so very rarely true for an absent key. */
+bool store_contains(struct store *store, const struct store_key *key);
+
+/* Counts a hit that was served from elsewhere. Cheap enough for every request. */
+void store_touch(struct store *store, const struct store_key *key);
+
+/* Where a verified payload lies in a file, for sendfile. It is a value and holds nothing back. */
+struct store_extent {
+	struct store_disk *disk;
+	int fd;
+	uint64_t offset;
+	uint64_t length;
+	uint64_t lap;
+};
+
+/*
+ * True if that part of the payload is still intact and in the page cache, and then keeps the
+ * writer off it until store_unpin(), which must come before returning to the loop. Pages handed to
+ * a socket in between never change afterwards.
+ */
+bool store_pin(const struct store_extent *extent, uint64_t offset, uint64_t length);
+void store_unpin(const struct store_extent *extent);
+
+enum store_read_flags {
+	STORE_READ_EXTENT = 1 << 0, /* an extent is welcome instead of bytes */
+	STORE_READ_UNCOUNTED = 1 << 1, /* this is not a hit */
+};
+
+enum store_read_state {
+	STORE_READ_MISSING, /* absent, damaged, unreadable, or the disk has too many reads waiting
+			     */
+	STORE_READ_PENDING,
+	STORE_READ_FOUND,
+};
+
+struct store_read {
+	enum store_read_state state;
+	uint64_t sequence;
+	struct blob *blob; /* NULL if the result is `extent` */
+	struct slice payload;
+	struct store_extent extent;
+	struct store_read_job *job; /* the store's own */
+};
+
+/*
+ * Looks a key up, from a thread with a loop. `done` is scheduled if, and only if, the state is
+ * PENDING on return, once it has changed. `read` must be zeroed or closed, and must not move.
+ */
+void store_read_start(struct store *store, struct store_read *read, const struct store_key *key,
+		      unsigned flags, struct task *done);
+
+/* Abandons a pending read or drops its blob, and zeroes it. Harmless on a zeroed read. */
+void store_read_close(struct store_read *read);
