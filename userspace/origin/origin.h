@@ -19,6 +19,9 @@ struct origin_options {
 	const char *host;
 	const char *ca_file; /* NULL: the system's roots */
 
+	/* Such as "192.0.2.53:53,[2001:db8::53]:53"; NULL for those of /etc/resolv.conf. */
+	const char *name_servers;
+
 	/* 0 for the default. */
 	int64_t connect_timeout_ms;
 	int64_t progress_timeout_ms; /* for the head, and between bytes that are being waited for */
