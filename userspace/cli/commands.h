@@ -1,0 +1,13 @@
+/* Every subcommand, in the order of --help. X(name) stands for `name_command`. */
+#pragma once
+
+#include "cli/cli.h"
+
+/* clang-format off */
+#define CLI_COMMANDS(X) \
+	X(serve)
+/* clang-format on */
+
+#define X(name) extern const struct cli_command name##_command;
+CLI_COMMANDS(X)
+#undef X

@@ -1,0 +1,29 @@
+/*
+ * A GET that the node makes of its own cache, to warm, put, explain or purge a URL. It takes the
+ * zone, path normalisation and key that a client's would, and skips access checks, counters and
+ * the access log. It runs on the calling thread, which needs a loop.
+ */
+#pragma once
+
+#include "edge/node.h"
+
+struct internal_request {
+	struct cache_request cache; /* all is set but `respond` */
+	struct arena arena;
+	struct http_request request; /* the caller may add fields */
+	struct site *site;
+	struct slice purge_url; /* as in struct purge_subject */
+	struct node *node;
+	struct sites *sites;
+};
+
+/*
+ * False for a bad URL or a host of no zone, and then there is nothing to release. Otherwise the
+ * request must not move; the caller may set `cache.respond` and `cache.body`, and pass `cache` to
+ * cache_request_start(), cache_request_put() or cache_request_explain().
+ */
+bool internal_request_init(struct internal_request *request, struct node *node, struct slice url,
+			   struct error *error);
+
+/* After cache_request_finish(), if it was passed to the cache. */
+void internal_request_release(struct internal_request *request);

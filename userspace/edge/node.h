@@ -1,0 +1,57 @@
+/*
+ * A running edge: its store, purge log, cache, sites and workers. Any thread may call what follows
+ * unless a comment says otherwise, and only those that say so wait.
+ */
+#pragma once
+
+#include "edge/sites.h"
+
+struct config;
+struct node;
+
+/* What stays the same from start to stop. */
+struct node_facts {
+	const struct config *config; /* as at the start; node_hold_sites() has the current zones */
+	struct store *store;
+	struct purge_log *purges;
+	struct cache *cache;
+	int64_t started_wall_ms;
+	unsigned worker_count;
+
+	const char *const *listeners; /* as "https://192.0.2.1:443", with the port that was bound */
+	size_t listener_count;
+
+	const char *const *lacks; /* what the host lacks, a sentence each */
+	size_t lack_count;
+};
+
+const struct node_facts *node_facts(const struct node *node);
+
+/* The current generation, until sites_drop(). It takes a lock: not for each client request. */
+struct sites *node_hold_sites(struct node *node);
+
+struct node_reload_report {
+	uint64_t generation;
+	size_t zone_count;
+	char needs_restart[256]; /* changed settings that were not applied, as "listen, workers" */
+};
+
+/*
+ * Reads the configuration again. On success every request that starts afterwards sees it; on
+ * failure nothing has changed. It logs either outcome. Waits for the disk and for other reloads.
+ */
+bool node_reload(struct node *node, struct node_reload_report *report, struct error *error);
+
+enum node_state {
+	NODE_READY,
+	NODE_DRAINING, /* it still serves, but keeps no connection alive and is not ready */
+	NODE_STOPPING,
+};
+
+enum node_state node_state(const struct node *node);
+
+/* Moves between READY and DRAINING; false once the node is stopping. */
+bool node_set_draining(struct node *node, bool draining);
+
+/* Client requests that have started and not finished. */
+uint64_t node_running_requests(const struct node *node);
