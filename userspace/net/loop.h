@@ -43,6 +43,9 @@ void task_schedule(struct task *task);
 void task_yield(struct task *task);
 void task_cancel(struct task *task);
 
+/* Runs last in loop_destroy(), to free what a module keeps for each thread. */
+void loop_at_destroy(struct task *task);
+
 /* Schedules a task after a delay. Starting, restarting and stopping take constant time. */
 struct timer {
 	struct list link;
@@ -79,8 +82,14 @@ struct operation {
 	void (*complete)(struct operation *operation, int result, unsigned flags);
 };
 
-/* An entry for io_uring_prep_*(), never NULL. It is submitted at the end of this turn. */
+/*
+ * An entry for io_uring_prep_*(), never NULL. It is submitted by the end of this turn. With a NULL
+ * operation the result is ignored.
+ */
 struct io_uring_sqe *loop_prepare(struct operation *operation);
 
 /* Asks the kernel to end it early; its completion still arrives. */
 void loop_cancel(struct operation *operation);
+
+/* For io_uring_register_*(). */
+struct io_uring *loop_ring(void);
