@@ -1,0 +1,128 @@
+/*
+ * A node's configuration, checked and with its defaults filled in. It never changes after it is
+ * loaded, so any thread may read it, and all that it points to lives as long as it does. A string
+ * that was not given is NULL. Paths from a file are absolute.
+ */
+#pragma once
+
+#include "base/refcount.h"
+#include "zone/hosts.h"
+#include "zone/zone.h"
+
+struct config_store {
+	const char *path; /* NULL for memory */
+	uint64_t size_bytes; /* 0: what the store or device already has */
+	enum tier tier;
+	uint64_t average_object_bytes; /* 0 for the store's default */
+};
+
+enum config_log_format {
+	CONFIG_LOG_JSON,
+	CONFIG_LOG_COMBINED,
+};
+
+/* At most one of `file` and `socket` is set; with neither, there is no log. */
+struct config_access_log {
+	const char *file; /* "-" for standard output */
+	const char *socket; /* the path of a Unix socket */
+	enum config_log_format format;
+};
+
+/* Each role includes those before it. */
+enum config_role {
+	CONFIG_ROLE_READ,
+	CONFIG_ROLE_PURGE,
+	CONFIG_ROLE_ADMIN,
+};
+
+struct config_token {
+	const char *name; /* for the audit log */
+	struct slice secret;
+	enum config_role role;
+	struct slice_list zones; /* names; empty for the whole node */
+	unsigned line;
+};
+
+struct address_list {
+	struct address *items;
+	size_t count;
+};
+
+struct config_admin {
+	struct address_list listen; /* empty without an admin listener */
+	struct certificate_list certificates;
+	LIST_OF(struct config_token) tokens;
+};
+
+struct config_control {
+	const char *socket;
+	const char *group;
+};
+
+struct config_client_timeouts {
+	int64_t head_ms, idle_ms, send_ms;
+};
+
+struct config {
+	struct refcount references;
+	const char *file; /* as it was named */
+
+	struct address_list listen, listen_tls; /* not both empty */
+	struct certificate_list certificates; /* for names that no zone has one for; may be empty */
+	unsigned workers; /* 0: one for each core */
+	const char *user;
+	struct config_control control;
+	const char *state_directory; /* set if any store has a path */
+	LIST_OF(struct config_store) stores; /* never empty */
+	bool overwrite_store;
+	uint64_t hot_table_bytes, fill_memory_bytes;
+	unsigned max_connections;
+	struct config_client_timeouts client_timeouts;
+	int64_t shutdown_timeout_ms;
+	struct config_access_log access_log;
+	struct config_admin admin;
+	const char *audit_log;
+	LIST_OF(struct zone) zones; /* in the file's order; never empty */
+
+	struct host_table hosts, names;
+	bool has_tokens;
+	struct config_memory *memory;
+};
+
+/* The command line of `serve`, unparsed. Whatever is given replaces the file's setting. */
+struct config_flags {
+	const char *file; /* --config */
+	struct string_list
+		origins; /* --origin: of the zone "default", made for any Host if need be */
+	struct string_list listen, listen_tls;
+	struct string_list stores; /* --store PATH[:SIZE], or ram:SIZE */
+	const char *cert, *key, *workers, *control, *state;
+	bool overwrite_store;
+};
+
+/* Whether the flags alone are well formed; if not, it is wrong usage. */
+bool config_check_flags(const struct config_flags *flags, struct error *error);
+
+/* Reads the file and the secrets that it names. One reference, or NULL and "FILE:LINE: cause". */
+struct config *config_load(const struct config_flags *flags, struct error *error);
+
+/* The same, with `text` standing for the contents of `flags->file`. */
+struct config *config_parse(const struct config_flags *flags, struct slice text,
+			    struct error *error);
+
+static inline struct config *config_hold(struct config *config)
+{
+	refcount_hold(&config->references);
+	return config;
+}
+
+/* From any thread. NULL is ignored. */
+void config_drop(struct config *config);
+
+/* For a Host value or an SNI name, in any letter case. NULL calls for a 421. */
+const struct zone *config_match_host(const struct config *config, struct slice host);
+
+const struct zone *config_find_zone(const struct config *config, struct slice name);
+
+/* A Referer for the log: without the tokens of whichever zone it points to. */
+struct slice config_redact_url(const struct config *config, struct slice url, struct arena *arena);

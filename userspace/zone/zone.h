@@ -1,0 +1,127 @@
+/*
+ * A zone, and what it does to requests and responses. A zone belongs to its configuration and
+ * never changes. Any thread may call these; an arena's overflow reports a lack of memory.
+ *
+ * A client's request meets them in this order: zone_admit(); zone_key_target(); if the origin is
+ * asked, zone_forward(), zone_sign(), zone_adjust() and zone_choose_tier(); and for every response,
+ * local ones too, zone_deliver() and pacer_start().
+ */
+#pragma once
+
+#include "http/exchange.h"
+#include "zone/settings.h"
+
+struct zone_origin {
+	struct string_list urls;
+	const char *host, *ca_file;
+	int64_t connect_timeout_ms, progress_timeout_ms; /* 0 for the client's default */
+	unsigned max_connections; /* likewise */
+};
+
+struct zone_limits {
+	unsigned requests_per_second, request_burst;
+	uint64_t bandwidth_bytes_per_s, bandwidth_after_bytes;
+};
+
+enum zone_query_rule {
+	ZONE_QUERY_ALL,
+	ZONE_QUERY_NONE,
+};
+
+struct zone_key_rule {
+	enum zone_query_rule query;
+	struct slice_list parameters;
+	bool sort;
+};
+
+struct zone_cookies {
+	bool strip_request, strip_response;
+	struct slice_list paths, keep;
+};
+
+struct zone_header_rules {
+	struct slice_list remove;
+	LIST_OF(struct http_field) set, add;
+};
+
+struct cidr_list {
+	struct cidr *items;
+	size_t count;
+};
+
+struct zone {
+	struct slice name; /* a NUL follows it */
+	unsigned line;
+	size_t index; /* in its configuration's list */
+	struct slice_list hosts; /* in lower case: "example.com", "*.example.com" or "*" */
+	struct zone_origin origin;
+	struct s3_bucket *s3; /* if set, zone_sign() must see each request to the origin */
+	struct certificate_list certificates;
+	bool compress, ignore_client_cache_control;
+
+	struct zone_key_rule cache_key;
+	LIST_OF(struct ttl_rule) ttl;
+	int64_t negative_ttl_ms, grace_ms;
+	LIST_OF(struct placement_rule) placement;
+	struct zone_header_rules request_headers, response_headers;
+	struct cors *cors;
+	struct zone_cookies cookies;
+	bool https_redirect;
+	unsigned https_port;
+	struct cidr_list purge_from;
+	LIST_OF(struct access_rule) access;
+	struct zone_limits limits;
+	bool strict_paths, has_tokens;
+};
+
+enum zone_verdict {
+	ZONE_SERVE,
+	ZONE_PURGE, /* the PURGE method, from an address that may use it */
+	ZONE_ANSWER, /* a refusal, a redirect or a preflight: send the answer */
+};
+
+struct zone_answer {
+	struct http_response response; /* the status and fields; no length, no Cache-Status */
+	const char *detail; /* a static token for Cache-Status and logs */
+	const char *text; /* a static sentence for the body; NULL with status 204 */
+};
+
+/*
+ * Decides on a client's request, and sets `answer` for ZONE_ANSWER. Whatever the verdict, the
+ * request is left without tokens, so it is fit for the log; to be served, it also has a normalised
+ * path and has lost the fields and cookies that the zone removes.
+ */
+enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
+			     struct zone_answer *answer);
+
+/*
+ * What zone_admit() would make of a target, without checking access: for an operator's purge,
+ * explain, warm or put. False if a client would get 400 for that path.
+ */
+bool zone_clean_target(const struct zone *zone, struct slice *target, struct arena *arena);
+
+/* A cleaned target as the key rule reduces it. */
+struct slice zone_key_target(const struct zone *zone, struct slice target, struct arena *arena);
+
+/* Sets and adds the zone's request fields. They borrow from the zone. */
+void zone_forward(const struct zone *zone, struct http_request *outgoing);
+
+/* For origin_options.sign, with the zone as context, if `zone->s3` is set. */
+void zone_sign(void *zone, struct http_request *request);
+
+struct zone_lifetimes {
+	int64_t ttl_override_s; /* -1 for none */
+	int64_t negative_ttl_s, grace_s;
+};
+
+/* Edits a response from the origin before it is judged and stored. */
+struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_request *request,
+				  struct http_response *response);
+
+/* `response->content_length` is that of the whole object, if it is known. */
+enum tier zone_choose_tier(const struct zone *zone, const struct http_request *request,
+			   const struct http_response *response);
+
+/* Applies CORS and the response header rules on the way to a client. */
+void zone_deliver(const struct zone *zone, const struct http_request *request,
+		  struct http_response *response);
