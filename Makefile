@@ -1,37 +1,188 @@
-VARIANT ?= release
-OUT := build/$(VARIANT)
-LLHTTP := build/deps/llhttp
+# make            build/ringside, optimised and hardened
+# make run        serve a demo origin on loopback; ORIGIN=URL fronts a real one
+# make install    PREFIX=/usr/local DESTDIR=
+# make test       everything; docs/testing.md lists the parts
+# make lint       FILES="..." checks only those
+# make bench      ARGS="NAME..." runs only those
+#
+# Sources, tests and benchmarks are found by wildcard. Each variant builds under build/VARIANT/.
 
-LIBRARIES := liburing openssl libxxhash libcares libnghttp2 zlib yaml-0.1 jansson
-CPPFLAGS += -D_GNU_SOURCE -Iuserspace -isystem $(LLHTTP)/usr/share/include/llhttp -DLLHTTP_STRICT_MODE=1
-FLAGS_release := -O2
-FLAGS_asan := -O1 -fsanitize=address,undefined -fno-sanitize-recover=all
-FLAGS_tsan := -O1 -fsanitize=thread
-FLAGS := -std=gnu17 -g -pthread $(FLAGS_$(VARIANT))
-LDLIBS += $(shell pkg-config --libs $(LIBRARIES)) -lm
+PREFIX ?= /usr/local
+PYTHON ?= /usr/bin/python3
+WERROR ?= -Werror
+VARIANTS := release asan tsan
+SETUP := tests/setup.sh
 
-SOURCES := $(shell find userspace -name '*.c')
-OBJECTS := $(SOURCES:%.c=$(OUT)/%.o) $(addprefix $(OUT)/llhttp/,api.o http.o llhttp.o)
-
-$(OUT)/ringside: $(OBJECTS)
-	$(CC) $(FLAGS) -o $@ $^ $(LDLIBS)
-
-$(OUT)/libringside.a: $(filter-out %/cli/main.o,$(OBJECTS))
-	rm -f $@ && $(AR) qcs $@ $^
-
-$(OUT)/tests/unit/%: $(OUT)/tests/unit/%.o $(OUT)/libringside.a
-	$(CC) $(FLAGS) -o $@ $^ $(LDLIBS) -lcmocka
-
-$(OUT)/%.o: %.c | $(LLHTTP)
-	@mkdir -p $(@D)
-	$(CC) $(CPPFLAGS) $(FLAGS) -Wall -Wextra -Werror -MMD -MP -c -o $@ $<
-
-$(OUT)/llhttp/%.o: | $(LLHTTP)
-	@mkdir -p $(@D)
-	$(CC) $(CPPFLAGS) $(FLAGS) -c -o $@ $(LLHTTP)/usr/share/llhttp/$*.c
-
-$(LLHTTP):
-	mkdir -p build/deps && cd build/deps && apt-get download node-llhttp && dpkg -x node-llhttp*.deb llhttp
-
+MAKEFLAGS += --no-builtin-rules --no-print-directory
+ifeq ($(MAKELEVEL),0)
+MAKEFLAGS += -j$(shell nproc)
+endif
+.DELETE_ON_ERROR:
 .SECONDARY:
--include $(shell find $(OUT) -name '*.d' 2>/dev/null)
+
+find = $(sort $(shell find $(1) -type f $(2) 2>/dev/null))
+# $(call step,VERB) starts a recipe line that prints a short note; V=1 prints the command instead.
+step = $(if $(V),,@printf '  %-6s %s\n' $(1) $@;) mkdir -p $(@D);
+
+.PHONY: all clean
+all: $(if $(VARIANT),build/$(VARIANT)/ringside,build/ringside)
+
+clean:
+	rm -rf $(filter-out build/deps,$(wildcard build/*))
+
+# ---- Set-up ----
+
+# Including the stamp makes make start over after set-up, and so see what that installed.
+ifneq ($(MAKECMDGOALS),clean)
+-include build/deps/build.stamp
+endif
+
+build/deps/build.stamp: $(SETUP)
+	@$(SETUP) build && touch $@
+
+setup-%: FORCE
+	@$(SETUP) $*
+
+.PHONY: FORCE
+
+# ---- Build ----
+
+SOURCES := $(call find,userspace,-name '*.c')
+UNIT_TESTS := $(basename $(call find,tests/unit,-name 'test_*.c'))
+UNIT_SUPPORT := $(call find,tests/unit,-name '*.c' ! -name 'test_*')
+BENCH_PROGRAMS := $(basename $(wildcard tests/bench/*.c))
+EMBEDDED := $(call find,userspace,\( -name '*.html' -o -name '*.css' -o -name '*.js' \))
+GENERATED := build/generated/version.h $(EMBEDDED:userspace/%=build/generated/%.inc)
+
+PREPROCESS := -std=gnu17 -D_GNU_SOURCE -Iuserspace -Iinclude -Ibuild/generated
+WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
+LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -ljwt -lcurl -lm
+
+ifeq ($(wildcard /usr/include/llhttp.h),)
+LLHTTP := build/deps/llhttp/usr/share
+LLHTTP_OBJECTS := $(addprefix llhttp/,api.o http.o llhttp.o)
+PREPROCESS += -isystem $(LLHTTP)/include/llhttp -DLLHTTP_STRICT_MODE=1
+else
+LIBRARIES += -lllhttp
+endif
+
+HARDEN := -U_FORTIFY_SOURCE -D_FORTIFY_SOURCE=3 -fstack-protector-strong -fstack-clash-protection \
+	$(if $(filter x86_64,$(shell uname -m)),-fcf-protection)
+# Fat objects link both ways: with link-time optimisation for build/ringside, quickly for the rest.
+FLAGS_release := -O2 -fno-plt -flto=auto -ffat-lto-objects $(HARDEN)
+FLAGS_asan := -O1 -fno-omit-frame-pointer -fsanitize=address,undefined -fno-sanitize-recover=all
+FLAGS_tsan := -O1 -fsanitize=thread
+
+flags = -g -pthread -fPIE $(FLAGS_$(1)) $(CFLAGS)
+compile = $(CC) $(PREPROCESS) $(CPPFLAGS) $(call flags,$(1)) -MMD -MP -c -o $@
+link = $(CC) $(call flags,$(1)) -pie -Wl,-z,relro,-z,now,-z,noexecstack,--as-needed $(LDFLAGS) \
+	-o $@ $^ $(LIBRARIES)
+objects = $(addprefix build/$(1)/,$(SOURCES:.c=.o) $(LLHTTP_OBJECTS))
+# A test program that defines __wrap_NAME gets the calls to NAME, and reaches it as __real_NAME.
+wrapped = $$(nm $< | sed -n 's/.* T __wrap_/-Wl,--wrap=/p')
+
+build/ringside: $(call objects,release)
+	$(call step,LINK) $(call link,release)
+
+define variant_rules
+build/$(1)/ringside: $(call objects,$(1))
+	$$(call step,LINK) $$(call link,$(1)) -fno-lto
+
+build/$(1)/libringside.a: $(filter-out %/cli/main.o,$(call objects,$(1)))
+build/$(1)/libsupport.a: $(UNIT_SUPPORT:%.c=build/$(1)/%.o)
+
+$(addprefix build/$(1)/,$(UNIT_TESTS) $(BENCH_PROGRAMS)): %: %.o build/$(1)/libsupport.a \
+		build/$(1)/libringside.a
+	$$(call step,LINK) $$(call link,$(1)) -fno-lto -lcmocka $$(wrapped)
+
+build/$(1)/userspace/%.o: userspace/%.c Makefile | $(GENERATED)
+	$$(call step,CC) $$(call compile,$(1)) $(WARNINGS) $(WERROR) $$<
+
+build/$(1)/tests/%.o: tests/%.c Makefile | $(GENERATED) setup-unit
+	$$(call step,CC) $$(call compile,$(1)) $(WARNINGS) $(WERROR) -fno-lto -Itests/unit $$<
+
+build/$(1)/llhttp/%.o: $(LLHTTP)/llhttp/%.c Makefile
+	$$(call step,CC) $$(call compile,$(1)) $$<
+endef
+$(foreach variant,$(VARIANTS),$(eval $(call variant_rules,$(variant))))
+
+build/%.a:
+	$(call step,AR) rm -f $@ && $(AR) qcsT $@ $^
+
+# The bytes of userspace/module/file.html, for an array initialiser: #include "module/file.html.inc"
+build/generated/%.inc: userspace/%
+	$(call step,EMBED) od -An -v -tx1 $< | sed 's/ \(..\)/0x\1,/g' >$@
+
+# The nearest v* tag, else the commit. `git archive` writes the same into .version.
+VERSION ?= $(shell { test -e .git && git log -1 --format='%(describe:tags,match=v*) 0.0+g%h' \
+	|| grep -v Format .version || echo 0.0+unknown; } 2>/dev/null | awk '{ print $$1 }' | sed 's/^v//')
+
+build/generated/version.h: FORCE
+	@mkdir -p $(@D); line='#define RINGSIDE_VERSION "$(VERSION)"'; \
+	test "$$line" = "$$(cat $@ 2>/dev/null)" || echo "$$line" >$@
+
+-include $(call find,$(addprefix build/,$(VARIANTS) lint),-name '*.d')
+
+# ---- Run and install ----
+
+.PHONY: run install
+run: build/ringside setup-run
+	@exec $(PYTHON) tests/demo.py $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(LISTEN),--listen '$(LISTEN)')
+
+SHARE = $(DESTDIR)$(PREFIX)/share
+install: build/ringside
+	install -D -m 755 build/ringside '$(DESTDIR)$(PREFIX)/bin/ringside'
+
+# ---- Tests ----
+
+# The sanitizers' fixed memory layout collides with the wide address randomisation of new kernels.
+RUN_asan := setarch -R
+RUN_tsan := setarch -R
+PYTEST := $(PYTHON) -m pytest
+E2E_JOBS ?= 3
+E2E_SELECT_tsan := -m tsan
+binary = $(if $(filter release,$(1)),build/ringside,build/$(1)/ringside)
+TESTED := $(or $(VARIANT),$(VARIANTS))
+
+.PHONY: test test-unit test-e2e test-vm conformance bench
+test:
+	@$(SETUP) unit e2e vm conformance
+	@$(MAKE) test-unit $(foreach variant,$(TESTED),$(call binary,$(variant)))
+	@$(MAKE) test-e2e
+	@$(MAKE) conformance
+	@$(MAKE) test-vm
+
+test-unit: $(foreach variant,$(TESTED),$(UNIT_TESTS:%=build/$(variant)/%.run))
+
+build/%.run: build/% FORCE
+	@timeout -v 300 $(RUN_$(firstword $(subst /, ,$*))) $< >$<.log 2>&1 \
+		|| { cat $<.log; echo "FAILED: $<"; exit 1; }
+	@echo "$$(grep -F '[  PASSED  ]' $<.log | tail -1) $<"
+	@grep -F '[  SKIPPED ]' $<.log || true
+
+define e2e_command
+RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e -n $(E2E_JOBS) $(E2E_SELECT_$(1)) $(ARGS)
+
+endef
+
+test-e2e: $(foreach variant,$(TESTED),$(call binary,$(variant))) setup-e2e
+	$(foreach variant,$(TESTED),$(call e2e_command,$(variant)))
+
+# ---- Lint ----
+
+FILES ?= $(call find,userspace bpf include tests image .ci,! -name '*.pyc')
+LINT_C = $(filter %.c %.h,$(FILES))
+LINT_PYTHON = $(filter %.py,$(FILES))
+LINT_SHELL = $(shell grep -slE '^#!.*[/ ](ba)?sh$$' /dev/null $(filter-out $(LINT_C),$(FILES)))
+
+.PHONY: lint lint-text
+lint: lint-text $(patsubst %.c,build/lint/%.tidy,$(filter userspace/%.c tests/%.c,$(FILES)))
+
+lint-text: setup-lint
+	$(if $(LINT_C),@clang-format --dry-run --Werror $(LINT_C))
+	$(if $(LINT_PYTHON),@$(PYTHON) -m flake8 $(LINT_PYTHON))
+	$(if $(LINT_SHELL),@shellcheck $(LINT_SHELL))
+
+build/lint/%.tidy: %.c .clang-tidy tests/.clang-tidy | $(GENERATED) setup-lint
+	$(call step,TIDY) $(CC) $(PREPROCESS) -Itests/unit -MM -MP -MT $@ -MF $(@:.tidy=.d) $<
+	@clang-tidy --quiet $< -- $(PREPROCESS) -Itests/unit $(WARNINGS) -fno-caret-diagnostics && touch $@
