@@ -34,7 +34,7 @@ clean:
 
 # Including the stamp makes make start over after set-up, and so see what that installed.
 ifneq ($(MAKECMDGOALS),clean)
--include build/deps/build.stamp
+include build/deps/build.stamp
 endif
 
 build/deps/build.stamp: $(SETUP)
