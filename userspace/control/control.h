@@ -1,6 +1,6 @@
 /*
  * The control API of one node: HTTP and JSON on a Unix socket and, if the configuration has one, on
- * a TLS admin listener. It runs on a thread and loop of its own, so no worker ever waits for it.
+ * a TLS admin listener. It runs on the calling thread's loop, which must not be a worker's.
  */
 #pragma once
 
@@ -10,17 +10,11 @@ struct control;
 struct node;
 
 /*
- * Binds the socket at `socket_path` and the admin listener, so it belongs before root is dropped.
- * The socket is for its owner and group only. One that a dead process left is replaced, and one
- * that a live process holds is refused. `node` must outlive the control.
+ * Binds the listeners and opens the audit log, so it belongs before root is dropped; the socket is
+ * given to the configured user and group. A socket path that was configured and cannot be had is an
+ * error. If the default one cannot be had, that is logged and the node runs without.
  */
-struct control *control_open(struct node *node, const char *socket_path, struct error *error);
+struct control *control_start(struct node *node, struct error *error);
 
-/* Starts answering, once the node is ready. The new thread inherits the caller's signal mask. */
-bool control_start(struct control *control, struct error *error);
-
-/*
- * Ends the calls that are running, joins the thread if it was started, removes the socket and
- * frees. It belongs before the node's cache and offload threads are destroyed. NULL is ignored.
- */
-void control_close(struct control *control);
+/* Ends the calls that are running, which may run the loop, and frees. NULL is ignored. */
+void control_stop(struct control *control);
