@@ -7,13 +7,28 @@
 
 #include "base/error.h"
 #include "http/fields.h"
+#include "net/loop.h"
 
 #define PURGE_IDENTITY_BYTES 16
 
+/* Past this, the oldest rules retire early, and so cover everything that is older than they are. */
+#define PURGE_MAX_RULES 1000000
+
+/* Rules that may wait for the journal at once; more are refused. */
+#define PURGE_MAX_WAITING 65536
+
+/* A rule outlasts the fetches that it may cover, unless they run for longer than this. */
+#define PURGE_RETIREMENT_LAG_MS (INT64_C(10) * 60 * 1000)
+
 struct purge_log;
 
-/* Replays the journal in `directory`, or starts one. NULL keeps rules in memory only. Waits. */
+/*
+ * Replays the journal in `directory`, or starts one; the process must stay able to create files
+ * there. NULL keeps rules in memory only. Waits.
+ */
 struct purge_log *purge_log_open(const char *directory, struct error *error);
+
+/* Once every request is done or abandoned. Waits. NULL is ignored. */
 void purge_log_close(struct purge_log *log);
 
 /*
@@ -44,3 +59,70 @@ enum purge_effect {
  */
 enum purge_effect purge_log_check(struct purge_log *log, const struct purge_subject *subject,
 				  uint64_t sequence);
+
+/* Each with its name in the control API and in metrics. */
+#define PURGE_KINDS(X)      \
+	X(URL, "url")       \
+	X(PREFIX, "prefix") \
+	X(TAG, "tag")       \
+	X(ZONE, "zone")
+
+/* The numbers are part of the journal's format. */
+enum purge_kind {
+#define X(id, name) PURGE_BY_##id,
+	PURGE_KINDS(X)
+#undef X
+	PURGE_KIND_COUNT
+};
+
+struct purge_rule {
+	enum purge_kind kind;
+	bool soft;
+	struct slice zone;
+	struct slice text; /* a subject's `url`, the start of one, or a tag; ignored for a zone */
+};
+
+enum purge_result {
+	PURGE_DONE, /* durable, and in force on every thread */
+	PURGE_INVALID, /* a rule could never match, or there are none or too many: 400 */
+	PURGE_BUSY, /* too many are waiting; it may be tried again: 503 */
+	PURGE_FAILED, /* the journal cannot be written: 500 */
+};
+
+struct purge_request {
+	enum purge_result result;
+	uint64_t sequence; /* of its last rule, if it is done */
+	struct error error; /* otherwise; none of its rules is then in force */
+
+	/* The log's own. */
+	struct purge_log *log;
+	struct list link;
+	struct wakeup wakeup;
+};
+
+/*
+ * From a thread with a loop. Schedules `done` once the request has its result, whatever that is.
+ * The rules are not used after the call; the request must not move until `done` runs.
+ */
+void purge_log_submit(struct purge_log *log, struct purge_request *request,
+		      const struct purge_rule *rules, size_t count, struct task *done);
+
+/*
+ * On the submitting thread: `done` will not run, though the rules may still come into force.
+ * Harmless on a request that is zeroed or done.
+ */
+void purge_request_abandon(struct purge_request *request);
+
+/*
+ * Lets rules retire that nothing stored can be older than. Call it every second or so, with
+ * store_oldest_sequence() and clock_monotonic_ms().
+ */
+void purge_log_retire(struct purge_log *log, uint64_t oldest_sequence, int64_t now_ms);
+
+struct purge_status {
+	uint64_t sequence;
+	uint64_t floor; /* rules up to this one have retired */
+	uint64_t rule_count; /* outstanding; repeats of one rule count once */
+};
+
+struct purge_status purge_log_status(struct purge_log *log);
