@@ -21,6 +21,16 @@ bool coding_may_compress(const struct http_response *response);
 /* Its only coding is gzip, and it does not say no-transform. */
 bool coding_may_inflate(const struct http_response *response);
 
+/*
+ * The codings by which clients must be told apart before they may share this response. `declared`
+ * says that its Vary names Accept-Encoding.
+ */
+unsigned coding_distinguished(const struct http_fields *response, bool declared);
+
+/* Fields such as Content-Digest, which hold only for the bytes as the origin coded them. */
+bool coding_is_digest(const struct http_field *field);
+void coding_remove_digests(struct http_fields *response);
+
 /* Adds Accept-Encoding to Vary unless it is there. */
 void coding_add_vary(struct http_fields *response);
 

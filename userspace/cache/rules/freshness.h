@@ -10,24 +10,23 @@
 
 /* What the operator chose for this response. */
 struct freshness_policy {
-	int64_t ttl_override_s; /* replaces the lifetime, but never makes private content public */
+	int64_t ttl_override_s; /* replaces the lifetime and no-cache, but no other objection */
 	int64_t negative_ttl_s; /* for a 404 or 410 that gives no lifetime */
-	int64_t grace_s; /* how long past its lifetime a response may stand in for a failed origin
-			  */
+	int64_t grace_s; /* how long a stale response may stand in for an unreachable origin */
 };
 
 /* Each with its token for Cache-Status and its explanation for operators. */
-#define FRESHNESS_VERDICTS(X)                                                           \
-	X(STORABLE, "storable", "the response may be stored")                           \
-	X(METHOD, "method", "responses to this method are not stored")                  \
-	X(STATUS, "status", "responses with this status are not stored")                \
-	X(REQUEST_NO_STORE, "request-no-store", "the request said no-store")            \
-	X(AUTHORIZATION, "authorization",                                               \
-	  "the request had Authorization and the response was not marked public")       \
-	X(NO_STORE, "no-store", "the response said no-store")                           \
-	X(PRIVATE, "private", "the response said private")                              \
-	X(SET_COOKIE, "set-cookie", "the response had Set-Cookie; a zone may strip it") \
-	X(VARY_STAR, "vary-star", "the response said Vary: *")                          \
+#define FRESHNESS_VERDICTS(X)                                                            \
+	X(STORABLE, "storable", "the response may be stored")                            \
+	X(METHOD, "method", "responses to this method are not stored")                   \
+	X(STATUS, "status", "responses with this status are not stored")                 \
+	X(REQUEST_NO_STORE, "request-no-store", "the request said no-store")             \
+	X(AUTHORIZATION, "authorization",                                                \
+	  "the request had Authorization and the response was not marked public")        \
+	X(NO_STORE, "no-store", "the response said no-store")                            \
+	X(PRIVATE, "private", "the response said private")                               \
+	X(SET_COOKIE, "set-cookie", "the response had Set-Cookie; a zone may strip it")  \
+	X(VARY_STAR, "vary-star", "the response said Vary: *, or its Vary was unusable") \
 	X(NO_LIFETIME, "no-lifetime", "the response had neither a lifetime nor a validator")
 
 enum freshness_verdict {

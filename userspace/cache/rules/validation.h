@@ -3,6 +3,12 @@
 
 #include "http/message.h"
 
+/* False if the field is absent or is not a date. */
+bool validation_get_date(const struct http_fields *fields, enum http_field_id id, int64_t now_s,
+			 int64_t *time_s);
+
+bool validation_has_validator(const struct http_fields *response);
+
 /* Removes what a shared cache must not keep, and Age, which is worked out for each use. */
 void validation_strip_for_storage(struct http_fields *response);
 
