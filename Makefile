@@ -56,7 +56,8 @@ GENERATED := build/generated/version.h $(EMBEDDED:userspace/%=build/generated/%.
 
 PREPROCESS := -std=gnu17 -D_GNU_SOURCE -Iuserspace -Iinclude -Ibuild/generated
 WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
-LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -ljwt -lcurl -lm
+LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -ljwt -lcurl \
+	-lsystemd -lm
 
 ifeq ($(wildcard /usr/include/llhttp.h),)
 LLHTTP := build/deps/llhttp/usr/share
@@ -140,6 +141,7 @@ RUN_asan := setarch -R
 RUN_tsan := setarch -R
 PYTEST := $(PYTHON) -m pytest
 E2E_JOBS ?= 3
+E2E_SELECT_asan := -m "not release_only"
 E2E_SELECT_tsan := -m tsan
 binary = $(if $(filter release,$(1)),build/ringside,build/$(1)/ringside)
 TESTED := $(or $(VARIANT),$(VARIANTS))

@@ -12,7 +12,8 @@ setup() {
 	case $1 in
 	build)
 		need gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
-			zlib1g-dev libyaml-dev libjansson-dev libjwt-dev libcurl4-openssl-dev
+			zlib1g-dev libyaml-dev libjansson-dev libjwt-dev libcurl4-openssl-dev \
+			libsystemd-dev
 		setup llhttp
 		;;
 	run) need python3 curl ca-certificates ;;
@@ -20,7 +21,8 @@ setup() {
 	lint) need clang-format clang-tidy flake8 shellcheck libcmocka-dev ;;
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
-		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git man-db
+		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git man-db tmux \
+			python3-selenium
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
 	vm)
