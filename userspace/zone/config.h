@@ -82,6 +82,7 @@ struct config {
 	struct config_access_log access_log;
 	struct config_admin admin;
 	const char *audit_log;
+	const char *name_servers; /* as origin_options takes them */
 	LIST_OF(struct zone) zones; /* in the file's order; never empty */
 
 	struct host_table hosts, names;
@@ -98,6 +99,10 @@ struct config_flags {
 	struct string_list stores; /* --store PATH[:SIZE], or ram:SIZE */
 	const char *cert, *key, *workers, *control, *state;
 	bool overwrite_store;
+
+	/* Opens each file that is read: a descriptor, or -1 and errno. NULL for open(2). */
+	int (*open_file)(void *context, const char *path);
+	void *context;
 };
 
 /* Whether the flags alone are well formed; if not, it is wrong usage. */
