@@ -170,6 +170,12 @@ endef
 test-e2e: $(foreach variant,$(TESTED),$(call binary,$(variant))) setup-e2e
 	$(foreach variant,$(TESTED),$(call e2e_command,$(variant)))
 
+test-vm: build/ringside setup-vm
+	tests/e2e/guest/run $(ARGS)
+
+bench: build/ringside $(BENCH_PROGRAMS:%=build/release/%) setup-bench
+	@RINGSIDE=build/ringside $(PYTHON) tests/bench/run.py $(ARGS)
+
 # ---- Lint ----
 
 FILES ?= $(call find,userspace bpf include tests image .ci,! -name '*.pyc')

@@ -11,7 +11,7 @@ deps=$PWD/build/deps
 setup() {
 	case $1 in
 	build)
-		need gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
+		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
 			zlib1g-dev libyaml-dev libjansson-dev libjwt-dev libcurl4-openssl-dev \
 			libsystemd-dev
 		setup llhttp
