@@ -3,7 +3,7 @@
 
 #include "base/log.h"
 #include "cli/commands.h"
-#include "edge/version.h"
+#include "version.h"
 
 static const struct cli_command *const commands[] = {
 #define X(name) &name##_command,

@@ -5,8 +5,8 @@
 #pragma once
 
 #include "edge/sites.h"
+#include "net/tls.h"
 
-struct config;
 struct node;
 
 /* What stays the same from start to stop. */
@@ -15,6 +15,7 @@ struct node_facts {
 	struct store *store;
 	struct purge_log *purges;
 	struct cache *cache;
+	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;
 
@@ -55,3 +56,6 @@ bool node_set_draining(struct node *node, bool draining);
 
 /* Client requests that have started and not finished. */
 uint64_t node_running_requests(const struct node *node);
+
+/* A descriptor for a log file that the configuration names, even a root-only one; or -1. Waits. */
+int node_append_to_log(struct node *node, const char *path);

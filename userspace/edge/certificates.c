@@ -1,0 +1,138 @@
+#include "edge/certificates.h"
+
+#include <errno.h>
+#include <search.h>
+#include <unistd.h>
+
+#include "base/buffer.h"
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/metrics.h"
+#include "edge/settings.h"
+
+#define READ_BYTES (16 * KIB)
+
+METRIC_GAUGE(first_expiry, "ringside_tls_certificate_expiry_timestamp_seconds", "",
+	     "When the first of the certificates for clients expires; 0 without any.");
+
+struct loader {
+	const struct config *config;
+	struct opener *opener;
+	struct tls_certificates **set;
+	void *loaded; /* a tree of struct certificate_files, since many zones may share one */
+};
+
+static bool read_file(struct loader *loader, const char *path, struct buffer *text,
+		      struct error *error)
+{
+	int fd = opener_read(loader->opener, path);
+	ssize_t count = fd < 0 ? -1 : 1;
+	int cause;
+
+	while (count > 0 && buffer_length(text) <= CERTIFICATES_MAX_FILE_BYTES) {
+		char *room = buffer_reserve(text, READ_BYTES);
+
+		count = room ? read(fd, room, READ_BYTES) : -1;
+		if (count > 0)
+			buffer_commit(text, (size_t)count);
+	}
+	cause = count > 0 ? EFBIG : errno;
+	if (fd >= 0)
+		close(fd);
+	return count == 0 ||
+	       error_set(error, "cannot read %s: %s; name a PEM file that this user may read", path,
+			 strerror(cause));
+}
+
+static bool add_pair(struct loader *loader, const struct certificate_files *files,
+		     struct error *error)
+{
+	struct buffer chain = { 0 }, key = { 0 };
+	struct error cause;
+	bool added = read_file(loader, files->chain, &chain, error) &&
+		     read_file(loader, files->key, &key, error);
+
+	if (added &&
+	    !tls_certificates_add(*loader->set, buffer_slice(&chain), buffer_slice(&key), &cause))
+		added = error_set(error, "cannot use the certificate %s with the key %s: %s",
+				  files->chain, files->key, cause.text);
+	if (key.data)
+		explicit_bzero(key.data, key.end);
+	buffer_release(&chain);
+	buffer_release(&key);
+	return added;
+}
+
+static int compare_files(const void *a, const void *b)
+{
+	const struct certificate_files *first = a, *second = b;
+
+	return strcmp(first->chain, second->chain) ?: strcmp(first->key, second->key);
+}
+
+static bool add_list(struct loader *loader, const struct certificate_list *list,
+		     struct error *error)
+{
+	struct error cause;
+
+	for (size_t i = 0; i < list->count; i++) {
+		const struct certificate_files *files = &list->items[i];
+
+		if (tfind(files, &loader->loaded, compare_files))
+			continue;
+		if (!*loader->set)
+			*loader->set = tls_certificates_create();
+		if (!*loader->set || !tsearch(files, &loader->loaded, compare_files))
+			return error_set(error, "out of memory");
+		if (!add_pair(loader, files, &cause))
+			return setting_error(error, loader->config, files->line, &cause);
+	}
+	return true;
+}
+
+static void keep_borrowed(void *files)
+{
+	(void)files;
+}
+
+bool certificates_load(struct certificates *certificates, const struct config *config,
+		       struct opener *opener, struct error *error)
+{
+	struct loader clients = { config, opener, &certificates->clients, NULL };
+	struct loader admin = { config, opener, &certificates->admin, NULL };
+	const struct certificate_list *own = &config->admin.certificates;
+	bool loaded = add_list(&clients, &config->certificates, error);
+
+	for (size_t i = 0; loaded && i < config->zones.count; i++)
+		loaded = add_list(&clients, &config->zones.items[i].certificates, error);
+	if (loaded && config->admin.listen.count)
+		loaded = add_list(&admin, own->count ? own : &config->certificates, error);
+	tdestroy(clients.loaded, keep_borrowed);
+	tdestroy(admin.loaded, keep_borrowed);
+	return loaded;
+}
+
+void certificates_install(struct certificates *certificates, struct tls_server *clients,
+			  struct tls_server *admin)
+{
+	if (clients && certificates->clients) {
+		int64_t expiry_s = tls_certificates_expiry_s(certificates->clients);
+
+		if (expiry_s < clock_wall_ms() / 1000)
+			log_line("a certificate has expired; renew it and reload");
+		metric_add(&first_expiry, expiry_s - metric_read(&first_expiry));
+		tls_server_set_certificates(clients, certificates->clients);
+		certificates->clients = NULL;
+	}
+	if (admin && certificates->admin) {
+		tls_server_set_certificates(admin, certificates->admin);
+		certificates->admin = NULL;
+	}
+}
+
+void certificates_release(struct certificates *certificates)
+{
+	tls_certificates_destroy(certificates->clients);
+	tls_certificates_destroy(certificates->admin);
+	*certificates = (struct certificates){ 0 };
+}

@@ -1,0 +1,59 @@
+#include "edge/endpoints.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "net/listener.h"
+
+static bool bind_list(struct endpoints *endpoints, const struct address_list *list, bool secure,
+		      struct error *error)
+{
+	char text[ADDRESS_TEXT_BYTES];
+
+	for (size_t i = 0; i < list->count; i++) {
+		struct endpoint *endpoint = &endpoints->items[endpoints->count];
+		struct address address = list->items[i];
+		int *fds = calloc(endpoints->worker_count, sizeof(*fds));
+
+		if (!fds)
+			return error_set(error, "out of memory");
+		if (!listener_bind(&address, fds, endpoints->worker_count, error)) {
+			free(fds);
+			return false;
+		}
+		*endpoint = (struct endpoint){ .secure = secure, .fds = fds };
+		snprintf(endpoint->url, sizeof(endpoint->url), "%s://%s", secure ? "https" : "http",
+			 address_format(&address, text).data);
+		endpoints->urls[endpoints->count++] = endpoint->url;
+	}
+	return true;
+}
+
+bool endpoints_bind(struct endpoints *endpoints, const struct config *config, unsigned worker_count,
+		    struct error *error)
+{
+	size_t count = config->listen.count + config->listen_tls.count;
+
+	endpoints->worker_count = worker_count;
+	endpoints->items = calloc(count, sizeof(*endpoints->items));
+	endpoints->urls = calloc(count, sizeof(*endpoints->urls));
+	if (!endpoints->items || !endpoints->urls)
+		return error_set(error, "out of memory");
+	return bind_list(endpoints, &config->listen, false, error) &&
+	       bind_list(endpoints, &config->listen_tls, true, error);
+}
+
+void endpoints_release(struct endpoints *endpoints)
+{
+	for (size_t i = 0; i < endpoints->count; i++) {
+		int *fds = endpoints->items[i].fds;
+
+		for (unsigned worker = 0; worker < endpoints->worker_count; worker++)
+			if (fds[worker] >= 0)
+				close(fds[worker]);
+		free(fds);
+	}
+	free(endpoints->items);
+	free(endpoints->urls);
+}

@@ -1,0 +1,66 @@
+#include "edge/internal.h"
+
+#include "edge/node_private.h"
+#include "http/url.h"
+
+static void forward(struct cache_request *cache, struct http_request *outgoing)
+{
+	struct internal_request *request = CONTAINER_OF(cache, struct internal_request, cache);
+
+	forward_stamp(&request->node->identity, outgoing, NULL, cache->secure);
+	zone_forward(request->site->zone, outgoing);
+}
+
+static void ignore_interim(struct cache_request *cache, const struct http_response *response)
+{
+	(void)cache;
+	(void)response;
+}
+
+static bool resolve(struct internal_request *request, struct slice text, struct error *error)
+{
+	struct arena *arena = &request->arena;
+	struct http_url url;
+
+	if (text.length > HTTP_MAX_TARGET_BYTES)
+		return error_set(error, "the URL is longer than 16 KiB");
+	if (!http_url_parse(&url, arena_copy(arena, text), arena))
+		return error_set(error, "'%.*s' is not a URL such as https://example.com/path",
+				 SLICE_PRINT(text));
+	request->site = sites_find_by_host(request->sites, url.authority);
+	if (!request->site)
+		return error_set(error, "no zone has the host '%.*s'", SLICE_PRINT(url.authority));
+	if (!zone_clean_target(request->site->zone, &url.target, arena))
+		return error_set(error, "the path of '%.*s' is one that clients are refused",
+				 SLICE_PRINT(text));
+	request->request.host = url.authority;
+	request->request.target = url.target;
+	request->cache.secure = url.secure;
+	request->purge_url = site_purge_url(request->site, &request->request, arena);
+	return !arena->overflowed || error_set(error, "out of memory");
+}
+
+bool internal_request_init(struct internal_request *request, struct node *node, struct slice url,
+			   struct error *error)
+{
+	*request = (struct internal_request){
+		.cache = { .forward = forward, .inform = ignore_interim },
+		.request = { .method = SLICE_INIT("GET"), .version = HTTP_VERSION_1_1 },
+		.node = node,
+		.sites = node_hold_sites(node),
+	};
+	arena_init(&request->arena, HTTP_ARENA_BYTES);
+	http_fields_init(&request->request.fields, &request->arena);
+	if (!resolve(request, url, error)) {
+		internal_request_release(request);
+		return false;
+	}
+	site_prepare_request(request->site, &request->cache, &request->request, &request->arena);
+	return true;
+}
+
+void internal_request_release(struct internal_request *request)
+{
+	arena_release(&request->arena);
+	sites_drop(request->sites);
+}

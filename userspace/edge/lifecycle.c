@@ -1,0 +1,310 @@
+#include "edge/lifecycle.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "edge/worker.h"
+
+#define MAX_DEFAULT_HOT_BYTES (256 * MIB)
+
+static bool load_config(struct node *node, struct error *error)
+{
+	node->facts.config = node->config = config_load(&node->flags, error);
+	if (!node->config)
+		return false;
+	node->facts.worker_count = node->config->workers ?: process_allowed_cores();
+	return true;
+}
+
+static bool prepare_to_drop_root(struct node *node, struct error *error)
+{
+	if (!process_find_user(&node->user, node->config->user, error))
+		return false;
+	if (!node->user.name)
+		return true;
+	node->opener = opener_start(&node->flags, error);
+	node->flags.open_file = opener_read;
+	node->flags.open_context = node->opener;
+	return node->opener;
+}
+
+static bool create_tls_servers(struct node *node, struct error *error)
+{
+	if (node->config->listen_tls.count) {
+		node->tls = tls_server_create(&(struct tls_server_options){ .http2 = true }, error);
+		if (!node->tls)
+			return false;
+	}
+	if (!node->config->admin.listen.count)
+		return true;
+	node->facts.admin_tls = tls_server_create(&(struct tls_server_options){ 0 }, error);
+	return node->facts.admin_tls;
+}
+
+static bool bind_endpoints(struct node *node, struct error *error)
+{
+	if (!endpoints_bind(&node->endpoints, node->config, node->facts.worker_count, error))
+		return false;
+	node->facts.listeners = node->endpoints.urls;
+	node->facts.listener_count = node->endpoints.count;
+	return true;
+}
+
+static bool open_access_log(struct node *node, struct error *error)
+{
+	const struct config_access_log *settings = &node->config->access_log;
+
+	if (!settings->file && !settings->socket)
+		return true;
+	node->access_log = access_log_open(settings, node->facts.worker_count, node->opener, error);
+	return node->access_log;
+}
+
+/* A directory that was there before is the operator's to give away, not ours. */
+static bool prepare_state(struct node *node, struct error *error)
+{
+	struct state *state = &node->state;
+
+	if (!state_prepare(state, node->config, error))
+		return false;
+	if (state->created && node->user.name &&
+	    lchown(state->path, node->user.uid, node->user.gid) != 0)
+		return error_set(error,
+				 "cannot give %s to the user '%s': %s; choose another with --state",
+				 state->path, node->user.name, strerror(errno));
+	return true;
+}
+
+/* The purge log opens after the store, but before anything is written, and so rescued. */
+static bool may_rescue(void *node, struct slice payload, uint64_t *sequence)
+{
+	return cache_may_rescue(((struct node *)node)->facts.purges, payload, sequence);
+}
+
+static bool open_store(struct node *node, struct error *error)
+{
+	const struct config *config = node->config;
+	struct store_disk_options *disks = calloc(config->stores.count, sizeof(*disks));
+	struct store_options options = {
+		.disks = disks,
+		.disk_count = config->stores.count,
+		.overwrite = config->overwrite_store,
+		.state_directory = state_directory(&node->state),
+		.may_rescue = may_rescue,
+		.context = node,
+	};
+
+	if (!disks)
+		return error_set(error, "out of memory");
+	for (size_t i = 0; i < config->stores.count; i++) {
+		const struct config_store *store = &config->stores.items[i];
+
+		disks[i] = (struct store_disk_options){
+			.path = store->path,
+			.size_bytes = store->size_bytes,
+			.tier = site_store_tier(store->tier),
+			.average_record_bytes = store->average_object_bytes,
+		};
+	}
+	node->facts.store = store_open(&options, error);
+	free(disks);
+	return node->facts.store && state_link_stores(&node->state, config, error);
+}
+
+static void find_lacks(struct node *node)
+{
+	uint64_t descriptors = process_descriptor_limit();
+	size_t count = 0;
+	struct error reason;
+
+	if (node->tls && !tls_kernel_is_available(&reason))
+		error_format(&node->lacks[count++],
+			     "no kTLS, so TLS is encrypted in user space: %s", reason.text);
+	if (descriptors < node->config->max_connections)
+		error_format(&node->lacks[count++],
+			     "only %" PRIu64 " descriptors for max_connections of %u; raise the "
+			     "hard limit (ulimit -Hn, or LimitNOFILE)",
+			     descriptors, node->config->max_connections);
+	for (size_t i = 0; i < count; i++)
+		node->lack_texts[i] = node->lacks[i].text;
+	node->facts.lacks = node->lack_texts;
+	node->facts.lack_count = count;
+}
+
+struct node *node_open(const struct config_flags *flags, struct error *error)
+{
+	struct node *node = calloc(1, sizeof(*node));
+
+	if (!node) {
+		error_format(error, "out of memory");
+		return NULL;
+	}
+	node->flags = *flags;
+	node->facts.started_wall_ms = clock_wall_ms();
+	pthread_mutex_init(&node->reload_lock, NULL);
+	pthread_mutex_init(&node->sites_lock, NULL);
+	list_init(&node->replaced_sites);
+	forward_identity_init(&node->identity);
+	if (load_config(node, error) && prepare_to_drop_root(node, error) &&
+	    create_tls_servers(node, error) && node_apply(node, node->config, error) &&
+	    bind_endpoints(node, error) && open_access_log(node, error) &&
+	    prepare_state(node, error) && open_store(node, error)) {
+		find_lacks(node);
+		return node;
+	}
+	node_close(node);
+	return NULL;
+}
+
+static bool open_purge_log(struct node *node, struct error *error)
+{
+	const char *directory = state_directory(&node->state);
+
+	if (directory && faccessat(AT_FDCWD, directory, R_OK | W_OK | X_OK, AT_EACCESS) != 0)
+		return error_set(error,
+				 "cannot write to the state directory %s: %s; let %s reach it and "
+				 "own it (chown -R), or choose another with --state",
+				 directory, strerror(errno), node->user.name ?: "this user");
+	node->facts.purges = purge_log_open(directory, error);
+	return node->facts.purges;
+}
+
+static bool create_cache(struct node *node, struct error *error)
+{
+	uint64_t capacity = store_capacity_bytes(node->facts.store);
+	struct cache_options options = {
+		.store = node->facts.store,
+		.purges = node->facts.purges,
+		.hot_bytes =
+			node->config->hot_table_bytes ?: MIN(MAX_DEFAULT_HOT_BYTES, capacity / 8),
+		.fill_bytes = node->config->fill_memory_bytes,
+	};
+
+	options.offload = node->offload = offload_create(node->facts.worker_count, error);
+	if (node->offload)
+		node->facts.cache = cache_create(&options, error);
+	return node->facts.cache;
+}
+
+static bool start_workers(struct node *node, struct error *error)
+{
+	node->workers = calloc(node->facts.worker_count, sizeof(struct worker *));
+	if (!node->workers)
+		return error_set(error, "out of memory");
+	for (; node->started_workers < node->facts.worker_count; node->started_workers++) {
+		node->workers[node->started_workers] =
+			worker_start(node, node->started_workers, error);
+		if (!node->workers[node->started_workers])
+			return false;
+	}
+	return true;
+}
+
+static void announce(const struct node *node)
+{
+	uint64_t memory_bytes = 0;
+	bool has_disk = false;
+
+	for (size_t i = 0; i < node->config->stores.count; i++) {
+		has_disk |= node->config->stores.items[i].path != NULL;
+		memory_bytes += node->config->stores.items[i].size_bytes;
+	}
+	for (size_t i = 0; i < node->facts.listener_count; i++)
+		log_line("listening on %s", node->facts.listeners[i]);
+	if (!has_disk)
+		log_line("caching in %" PRIu64 " MiB of memory, which a restart empties; "
+			 "--store PATH:SIZE uses a disk",
+			 memory_bytes / MIB);
+	for (size_t i = 0; i < node->facts.lack_count; i++)
+		log_line("%s", node->facts.lacks[i]);
+	log_line("ready");
+}
+
+bool node_start(struct node *node, struct error *error)
+{
+	if (!process_become(&node->user, error) || !open_purge_log(node, error) ||
+	    !create_cache(node, error) || !start_workers(node, error))
+		return false;
+	announce(node);
+	return true;
+}
+
+bool node_tick(struct node *node)
+{
+	bool responsive = true;
+
+	for (unsigned i = 0; i < node->started_workers; i++)
+		responsive &= worker_has_stirred(node->workers[i]);
+	node_poke_workers(node);
+	node_free_replaced_sites(node);
+	purge_log_retire(node->facts.purges, store_oldest_sequence(node->facts.store),
+			 clock_monotonic_ms());
+	return responsive;
+}
+
+void node_reopen_logs(struct node *node)
+{
+	if (node->access_log)
+		access_log_reopen(node->access_log);
+}
+
+static void order_workers(struct node *node, enum worker_order order)
+{
+	for (unsigned i = 0; i < node->started_workers; i++)
+		worker_order(node->workers[i], order);
+}
+
+void node_stop(struct node *node, struct task *drained)
+{
+	atomic_store(&node->service_state, NODE_STOPPING);
+	wakeup_init(&node->drained, drained);
+	atomic_store(&node->workers_with_clients, node->started_workers);
+	order_workers(node, WORKER_STOP);
+}
+
+void node_hurry(struct node *node)
+{
+	order_workers(node, WORKER_ABORT);
+}
+
+/* Every thread that may have run a fill must be done with the cache before it goes. */
+static void finish_threads(struct node *node)
+{
+	order_workers(node, WORKER_EXIT);
+	if (node->facts.cache) {
+		cache_thread_finish();
+		origin_thread_finish();
+	}
+	for (unsigned i = 0; i < node->started_workers; i++)
+		worker_join(node->workers[i]);
+	free(node->workers);
+	if (node->offload)
+		offload_destroy(node->offload);
+}
+
+void node_close(struct node *node)
+{
+	finish_threads(node);
+	access_log_close(node->access_log);
+	if (node->facts.cache)
+		cache_destroy(node->facts.cache);
+	if (node->facts.store)
+		store_close(node->facts.store);
+	purge_log_close(node->facts.purges);
+	state_remove_if_unused(&node->state);
+	endpoints_release(&node->endpoints);
+	tls_server_destroy(node->tls);
+	tls_server_destroy(node->facts.admin_tls);
+	node_free_replaced_sites(node);
+	sites_drop(node->sites);
+	opener_stop(node->opener);
+	config_drop(node->config);
+	pthread_mutex_destroy(&node->reload_lock);
+	pthread_mutex_destroy(&node->sites_lock);
+	free(node);
+}

@@ -1,0 +1,151 @@
+#include "edge/node.h"
+
+#include <inttypes.h>
+#include <systemd/sd-daemon.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "base/metrics.h"
+#include "edge/certificates.h"
+#include "edge/settings.h"
+#include "edge/worker.h"
+
+METRIC_COUNTER(reloads_applied, "ringside_reloads_total", "result=\"applied\"",
+	       "Reloads of the configuration.");
+METRIC_COUNTER(reloads_failed, "ringside_reloads_total", "result=\"failed\"",
+	       "Reloads of the configuration.");
+
+const struct node_facts *node_facts(const struct node *node)
+{
+	return &node->facts;
+}
+
+struct sites *node_hold_sites(struct node *node)
+{
+	struct sites *sites;
+
+	pthread_mutex_lock(&node->sites_lock);
+	sites = node->sites;
+	refcount_hold(&sites->references);
+	pthread_mutex_unlock(&node->sites_lock);
+	return sites;
+}
+
+void node_poke_workers(struct node *node)
+{
+	for (unsigned i = 0; i < node->started_workers; i++)
+		worker_order(node->workers[i], WORKER_SERVE);
+}
+
+void node_free_replaced_sites(struct node *node)
+{
+	struct list unused;
+
+	list_init(&unused);
+	pthread_mutex_lock(&node->sites_lock);
+	list_for_each(link, &node->replaced_sites) {
+		if (atomic_load(&CONTAINER_OF(link, struct sites, link)->references.count) == 1) {
+			list_remove(link);
+			list_append(&unused, link);
+		}
+	}
+	pthread_mutex_unlock(&node->sites_lock);
+	list_for_each(link, &unused)
+		sites_drop(CONTAINER_OF(link, struct sites, link));
+}
+
+static void publish(struct node *node, struct sites *sites)
+{
+	pthread_mutex_lock(&node->sites_lock);
+	if (node->sites)
+		list_append(&node->replaced_sites, &node->sites->link);
+	node->sites = sites;
+	atomic_store(&node->generation, sites->generation);
+	pthread_mutex_unlock(&node->sites_lock);
+	node_poke_workers(node);
+	node_free_replaced_sites(node);
+}
+
+bool node_apply(struct node *node, struct config *config, struct error *error)
+{
+	struct certificates certificates = { 0 };
+	struct sites *sites = NULL;
+
+	if (certificates_load(&certificates, config, node->opener, error))
+		sites = sites_create(config, node->sites, node->facts.worker_count, error);
+	if (sites) {
+		certificates_install(&certificates, node->tls, node->facts.admin_tls);
+		publish(node, sites);
+	}
+	certificates_release(&certificates);
+	return sites;
+}
+
+static bool reload(struct node *node, struct node_reload_report *report, struct error *error)
+{
+	struct config *config = config_load(&node->flags, error);
+
+	if (!config || !node_apply(node, config, error)) {
+		config_drop(config);
+		metric_add(&reloads_failed, 1);
+		log_line("reload failed, so the running configuration stays: %s", error->text);
+		return false;
+	}
+	report->generation = node->sites->generation;
+	report->zone_count = config->zones.count;
+	settings_needing_restart(node->config, config, report->needs_restart,
+				 sizeof(report->needs_restart));
+	config_drop(config);
+	metric_add(&reloads_applied, 1);
+	log_line("reloaded: generation %" PRIu64 ", %zu zone%s%s%s", report->generation,
+		 report->zone_count, report->zone_count == 1 ? "" : "s",
+		 report->needs_restart[0] ? "; only a restart applies " : "",
+		 report->needs_restart);
+	return true;
+}
+
+bool node_reload(struct node *node, struct node_reload_report *report, struct error *error)
+{
+	bool applied;
+
+	pthread_mutex_lock(&node->reload_lock);
+	if (node_state(node) != NODE_STOPPING)
+		sd_notifyf(0, "RELOADING=1\nMONOTONIC_USEC=%" PRId64, clock_monotonic_us());
+	applied = reload(node, report, error);
+	if (node_state(node) != NODE_STOPPING)
+		sd_notify(0, "READY=1");
+	pthread_mutex_unlock(&node->reload_lock);
+	return applied;
+}
+
+enum node_state node_state(const struct node *node)
+{
+	return atomic_load(&node->service_state);
+}
+
+bool node_set_draining(struct node *node, bool draining)
+{
+	enum node_state state = draining ? NODE_READY : NODE_DRAINING;
+
+	if (!atomic_compare_exchange_strong(&node->service_state, &state,
+					    draining ? NODE_DRAINING : NODE_READY))
+		return state != NODE_STOPPING;
+	node_poke_workers(node);
+	log_line(draining ? "draining" : "resumed");
+	return true;
+}
+
+uint64_t node_running_requests(const struct node *node)
+{
+	uint64_t count = 0;
+
+	for (unsigned i = 0; i < node->started_workers; i++)
+		count += atomic_load_explicit(&node->workers[i]->running_requests,
+					      memory_order_relaxed);
+	return count;
+}
+
+int node_append_to_log(struct node *node, const char *path)
+{
+	return opener_append(node->opener, path);
+}

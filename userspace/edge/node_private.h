@@ -1,0 +1,52 @@
+/* The inside of a node, for this module only. */
+#pragma once
+
+#include <pthread.h>
+
+#include "edge/access_log.h"
+#include "edge/endpoints.h"
+#include "edge/forward.h"
+#include "edge/node.h"
+#include "edge/process.h"
+#include "edge/state.h"
+
+#define NODE_MAX_LACKS 2
+
+struct node {
+	/* Every request reads these, and they seldom change. */
+	_Atomic uint64_t generation; /* of `sites` */
+	struct node_facts facts;
+	struct forward_identity identity;
+	struct access_log *access_log; /* NULL without one */
+
+	struct config_flags flags;
+	struct config *config; /* as at the start */
+	struct process_user user;
+	struct opener *opener; /* NULL unless root is dropped */
+	struct state state;
+	struct endpoints endpoints;
+	struct tls_server *tls; /* NULL without a TLS listener */
+	struct offload *offload;
+	struct error lacks[NODE_MAX_LACKS];
+	const char *lack_texts[NODE_MAX_LACKS];
+
+	struct worker **workers;
+	unsigned started_workers;
+	_Atomic enum node_state service_state;
+	atomic_uint workers_with_clients;
+	struct wakeup drained;
+
+	pthread_mutex_t reload_lock;
+	pthread_mutex_t sites_lock; /* over the next two, and never held for long */
+	struct sites *sites;
+	struct list replaced_sites;
+};
+
+/* Has every worker catch up with the node's state and generation. */
+void node_poke_workers(struct node *node);
+
+/* Builds and publishes the next generation of sites and certificates, or changes nothing. */
+bool node_apply(struct node *node, struct config *config, struct error *error);
+
+/* Frees the replaced generations that nothing uses, so that no worker has to. */
+void node_free_replaced_sites(struct node *node);

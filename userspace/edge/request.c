@@ -1,0 +1,320 @@
+#include "edge/request.h"
+
+#include "base/clock.h"
+#include "base/metrics.h"
+#include "edge/purge_method.h"
+#include "edge/worker.h"
+#include "http/reply.h"
+#include "zone/pacer.h"
+
+#define STATUS_CLIENT_LEFT 499
+#define ALLOWED_METHODS SLICE("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
+
+METRIC_COUNTER(misdirected, "ringside_misdirected_requests_total", "",
+	       "Requests for a Host that no zone has.");
+
+/* It lives in the exchange's arena. */
+struct request {
+	struct worker *worker;
+	struct http_exchange *exchange;
+	struct lease *lease;
+	struct site *site; /* NULL for a Host of no zone */
+	struct cache_request cache; /* its `site` is set once the cache has been asked */
+	struct pending_purge *purge;
+	struct pacer *pacer;
+	bool tokens_removed;
+
+	int64_t started_us;
+	struct traffic_sample sample; /* its status is 0 until the response */
+	struct slice cache_status;
+};
+
+struct pending_purge {
+	struct request *request;
+	struct purge_request submission;
+	struct task done;
+};
+
+enum progress {
+	NEXT_STEP,
+	TAKEN, /* it has been answered, or will be */
+};
+
+/* The last line is this node's; those before it come from caches nearer the origin. */
+static struct slice own_cache_status(const struct http_response *response)
+{
+	for (uint32_t i = response->fields.count; i--;)
+		if (response->fields.items[i].id == HTTP_CACHE_STATUS)
+			return response->fields.items[i].value;
+	return SLICE("");
+}
+
+static struct body *apply_zone(struct request *request, struct http_response *response,
+			       struct body *body)
+{
+	struct http_exchange *exchange = request->exchange;
+	const struct zone *zone = request->site->zone;
+
+	forward_hide_surrogate_fields(&exchange->request, response);
+	zone_deliver(zone, &exchange->request, response);
+	return pacer_start(&request->pacer, &zone->limits, body, &exchange->arena);
+}
+
+/* Every response leaves through here. */
+static void deliver(struct request *request, struct http_response *response, struct body *body)
+{
+	struct http_exchange *exchange = request->exchange;
+
+	if (request->worker->node->access_log)
+		request->cache_status = own_cache_status(response);
+	if (request->site)
+		body = apply_zone(request, response, body);
+	if (exchange->arena.overflowed) {
+		body = http_reply_init(response, &exchange->arena, 503, "out-of-memory", SLICE(""));
+		request->sample.outcome = CACHE_ERROR;
+	}
+	request->sample.status = response->status;
+	request->sample.latency_us = (uint64_t)(clock_monotonic_us() - request->started_us);
+	http_exchange_respond(exchange, response, body);
+}
+
+/* `fields` may be NULL. */
+static enum progress reply_with(struct request *request, unsigned status, const char *detail,
+				const char *text, const struct http_fields *fields)
+{
+	struct http_response response;
+	struct body *body = http_reply_init(&response, &request->exchange->arena, status, detail,
+					    slice_from_string(text));
+
+	if (!http_status_allows_body(status)) {
+		http_fields_remove(&response.fields, HTTP_CONTENT_TYPE);
+		response.content_length = 0;
+		body = NULL;
+	}
+	if (fields)
+		http_fields_append_all(&response.fields, fields);
+	deliver(request, &response, body);
+	return TAKEN;
+}
+
+static enum progress reply(struct request *request, unsigned status, const char *detail,
+			   const char *text)
+{
+	return reply_with(request, status, detail, text, NULL);
+}
+
+static enum progress reply_with_methods(struct request *request, unsigned status,
+					const char *detail, const char *text)
+{
+	struct http_fields fields;
+
+	http_fields_init(&fields, &request->exchange->arena);
+	http_fields_add_named(&fields, SLICE("Allow"), ALLOWED_METHODS);
+	return reply_with(request, status, detail, text, &fields);
+}
+
+static enum progress find_site(struct request *request)
+{
+	request->site = sites_find_by_host(request->lease->sites, request->exchange->request.host);
+	if (request->site)
+		return NEXT_STEP;
+	metric_add(&misdirected, 1);
+	return reply(request, 421, "unknown-host", "no zone has this host");
+}
+
+/* TRACE would show a client the fields that its zone adds for the origin, secrets included. */
+static enum progress check_method(struct request *request)
+{
+	const struct http_request *asked = &request->exchange->request;
+
+	if (http_request_is(asked, "CONNECT") || http_request_is(asked, "TRACE"))
+		return reply_with_methods(request, 405, "method", "this method is not forwarded");
+	if (!slice_equal(asked->target, SLICE("*")))
+		return NEXT_STEP;
+	if (http_request_is(asked, "OPTIONS"))
+		return reply_with_methods(request, 204, "options", NULL);
+	return reply(request, 400, "bad-target", "only OPTIONS takes the target *");
+}
+
+static void answer_purge(struct task *task)
+{
+	static const unsigned statuses[] = {
+		[PURGE_INVALID] = 400, [PURGE_BUSY] = 503, [PURGE_FAILED] = 500
+	};
+	struct pending_purge *purge = CONTAINER_OF(task, struct pending_purge, done);
+	const struct purge_request *submission = &purge->submission;
+
+	if (submission->result == PURGE_DONE)
+		reply(purge->request, 200, "purged", "purged");
+	else
+		reply(purge->request, statuses[submission->result], "purge-failed",
+		      submission->error.text);
+}
+
+static enum progress start_purge(struct request *request)
+{
+	struct arena *arena = &request->exchange->arena;
+	struct pending_purge *purge = arena_allocate_zeroed(arena, sizeof(*purge));
+	struct purge_rules rules;
+	const char *problem =
+		purge_method_parse(&rules, request->site, &request->exchange->request, arena);
+
+	if (problem || arena->overflowed)
+		return reply(request, 400, "purge-failed", problem);
+	request->purge = purge;
+	purge->request = request;
+	task_init(&purge->done, answer_purge);
+	purge_log_submit(request->worker->node->facts.purges, &purge->submission, rules.items,
+			 rules.count, &purge->done);
+	return TAKEN;
+}
+
+static enum progress admit(struct request *request)
+{
+	struct zone_answer answer;
+	enum zone_verdict verdict = zone_admit(request->site->zone, request->exchange, &answer);
+
+	request->tokens_removed = true;
+	if (verdict == ZONE_ANSWER)
+		return reply_with(request, answer.response.status, answer.detail, answer.text,
+				  &answer.response.fields);
+	return verdict == ZONE_PURGE ? start_purge(request) : NEXT_STEP;
+}
+
+/* Before the cache, where a request that has come round would wait for its own fill. */
+static enum progress check_hops(struct request *request)
+{
+	struct http_request *asked = &request->exchange->request;
+
+	if (forward_is_loop(&request->worker->node->identity, asked))
+		return reply(request, 508, "proxy_loop_detected",
+			     "the origin of this zone leads back to this node");
+	if (!forward_count_hop(asked))
+		return reply_with_methods(request, 204, "max-forwards", NULL);
+	return NEXT_STEP;
+}
+
+static void forward(struct cache_request *cache, struct http_request *outgoing)
+{
+	struct request *request = CONTAINER_OF(cache, struct request, cache);
+
+	forward_stamp(&request->worker->node->identity, outgoing, request->exchange->client,
+		      cache->secure);
+	zone_forward(request->site->zone, outgoing);
+}
+
+static void inform(struct cache_request *cache, const struct http_response *response)
+{
+	http_exchange_inform(CONTAINER_OF(cache, struct request, cache)->exchange, response);
+}
+
+static void respond(struct cache_request *cache, struct http_response *response, struct body *body)
+{
+	struct request *request = CONTAINER_OF(cache, struct request, cache);
+
+	request->sample.outcome = cache->outcome;
+	deliver(request, response, body);
+}
+
+static enum progress ask_cache(struct request *request)
+{
+	struct http_exchange *exchange = request->exchange;
+	struct cache_request *cache = &request->cache;
+
+	if (exchange->arena.overflowed)
+		return reply(request, 503, "out-of-memory", NULL);
+	site_prepare_request(request->site, cache, &exchange->request, &exchange->arena);
+	cache->body = exchange->request_body;
+	cache->secure = exchange->secure;
+	cache->forward = forward;
+	cache->inform = inform;
+	cache->respond = respond;
+	request->sample.outcome = CACHE_MISS; /* stands if the client leaves while it waits */
+	cache_request_start(request->worker->node->facts.cache, cache);
+	return TAKEN;
+}
+
+static enum progress (*const steps[])(struct request *request) = {
+	find_site, check_method, admit, check_hops, ask_cache,
+};
+
+void request_start(struct http_handler *handler, struct http_exchange *exchange)
+{
+	struct worker *worker = CONTAINER_OF(handler, struct worker, handler);
+	struct request *request = arena_allocate(&exchange->arena, sizeof(*request));
+
+	exchange->handler_state = request;
+	if (!request) {
+		http_exchange_reply(exchange, 503, "out-of-memory", SLICE(""));
+		return;
+	}
+	*request = (struct request){
+		.worker = worker,
+		.exchange = exchange,
+		.lease = worker_begin_request(worker),
+		.started_us = clock_monotonic_us(),
+		.sample.outcome = TRAFFIC_LOCAL,
+	};
+	for (size_t i = 0; i < ARRAY_LENGTH(steps) && steps[i](request) == NEXT_STEP; i++)
+		continue;
+}
+
+static void write_log(struct request *request, struct access_log *log)
+{
+	struct http_exchange *exchange = request->exchange;
+	const struct http_request *asked = &exchange->request;
+	const struct config *config = request->lease->sites->config;
+	struct slice referer = http_fields_get(&asked->fields, HTTP_REFERER);
+	struct access_entry entry = {
+		.wall_ms = clock_wall_ms(),
+		.duration_us = (uint64_t)(clock_monotonic_us() - request->started_us),
+		.client = exchange->client,
+		.secure = exchange->secure,
+		.version = asked->version,
+		.zone = request->site ? request->site->zone->name : SLICE(""),
+		.method = asked->method,
+		.host = asked->host,
+		.target =
+			request->tokens_removed || !config->has_tokens ? asked->target : SLICE("-"),
+		.referer = config_redact_url(config, referer, &exchange->arena),
+		.user_agent = http_fields_get(&asked->fields, HTTP_USER_AGENT),
+		.cache_status = request->cache_status,
+		.sample = request->sample,
+	};
+
+	access_log_write(log, request->worker->index, &entry);
+}
+
+static void account(struct request *request, bool complete)
+{
+	struct traffic_sample *sample = &request->sample;
+	struct worker *worker = request->worker;
+
+	sample->complete = complete;
+	sample->body_bytes = request->exchange->body_bytes_sent;
+	if (!sample->status) {
+		sample->status = STATUS_CLIENT_LEFT;
+		sample->latency_us = (uint64_t)(clock_monotonic_us() - request->started_us);
+	}
+	if (request->site)
+		traffic_count(request->site->traffic, worker->index, sample);
+	if (worker->node->access_log)
+		write_log(request, worker->node->access_log);
+}
+
+void request_finish(struct http_handler *handler, struct http_exchange *exchange, bool complete)
+{
+	struct request *request = exchange->handler_state;
+
+	if (!request)
+		return;
+	account(request, complete);
+	pacer_stop(request->pacer);
+	if (request->purge) {
+		purge_request_abandon(&request->purge->submission);
+		task_cancel(&request->purge->done);
+	}
+	if (request->cache.site)
+		cache_request_finish(&request->cache);
+	worker_end_request(CONTAINER_OF(handler, struct worker, handler), request->lease);
+}

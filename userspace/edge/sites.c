@@ -1,0 +1,251 @@
+#include "edge/sites.h"
+
+#include <stdlib.h>
+
+#include "edge/certificates.h"
+#include "edge/forward.h"
+#include "edge/settings.h"
+#include "http/url.h"
+
+/* An origin group that the sites of several generations may use. */
+struct shared_origins {
+	struct refcount references;
+	struct origin_group *group;
+};
+
+static const struct zone *zone_of(const struct cache_site *cache)
+{
+	return CONTAINER_OF(cache, struct site, cache)->zone;
+}
+
+enum store_tier site_store_tier(enum tier tier)
+{
+	static const enum store_tier tiers[] = {
+		[TIER_RAM] = STORE_TIER_RAM,
+		[TIER_SSD] = STORE_TIER_SSD,
+		[TIER_HDD] = STORE_TIER_HDD,
+		[TIER_DETECT] = STORE_TIER_DETECT,
+	};
+
+	return tiers[tier];
+}
+
+static void adjust(const struct cache_site *cache, const struct http_request *request,
+		   struct http_response *response, struct freshness_policy *policy)
+{
+	struct zone_lifetimes lifetimes = zone_adjust(zone_of(cache), request, response);
+
+	forward_adjust_vary(response);
+	*policy = (struct freshness_policy){
+		.ttl_override_s = lifetimes.ttl_override_s,
+		.negative_ttl_s = lifetimes.negative_ttl_s,
+		.grace_s = lifetimes.grace_s,
+	};
+}
+
+static enum store_tier choose_tier(const struct cache_site *cache,
+				   const struct http_request *request,
+				   const struct http_response *response)
+{
+	return site_store_tier(zone_choose_tier(zone_of(cache), request, response));
+}
+
+static struct slice key_target(const struct cache_site *cache, struct slice target,
+			       struct arena *arena)
+{
+	return zone_key_target(zone_of(cache), target, arena);
+}
+
+void site_prepare_request(struct site *site, struct cache_request *cache,
+			  const struct http_request *request, struct arena *arena)
+{
+	cache->site = &site->cache;
+	cache->key_target = key_target;
+	cache->request = request;
+	cache->arena = arena;
+}
+
+struct slice site_purge_url(const struct site *site, const struct http_request *request,
+			    struct arena *arena)
+{
+	return ARENA_JOIN(arena, http_host_name(request->host),
+			  zone_key_target(site->zone, request->target, arena));
+}
+
+static void destroy_site(struct cache_site *cache)
+{
+	struct site *site = CONTAINER_OF(cache, struct site, cache);
+
+	if (site->origins && refcount_drop(&site->origins->references)) {
+		origin_group_drop(site->origins->group);
+		free(site->origins);
+	}
+	traffic_drop(site->traffic);
+	config_drop(site->config);
+	free(site);
+}
+
+static struct origin_options origin_options_of(const struct site *site)
+{
+	const struct zone *zone = site->zone;
+
+	return (struct origin_options){
+		.urls = zone->origin.urls.items,
+		.url_count = zone->origin.urls.count,
+		.host = zone->origin.host,
+		.ca_file = zone->origin.ca_file,
+		.name_servers = site->config->name_servers,
+		.connect_timeout_ms = zone->origin.connect_timeout_ms,
+		.progress_timeout_ms = zone->origin.progress_timeout_ms,
+		.max_connections = zone->origin.max_connections,
+		.sign = zone->s3 ? zone_sign : NULL,
+		.context = (void *)zone,
+	};
+}
+
+/* A signer belongs to its configuration, and a file of authorities may have changed on disk. */
+static bool can_share(const struct origin_options *a, const struct origin_options *b)
+{
+	if (a->sign || b->sign || a->ca_file || b->ca_file || a->url_count != b->url_count)
+		return false;
+	for (size_t i = 0; i < a->url_count; i++)
+		if (!setting_is_same(a->urls[i], b->urls[i]))
+			return false;
+	return setting_is_same(a->host, b->host) &&
+	       setting_is_same(a->name_servers, b->name_servers) &&
+	       a->connect_timeout_ms == b->connect_timeout_ms &&
+	       a->progress_timeout_ms == b->progress_timeout_ms &&
+	       a->max_connections == b->max_connections;
+}
+
+static struct shared_origins *origins_for(const struct site *site, const struct site *previous,
+					  struct error *error)
+{
+	struct origin_options options = origin_options_of(site);
+	struct shared_origins *origins;
+
+	if (previous) {
+		struct origin_options before = origin_options_of(previous);
+
+		if (can_share(&options, &before)) {
+			refcount_hold(&previous->origins->references);
+			return previous->origins;
+		}
+	}
+	origins = malloc(sizeof(*origins));
+	if (!origins)
+		return NULL;
+	refcount_init(&origins->references);
+	origins->group = origin_group_create(&options, error);
+	if (origins->group)
+		return origins;
+	free(origins);
+	return NULL;
+}
+
+/* A lack of memory leaves `error` as it was. */
+static struct site *create_site(struct config *config, const struct zone *zone,
+				const struct site *previous, unsigned worker_count,
+				struct error *error)
+{
+	struct site *site = malloc(sizeof(*site));
+
+	if (!site)
+		return NULL;
+	*site = (struct site){
+		.cache = { .name = zone->name,
+			   .compress = zone->compress,
+			   .ignore_client_directives = zone->ignore_client_cache_control,
+			   .adjust = adjust,
+			   .choose_tier = choose_tier,
+			   .destroy = destroy_site },
+		.zone = zone,
+		.traffic =
+			previous ? traffic_hold(previous->traffic) : traffic_create(worker_count),
+		.config = config_hold(config),
+	};
+	refcount_init(&site->cache.references);
+	site->origins = origins_for(site, previous, error);
+	if (!site->origins || !site->traffic) {
+		destroy_site(&site->cache);
+		return NULL;
+	}
+	site->cache.origins = site->origins->group;
+	return site;
+}
+
+static bool add_sites(struct sites *sites, const struct sites *previous, unsigned worker_count,
+		      struct error *error)
+{
+	struct config *config = sites->config;
+	struct error cause = { "out of memory" };
+
+	sites->items = calloc(config->zones.count, sizeof(struct site *));
+	if (!sites->items)
+		return error_set(error, "%s", cause.text);
+	for (; sites->count < config->zones.count; sites->count++) {
+		const struct zone *zone = &config->zones.items[sites->count];
+		const struct site *before =
+			previous ? sites_find_by_name(previous, zone->name) : NULL;
+
+		sites->items[sites->count] =
+			create_site(config, zone, before, worker_count, &cause);
+		if (!sites->items[sites->count])
+			return setting_error(error, config, zone->line, &cause);
+	}
+	return true;
+}
+
+struct sites *sites_create(struct config *config, const struct sites *previous,
+			   unsigned worker_count, struct error *error)
+{
+	struct sites *sites = calloc(1, sizeof(*sites));
+
+	if (!sites) {
+		error_format(error, "out of memory");
+		return NULL;
+	}
+	refcount_init(&sites->references);
+	sites->generation = previous ? previous->generation + 1 : 1;
+	sites->config = config_hold(config);
+	if (add_sites(sites, previous, worker_count, error))
+		return sites;
+	sites_drop(sites);
+	return NULL;
+}
+
+void sites_drop(struct sites *sites)
+{
+	if (!sites || !refcount_drop(&sites->references))
+		return;
+	for (size_t i = 0; i < sites->count; i++)
+		cache_site_drop(&sites->items[i]->cache);
+	free(sites->items);
+	config_drop(sites->config);
+	free(sites);
+}
+
+bool sites_check(struct config *config, struct error *error)
+{
+	struct certificates certificates = { 0 };
+	struct sites *sites = sites_create(config, NULL, 1, error);
+	bool valid = sites && certificates_load(&certificates, config, NULL, error);
+
+	certificates_release(&certificates);
+	sites_drop(sites);
+	return valid;
+}
+
+struct site *sites_find_by_host(const struct sites *sites, struct slice host)
+{
+	const struct zone *zone = config_match_host(sites->config, host);
+
+	return zone ? sites->items[zone->index] : NULL;
+}
+
+struct site *sites_find_by_name(const struct sites *sites, struct slice name)
+{
+	const struct zone *zone = config_find_zone(sites->config, name);
+
+	return zone ? sites->items[zone->index] : NULL;
+}

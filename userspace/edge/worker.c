@@ -1,0 +1,251 @@
+#include "edge/worker.h"
+
+#include <stdio.h>
+#include <stdlib.h>
+
+#include "edge/request.h"
+
+static void drop_lease(struct lease *lease)
+{
+	if (!lease || --lease->users)
+		return;
+	sites_drop(lease->sites);
+	free(lease);
+}
+
+static struct http_server_options server_options(const struct worker *worker)
+{
+	const struct config *config = worker->lease->sites->config;
+	unsigned worker_count = worker->node->facts.worker_count;
+
+	return (struct http_server_options){
+		.head_timeout_ms = config->client_timeouts.head_ms,
+		.idle_timeout_ms = config->client_timeouts.idle_ms,
+		.progress_timeout_ms = config->client_timeouts.send_ms,
+		.max_connections = align_up(config->max_connections, worker_count) / worker_count,
+	};
+}
+
+/* Without memory the old lease stays, and the next request tries again. */
+static void renew_lease(struct worker *worker)
+{
+	struct lease *lease = malloc(sizeof(*lease));
+	struct http_server_options options;
+
+	if (!lease)
+		return;
+	*lease = (struct lease){ .sites = node_hold_sites(worker->node), .users = 1 };
+	drop_lease(worker->lease);
+	worker->lease = lease;
+	options = server_options(worker);
+	if (worker->server)
+		http_server_configure(worker->server, &options);
+}
+
+static void keep_lease_current(struct worker *worker)
+{
+	if (worker->lease->sites->generation != atomic_load(&worker->node->generation))
+		renew_lease(worker);
+}
+
+static void count_running(struct worker *worker, int change)
+{
+	uint64_t count = atomic_load_explicit(&worker->running_requests, memory_order_relaxed);
+
+	atomic_store_explicit(&worker->running_requests, count + (uint64_t)change,
+			      memory_order_relaxed);
+}
+
+struct lease *worker_begin_request(struct worker *worker)
+{
+	keep_lease_current(worker);
+	count_running(worker, 1);
+	worker->lease->users++;
+	return worker->lease;
+}
+
+void worker_end_request(struct worker *worker, struct lease *lease)
+{
+	count_running(worker, -1);
+	drop_lease(lease);
+}
+
+static void obey(struct worker *worker, enum worker_order order)
+{
+	bool keep_alive = node_state(worker->node) == NODE_READY;
+
+	if (order == WORKER_SERVE && keep_alive != worker->keeps_alive)
+		http_server_set_keep_alive(worker->server, keep_alive);
+	worker->keeps_alive = keep_alive;
+	if (order >= WORKER_STOP && worker->obeyed < WORKER_STOP)
+		http_server_stop(worker->server, &worker->emptied);
+	if (order >= WORKER_ABORT && worker->obeyed < WORKER_ABORT)
+		http_server_abort(worker->server);
+	worker->obeyed = order;
+	if (order == WORKER_EXIT && worker->is_empty)
+		loop_stop();
+}
+
+static void catch_up(struct task *task)
+{
+	struct worker *worker = CONTAINER_OF(task, struct worker, catch_up);
+	enum worker_order order;
+
+	pthread_mutex_lock(&worker->lock);
+	order = worker->order;
+	pthread_mutex_unlock(&worker->lock);
+	atomic_store(&worker->stirred, true);
+	keep_lease_current(worker);
+	obey(worker, order);
+}
+
+static void note_emptied(struct task *task)
+{
+	struct worker *worker = CONTAINER_OF(task, struct worker, emptied);
+	struct node *node = worker->node;
+
+	if (worker->is_empty)
+		return;
+	worker->is_empty = true;
+	if (worker->obeyed == WORKER_EXIT)
+		loop_stop();
+	else if (atomic_fetch_sub(&node->workers_with_clients, 1) == 1)
+		wakeup_send(&node->drained);
+}
+
+static bool listen_on_endpoints(struct worker *worker)
+{
+	struct node *node = worker->node;
+
+	for (size_t i = 0; i < node->endpoints.count; i++) {
+		struct endpoint *endpoint = &node->endpoints.items[i];
+		int fd = endpoint->fds[worker->index];
+
+		endpoint->fds[worker->index] = -1;
+		if (!http_server_listen(worker->server, fd, endpoint->secure ? node->tls : NULL))
+			return false;
+	}
+	return true;
+}
+
+static bool set_up(struct worker *worker)
+{
+	struct http_server_options options;
+
+	task_init(&worker->catch_up, catch_up);
+	task_init(&worker->emptied, note_emptied);
+	wakeup_init(&worker->wakeup, &worker->catch_up);
+	renew_lease(worker);
+	if (worker->lease) {
+		options = server_options(worker);
+		worker->server = http_server_create(&worker->handler, &options);
+	}
+	return (worker->server && listen_on_endpoints(worker)) ||
+	       error_set(worker->start_error, "out of memory");
+}
+
+static void tear_down(struct worker *worker)
+{
+	pthread_mutex_lock(&worker->lock);
+	worker->takes_orders = false;
+	pthread_mutex_unlock(&worker->lock);
+	wakeup_cancel(&worker->wakeup);
+	task_cancel(&worker->catch_up);
+	task_cancel(&worker->emptied);
+	cache_thread_finish();
+	origin_thread_finish();
+	http_server_destroy(worker->server);
+	drop_lease(worker->lease);
+}
+
+static void *run(void *argument)
+{
+	struct worker *worker = argument;
+	struct loop *loop = loop_create(worker->start_error);
+	bool ready = loop && set_up(worker);
+
+	worker->takes_orders = ready;
+	sem_post(&worker->started);
+	if (!loop)
+		return NULL;
+	if (!ready && worker->server)
+		obey(worker, WORKER_EXIT);
+	if (worker->server)
+		loop_run();
+	tear_down(worker);
+	loop_destroy(loop);
+	return NULL;
+}
+
+static void destroy(struct worker *worker)
+{
+	sem_destroy(&worker->started);
+	pthread_mutex_destroy(&worker->lock);
+	free(worker);
+}
+
+static bool await_start(struct worker *worker)
+{
+	char name[16];
+	bool ready;
+
+	snprintf(name, sizeof(name), "worker-%hu", (unsigned short)worker->index);
+	pthread_setname_np(worker->thread, name);
+	while (sem_wait(&worker->started) != 0)
+		continue;
+	pthread_mutex_lock(&worker->lock);
+	ready = worker->takes_orders;
+	pthread_mutex_unlock(&worker->lock);
+	return ready;
+}
+
+struct worker *worker_start(struct node *node, unsigned index, struct error *error)
+{
+	struct worker *worker = aligned_alloc(_Alignof(struct worker), sizeof(*worker));
+	int cause;
+
+	if (!worker) {
+		error_format(error, "out of memory");
+		return NULL;
+	}
+	*worker = (struct worker){
+		.handler = { .start = request_start, .finish = request_finish },
+		.node = node,
+		.index = index,
+		.keeps_alive = true,
+		.start_error = error,
+		.stirred = true,
+		.lock = PTHREAD_MUTEX_INITIALIZER,
+	};
+	sem_init(&worker->started, 0, 0);
+	cause = pthread_create(&worker->thread, NULL, run, worker);
+	if (cause) {
+		error_format(error, "cannot start a worker: %s; lower --workers", strerror(cause));
+		destroy(worker);
+		return NULL;
+	}
+	if (await_start(worker))
+		return worker;
+	worker_join(worker);
+	return NULL;
+}
+
+void worker_order(struct worker *worker, enum worker_order order)
+{
+	pthread_mutex_lock(&worker->lock);
+	worker->order = MAX(worker->order, order);
+	if (worker->takes_orders)
+		wakeup_send(&worker->wakeup);
+	pthread_mutex_unlock(&worker->lock);
+}
+
+bool worker_has_stirred(struct worker *worker)
+{
+	return atomic_exchange(&worker->stirred, false);
+}
+
+void worker_join(struct worker *worker)
+{
+	pthread_join(worker->thread, NULL);
+	destroy(worker);
+}
