@@ -53,11 +53,6 @@ static struct config_flags gather_flags(const struct cli_arguments *arguments, c
 	return flags;
 }
 
-static void reopen_logs(void *control)
-{
-	control_reopen_logs(control);
-}
-
 static bool run_node(const struct config_flags *flags, struct error *error)
 {
 	struct control *control = NULL;
@@ -73,8 +68,7 @@ static bool run_node(const struct config_flags *flags, struct error *error)
 	loop = loop_create(error);
 	if (loop)
 		control = control_start(node, error);
-	served = control &&
-		 service_run(node, &(struct service_hooks){ reopen_logs, control }, error);
+	served = control && service_run(node, error);
 	control_stop(control);
 	node_close(node);
 	if (loop)

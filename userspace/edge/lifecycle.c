@@ -29,7 +29,7 @@ static bool prepare_to_drop_root(struct node *node, struct error *error)
 		return true;
 	node->opener = opener_start(&node->flags, error);
 	node->flags.open_file = opener_read;
-	node->flags.open_context = node->opener;
+	node->flags.context = node->opener;
 	return node->opener;
 }
 

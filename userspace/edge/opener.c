@@ -129,7 +129,7 @@ static _Noreturn void answer_questions(int socket, const struct config_flags *fl
 
 	prctl(PR_SET_NAME, "ringside-opener");
 	permits.flags.open_file = permit_and_open;
-	permits.flags.open_context = &permits;
+	permits.flags.context = &permits;
 	read_permits(&permits);
 	while (recv(socket, &question, sizeof(question), 0) == sizeof(question)) {
 		question.path[sizeof(question.path) - 1] = '\0';

@@ -15,7 +15,6 @@
 
 struct service {
 	struct node *node;
-	const struct service_hooks *hooks;
 
 	int signal_fd;
 	struct operation signal_wait;
@@ -135,14 +134,12 @@ static void note_drained(struct task *task)
 
 static void handle_signal(struct service *service, uint32_t number)
 {
-	if (number == SIGHUP) {
+	if (number == SIGHUP)
 		start_reload(service);
-	} else if (number == SIGUSR1) {
+	else if (number == SIGUSR1)
 		node_reopen_logs(service->node);
-		service->hooks->reopen_logs(service->hooks->context);
-	} else {
+	else
 		stop(service);
-	}
 }
 
 static void wait_for_signal(struct service *service)
@@ -191,12 +188,11 @@ static void run_until_drained(struct service *service)
 	task_cancel(&service->deadline);
 }
 
-bool service_run(struct node *node, const struct service_hooks *hooks, struct error *error)
+bool service_run(struct node *node, struct error *error)
 {
 	sigset_t signals = handled_signals();
 	struct service service = {
 		.node = node,
-		.hooks = hooks,
 		.signal_fd = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC),
 		.signal_wait.complete = take_signals,
 		.tick_ms = TICK_MS,
