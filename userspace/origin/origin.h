@@ -34,13 +34,13 @@ struct origin_options {
 
 struct origin_group;
 
-/* Copies the options. It does no network I/O, and any thread may call it. */
+/* Copies the options. Any thread may call it; it reads certificates, but does no network I/O. */
 struct origin_group *origin_group_create(const struct origin_options *options, struct error *error);
 
 /* Any thread; the group lives on while fetches or idle connections use it. */
 void origin_group_drop(struct origin_group *group);
 
-/* Closes the calling thread's idle connections and resolver, before its loop is destroyed. */
+/* Closes the calling thread's idle connections: after its last fetch, before its loop goes. */
 void origin_thread_finish(void);
 
 /* Why no response came: the status for the client, and a token for Cache-Status and logs. */

@@ -12,8 +12,8 @@
 	X(connections_opened, "connections_opened_total", "Connections established.")              \
 	X(connections_reused, "connections_reused_total", "Attempts on a kept connection.")        \
 	X(connections_failed, "connections_failed_total", "Failures to establish a connection.")   \
-	X(sent_bytes, "sent_bytes_total", "Bytes of requests, without TLS.")                       \
-	X(received_bytes, "received_bytes_total", "Bytes of responses, without TLS.")
+	X(sent_bytes, "sent_bytes_total", "Bytes of request bodies.")                              \
+	X(received_bytes, "received_bytes_total", "Bytes of response bodies.")
 
 /* The upper bounds of the latency buckets; one more bucket takes the rest. */
 #define ORIGIN_LATENCY_BOUNDS_MS 1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10000

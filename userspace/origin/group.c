@@ -1,0 +1,167 @@
+#include "origin/group.h"
+
+#include "base/log.h"
+#include "origin/trust.h"
+
+#define DEFAULT_CONNECT_TIMEOUT_MS 5000
+#define DEFAULT_PROGRESS_TIMEOUT_MS 30000
+#define DEFAULT_MAX_CONNECTIONS 1024
+#define GROUP_ARENA_BYTES (4 * MIB)
+
+static bool choose_host(struct origin *origin, const char *setting, struct error *error)
+{
+	struct arena *arena = &origin->group->arena;
+	bool is_named = !origin->name.is_literal && strcmp(origin->name.hostname, "localhost") != 0;
+
+	if (!setting)
+		setting = is_named ? "origin" : "client";
+	if (strcmp(setting, "client") == 0)
+		return true;
+	if (strcmp(setting, "origin") == 0) {
+		origin->host = origin->authority;
+		return true;
+	}
+	origin->host = arena_copy(arena, slice_from_string(setting));
+	if (!origin->host.length || !http_host_normalise(&origin->host, arena))
+		return error_set(error, "\"%s\" is not a valid Host; give a name, client or origin",
+				 setting);
+	return true;
+}
+
+static bool add_origin(struct origin_group *group, const char *text, const char *name_servers,
+		       const struct origin_options *options, struct error *error)
+{
+	struct origin *origin = &group->origins[group->count];
+	struct slice copy = arena_copy(&group->arena, slice_from_string(text));
+	struct http_url url;
+
+	if (!http_url_parse(&url, copy, &group->arena) || strpbrk(text, "?#"))
+		return error_set(error,
+				 "origin \"%s\" is not valid; write http://HOST[:PORT][/PATH]"
+				 " or https://HOST[:PORT][/PATH]",
+				 text);
+	if (url.secure && !group->tls)
+		group->tls = origin_trust_take(options->ca_file, error);
+	if (url.secure && !group->tls)
+		return false;
+
+	origin->group = group;
+	origin->url = copy.data;
+	origin->authority = url.authority;
+	origin->path_prefix = url.target;
+	while (slice_ends_with(origin->path_prefix, SLICE("/")))
+		origin->path_prefix.length--;
+	origin->tls = url.secure ? group->tls : NULL;
+	resolver_name_init(&origin->name, arena_copy(&group->arena, url.hostname).data, url.port,
+			   name_servers);
+	pthread_mutex_init(&origin->lock, NULL);
+	list_init(&origin->pools);
+	list_init(&origin->queue);
+	group->count++;
+	return choose_host(origin, options->host, error);
+}
+
+static bool add_origins(struct origin_group *group, const struct origin_options *options,
+			struct error *error)
+{
+	const char *name_servers = options->name_servers;
+
+	if (!options->url_count)
+		return error_set(error, "there is no origin; give at least one URL");
+	if (name_servers && !resolver_check_servers(name_servers, error))
+		return false;
+	if (name_servers)
+		name_servers = arena_copy(&group->arena, slice_from_string(name_servers)).data;
+	for (size_t i = 0; i < options->url_count; i++)
+		if (!add_origin(group, options->urls[i], name_servers, options, error))
+			return false;
+	return !group->arena.overflowed || error_set(error, "out of memory");
+}
+
+struct origin_group *origin_group_create(const struct origin_options *options, struct error *error)
+{
+	struct origin_group *group;
+	struct arena arena;
+
+	arena_init(&arena, GROUP_ARENA_BYTES);
+	group = arena_allocate_zeroed(&arena,
+				      sizeof(*group) + options->url_count * sizeof(struct origin));
+	if (!group) {
+		error_format(error, "out of memory for %zu origins", options->url_count);
+		return NULL;
+	}
+	refcount_init(&group->references);
+	group->arena = arena;
+	group->connect_timeout_ms = options->connect_timeout_ms ?: DEFAULT_CONNECT_TIMEOUT_MS;
+	group->progress_timeout_ms = options->progress_timeout_ms ?: DEFAULT_PROGRESS_TIMEOUT_MS;
+	group->max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS;
+	group->sign = options->sign;
+	group->context = options->context;
+	if (add_origins(group, options, error))
+		return group;
+	origin_group_drop(group);
+	return NULL;
+}
+
+void origin_group_drop(struct origin_group *group)
+{
+	if (!group || !refcount_drop(&group->references))
+		return;
+	for (size_t i = 0; i < group->count; i++) {
+		resolver_name_release(&group->origins[i].name);
+		pthread_mutex_destroy(&group->origins[i].lock);
+	}
+	origin_trust_give(group->tls);
+	arena_release(&group->arena);
+}
+
+void origin_note_response(struct origin *origin, int64_t latency_us)
+{
+	static const int64_t bounds_ms[] = { ORIGIN_LATENCY_BOUNDS_MS };
+	size_t bucket = 0;
+
+	while (bucket < ARRAY_LENGTH(bounds_ms) && latency_us > bounds_ms[bucket] * 1000)
+		bucket++;
+	origin->latency_buckets[bucket]++;
+	origin->latency_sum_us += (uint64_t)latency_us;
+	if (breaker_succeed(&origin->breaker))
+		log_line("origin %s is up again", origin->url);
+}
+
+void origin_note_failure(struct origin *origin, enum origin_fault fault, const char *cause)
+{
+	const char *token = origin_fault_describe(fault).token;
+
+	origin->failures++;
+	origin->last_fault = fault;
+	log_throttled("origin %s: %s%s%s", origin->url, token, cause ? ": " : "", cause ?: "");
+	if (breaker_fail(&origin->breaker, loop_now_ms()))
+		log_line("origin %s is down after %d failures in a row, the last %s", origin->url,
+			 BREAKER_FAILURES, token);
+}
+
+size_t origin_group_size(const struct origin_group *group)
+{
+	return group->count;
+}
+
+void origin_group_stats(const struct origin_group *group, size_t index, struct origin_stats *stats)
+{
+	const struct origin *origin = &group->origins[index];
+
+	*stats = (struct origin_stats){
+		.url = origin->url,
+		.up = !breaker_is_open(&origin->breaker),
+		.last_failure = origin_fault_describe(origin->last_fault).token,
+		.connections = origin->connections,
+		.queued = origin->queued,
+		.latency_sum_us = origin->latency_sum_us,
+	};
+#define X(member, name, help) stats->member = origin->member;
+	ORIGIN_COUNTERS(X)
+#undef X
+	for (size_t i = 0; i < ORIGIN_LATENCY_BUCKETS; i++) {
+		stats->latency_buckets[i] = origin->latency_buckets[i];
+		stats->latency_count += stats->latency_buckets[i];
+	}
+}

@@ -1,0 +1,47 @@
+/* The inside of a group, for this module only: its origins, and what all threads know of them. */
+#pragma once
+
+#include "http/url.h"
+#include "net/tls.h"
+#include "origin/breaker.h"
+#include "origin/failure.h"
+#include "origin/resolver.h"
+#include "origin/stats.h"
+
+struct origin {
+	struct origin_group *group;
+	const char *url;
+	struct slice authority, path_prefix;
+	struct slice host; /* the Host to send; empty for the client's */
+	struct tls_client *tls; /* NULL for http */
+	struct resolver_name name;
+
+	struct breaker breaker;
+	_Atomic enum origin_fault last_fault;
+
+	/* The limit on connections; see pool.h. The counts change only under the lock. */
+	pthread_mutex_t lock;
+	struct list pools, queue;
+	atomic_uint connections, queued;
+
+#define X(member, name, help) _Atomic uint64_t member;
+	ORIGIN_COUNTERS(X)
+#undef X
+	_Atomic uint64_t latency_buckets[ORIGIN_LATENCY_BUCKETS], latency_sum_us;
+};
+
+struct origin_group {
+	struct refcount references;
+	struct arena arena; /* holds the group itself */
+	struct tls_client *tls;
+	int64_t connect_timeout_ms, progress_timeout_ms;
+	unsigned max_connections;
+	void (*sign)(void *context, struct http_request *request);
+	void *context;
+	size_t count;
+	struct origin origins[];
+};
+
+/* These feed the statistics and the breaker. `cause` is for the log, and may be NULL. */
+void origin_note_response(struct origin *origin, int64_t latency_us);
+void origin_note_failure(struct origin *origin, enum origin_fault fault, const char *cause);
