@@ -75,6 +75,7 @@ struct purge_journal {
 	bool name_is_synced;
 	uint8_t identity[PURGE_IDENTITY_BYTES];
 	uint64_t reported_bytes;
+	uint64_t retry_at_bytes; /* after a compaction has failed */
 	struct disk_batch *batch; /* with room for PURGE_MAX_WAITING entries */
 };
 
@@ -260,10 +261,14 @@ void purge_journal_compact(struct purge_journal *journal, const struct purge_his
 	uint64_t live_bytes = batch_bytes(purge_table_count(history->table));
 
 	/* Purges that come one at a time each have a batch of their own, which is not waste yet. */
-	if (journal->file.end > 4 * live_bytes + COMPACTION_SLACK_BYTES &&
-	    !rewrite(journal, history))
-		log_throttled("cannot compact the purge journal in %s: %s", journal->directory,
-			      strerror(errno));
+	if (journal->file.end <
+	    MAX(4 * live_bytes + COMPACTION_SLACK_BYTES, journal->retry_at_bytes))
+		return;
+	journal->retry_at_bytes = 0;
+	if (rewrite(journal, history))
+		return;
+	journal->retry_at_bytes = journal->file.end + COMPACTION_SLACK_BYTES;
+	log_line("cannot compact the purge journal in %s: %s", journal->directory, strerror(errno));
 }
 
 enum outcome {
