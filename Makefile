@@ -170,6 +170,9 @@ endef
 test-e2e: $(foreach variant,$(TESTED),$(call binary,$(variant))) setup-e2e
 	$(foreach variant,$(TESTED),$(call e2e_command,$(variant)))
 
+conformance: build/ringside setup-conformance
+	RINGSIDE=build/ringside $(PYTEST) -s tests/e2e/conformance/suite.py $(ARGS)
+
 test-vm: build/ringside setup-vm
 	tests/e2e/guest/run $(ARGS)
 

@@ -21,7 +21,7 @@ setup() {
 	lint) need clang-format clang-tidy flake8 shellcheck libcmocka-dev ;;
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
-		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git man-db tmux \
+		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
 			python3-selenium
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
@@ -31,6 +31,7 @@ setup() {
 		;;
 	conformance)
 		need iproute2
+		setup pytest
 		command -v npm >/dev/null || need nodejs npm
 		;;
 	bench)

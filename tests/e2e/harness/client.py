@@ -8,6 +8,7 @@
         client.get("/broken")
 """
 import contextlib
+import functools
 import socket
 import ssl
 
@@ -20,6 +21,7 @@ from .wire import Cut, Wire, as_bytes, with_defaults
 PROTOCOLS = ("http1", "tls", "h2")
 
 
+@functools.cache
 def tls_context(protocol, version=None, verify=True):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.options &= ~ssl.OP_IGNORE_UNEXPECTED_EOF
