@@ -27,6 +27,7 @@ struct http_connection {
 	struct http_server *server;
 	struct stream *stream;
 	struct task *task; /* the stream's owner */
+	bool idle;
 	bool displaced; /* by a new connection, while idle */
 };
 
@@ -48,6 +49,7 @@ void http_connection_close(struct http_connection *connection, enum http_close_r
 			   enum stream_close how);
 
 struct http_handler *http_server_handler(const struct http_server *server);
+bool http_server_is_stopping(const struct http_server *server);
 
 /* With the defaults filled in. */
 const struct http_server_options *http_server_options(const struct http_server *server);

@@ -53,6 +53,8 @@ struct http1_parser {
 	size_t scanned_bytes, line_start; /* of a head that is still arriving */
 	size_t trailer_bytes;
 	bool after_data, in_trailers;
+	bool at_boundary; /* llhttp agrees that a head, a chunk line or the message has just ended
+			   */
 
 	/* The rest is for the caller to read. */
 	const struct http1_fault *fault;

@@ -1,0 +1,258 @@
+#include "net/tls_session.h"
+
+#include <openssl/err.h>
+#include <pthread.h>
+#include <stdlib.h>
+
+#include "base/metrics.h"
+#include "net/tls_internal.h"
+
+/* KeyUpdates and attempts to renegotiate cost us far more than they cost the peer. */
+#define MAX_LATE_HANDSHAKE_MESSAGES 32
+
+#define RECORD_OVERHEAD_BYTES 32
+
+#define HANDSHAKES_HELP "TLS handshakes with clients."
+METRIC_COUNTER(handshakes_full, "ringside_tls_handshakes_total", "result=\"full\"",
+	       HANDSHAKES_HELP);
+METRIC_COUNTER(handshakes_resumed, "ringside_tls_handshakes_total", "result=\"resumed\"",
+	       HANDSHAKES_HELP);
+METRIC_COUNTER(handshakes_failed, "ringside_tls_handshakes_total", "result=\"failed\"",
+	       HANDSHAKES_HELP);
+METRIC_COUNTER(kernel_connections, "ringside_ktls_connections_total", "",
+	       "Client connections whose sending the kernel encrypted.");
+
+static BIO_METHOD *bio_method;
+
+/*
+ * OpenSSL 3.0 would answer a KeyUpdate without giving the kernel the new key. It answers only when
+ * it next writes data, which it never does then, so the old key stays right for what is left.
+ */
+static bool must_stop_reading(const struct tls_session *session)
+{
+	return session->late_handshake_messages > MAX_LATE_HANDSHAKE_MESSAGES ||
+	       (session->kernel_sends &&
+		SSL_get_key_update_type(session->ssl) != SSL_KEY_UPDATE_NONE);
+}
+
+static int bio_read(BIO *bio, char *destination, size_t limit, size_t *count)
+{
+	struct tls_session *session = BIO_get_data(bio);
+
+	BIO_clear_retry_flags(bio);
+	*count = must_stop_reading(session) ? 0 : MIN(limit, session->incoming.length);
+	if (!*count) {
+		BIO_set_retry_read(bio);
+		return 0;
+	}
+	memcpy(destination, session->incoming.data, *count);
+	session->incoming = slice_skip(session->incoming, *count);
+	return 1;
+}
+
+static int bio_write(BIO *bio, const char *bytes, size_t length, size_t *count)
+{
+	struct tls_session *session = BIO_get_data(bio);
+
+	buffer_append(&session->ciphertext, slice_make(bytes, length));
+	*count = length;
+	return !session->ciphertext.failed;
+}
+
+static long bio_control(BIO *bio, int command, long number, void *pointer)
+{
+	(void)bio, (void)number, (void)pointer;
+	return command == BIO_CTRL_FLUSH;
+}
+
+static void create_bio_method(void)
+{
+	bio_method = BIO_meth_new(BIO_get_new_index() | BIO_TYPE_SOURCE_SINK, "stream");
+	if (!bio_method)
+		return;
+	BIO_meth_set_read_ex(bio_method, bio_read);
+	BIO_meth_set_write_ex(bio_method, bio_write);
+	BIO_meth_set_ctrl(bio_method, bio_control);
+}
+
+static void count_late_message(int sending, int version, int type, const void *bytes, size_t length,
+			       SSL *ssl, void *argument)
+{
+	struct tls_session *session = argument;
+
+	(void)version, (void)ssl;
+	if (!sending && type == SSL3_RT_HANDSHAKE && length &&
+	    *(const unsigned char *)bytes != SSL3_MT_NEWSESSION_TICKET)
+		session->late_handshake_messages++;
+}
+
+/* Takes `ssl`, which may be NULL. */
+static struct tls_session *create_session(SSL *ssl)
+{
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+	pthread_once(&once, create_bio_method);
+
+	struct tls_session *session = calloc(1, sizeof(*session));
+	BIO *bio = bio_method ? BIO_new(bio_method) : NULL;
+
+	if (!ssl || !session || !bio) {
+		BIO_free(bio);
+		free(session);
+		SSL_free(ssl);
+		return NULL;
+	}
+	session->ssl = ssl;
+	BIO_set_data(bio, session);
+	BIO_set_init(bio, 1);
+	SSL_set_bio(ssl, bio, bio);
+	return session;
+}
+
+struct tls_session *tls_session_accept(struct tls_server *server, int fd)
+{
+	struct tls_session *session = create_session(tls_server_open(server));
+	BIO *socket =
+		session && tls_kernel_is_available(NULL) ? BIO_new_socket(fd, BIO_NOCLOSE) : NULL;
+
+	if (socket)
+		SSL_set0_wbio(session->ssl, socket);
+	return session;
+}
+
+struct tls_session *tls_session_connect(struct tls_client *client, const char *name, uint16_t port)
+{
+	return create_session(tls_client_open(client, name, port));
+}
+
+void tls_session_destroy(struct tls_session *session)
+{
+	if (!session)
+		return;
+	SSL_free(session->ssl);
+	buffer_release(&session->ciphertext);
+	buffer_release(&session->unread);
+	free(session);
+}
+
+static void finish_handshake(struct tls_session *session)
+{
+	SSL *ssl = session->ssl;
+
+	session->established = true;
+	session->kernel_sends = BIO_get_ktls_send(SSL_get_wbio(ssl));
+	if (!session->kernel_sends && SSL_get_wbio(ssl) != SSL_get_rbio(ssl)) {
+		BIO_up_ref(SSL_get_rbio(ssl));
+		SSL_set0_wbio(ssl, SSL_get_rbio(ssl));
+	}
+	SSL_set_msg_callback(ssl, count_late_message);
+	SSL_set_msg_callback_arg(ssl, session);
+	if (SSL_is_server(ssl)) {
+		metric_add(SSL_session_reused(ssl) ? &handshakes_resumed : &handshakes_full, 1);
+		metric_add(&kernel_connections, session->kernel_sends);
+	}
+}
+
+/* What a call that did not succeed means. */
+static enum tls_result interpret(struct tls_session *session, int returned)
+{
+	int code = SSL_get_error(session->ssl, returned);
+	long verdict = SSL_get_verify_result(session->ssl);
+
+	if (code == SSL_ERROR_WANT_READ)
+		return TLS_GOING;
+	if (code == SSL_ERROR_WANT_WRITE && !session->established)
+		return TLS_NEEDS_ROOM;
+	if (code == SSL_ERROR_ZERO_RETURN && session->established)
+		return TLS_ENDED;
+	if (!session->established && SSL_is_server(session->ssl))
+		metric_add(&handshakes_failed, 1);
+	session->failure = tls_take_reason();
+	if (verdict == X509_V_OK)
+		return TLS_FAILED;
+	session->failure = X509_verify_cert_error_string(verdict);
+	return TLS_BAD_CERTIFICATE;
+}
+
+static enum tls_result decrypt(struct tls_session *session, struct buffer *plaintext)
+{
+	size_t expected, count;
+
+	while ((expected = session->incoming.length + (size_t)SSL_pending(session->ssl))) {
+		char *room = buffer_reserve(plaintext, expected);
+
+		if (!room)
+			return TLS_FAILED;
+		if (!SSL_read_ex(session->ssl, room, expected, &count))
+			return interpret(session, 0);
+		buffer_commit(plaintext, count);
+	}
+	return TLS_GOING;
+}
+
+static enum tls_result advance(struct tls_session *session, struct buffer *plaintext)
+{
+	/* SSL_get_error() would blame this session for what other code left behind. */
+	if (ERR_peek_error())
+		ERR_clear_error();
+	if (!session->established) {
+		int returned = SSL_do_handshake(session->ssl);
+
+		if (returned != 1)
+			return interpret(session, returned);
+		finish_handshake(session);
+	}
+
+	enum tls_result result = decrypt(session, plaintext);
+
+	return result == TLS_GOING && must_stop_reading(session) ? TLS_ENDED : result;
+}
+
+enum tls_result tls_session_receive(struct tls_session *session, struct slice received,
+				    struct buffer *plaintext)
+{
+	struct buffer earlier = session->unread;
+
+	session->unread = (struct buffer){ 0 };
+	if (earlier.data) {
+		buffer_append(&earlier, received);
+		received = buffer_slice(&earlier);
+	}
+	session->incoming = received;
+
+	enum tls_result result = earlier.failed ? TLS_FAILED : advance(session, plaintext);
+
+	if (result == TLS_NEEDS_ROOM)
+		buffer_append(&session->unread, session->incoming);
+	session->incoming = (struct slice){ 0 };
+	buffer_release(&earlier);
+	return session->unread.failed ? TLS_FAILED : result;
+}
+
+bool tls_session_encrypt(struct tls_session *session, struct slice plaintext)
+{
+	size_t records = plaintext.length / SSL3_RT_MAX_PLAIN_LENGTH + 1, count;
+
+	if (!plaintext.length)
+		return true;
+	buffer_reserve(&session->ciphertext, plaintext.length + records * RECORD_OVERHEAD_BYTES);
+	if (SSL_write_ex(session->ssl, plaintext.data, plaintext.length, &count))
+		return true;
+	session->failure = tls_take_reason();
+	return false;
+}
+
+void tls_session_end(struct tls_session *session)
+{
+	if (SSL_shutdown(session->ssl) < 0)
+		ERR_clear_error();
+}
+
+bool tls_session_negotiated_http2(const struct tls_session *session)
+{
+	const unsigned char *name;
+	unsigned length;
+
+	SSL_get0_alpn_selected(session->ssl, &name, &length);
+	return slice_equal(slice_make(name, length), SLICE("h2"));
+}
