@@ -1,0 +1,17 @@
+/* Who may do what. Functions that return false or NULL for a call have concluded it. */
+#pragma once
+
+#include "control/call.h"
+
+/* Sets the call's token, unless it is local or its route is public. */
+bool control_authenticate(struct control_call *call);
+
+/* Whether the caller may use the call's route. */
+bool control_authorise(struct control_call *call);
+
+/* The site of that name, if the caller may touch it. */
+struct site *control_find_site(struct control_call *call, struct slice name);
+
+/* These two only answer. */
+bool control_sees_node(const struct control_call *call);
+bool control_sees_zone(const struct control_call *call, struct slice name);

@@ -1,0 +1,22 @@
+/*
+ * The audit log: a JSON line for each thing that a call changed or tried to change, and for each
+ * refused call. It goes to the configured file, or else to standard error.
+ */
+#pragma once
+
+#include "control/call.h"
+
+struct control_audit;
+
+/* `path` may be NULL. Later, each call's configuration names the file. */
+struct control_audit *control_audit_open(const char *path, struct error *error);
+
+/* NULL is ignored. */
+void control_audit_close(struct control_audit *audit);
+
+/* For every call, as it concludes. `fault_code` is NULL for a success. */
+void control_audit_record(struct control_audit *audit, const struct control_call *call,
+			  unsigned status, const char *fault_code);
+
+/* The latest changes that this caller may see, newest first, as a new array. */
+json_t *control_audit_recent(const struct control_audit *audit, const struct control_call *call);

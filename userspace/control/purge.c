@@ -1,0 +1,211 @@
+/* POST /v1/purge. All of a call's rules are checked before any is submitted. */
+#include "control/access.h"
+#include "control/input.h"
+#include "control/target.h"
+
+#define MAX_BATCH 10000
+
+static const char *const kind_names[] = {
+#define X(id, name) name,
+	PURGE_KINDS(X)
+#undef X
+};
+
+struct purging {
+	struct control_call *call;
+	struct purge_request request;
+	struct task done;
+	size_t rule_count;
+};
+
+struct batch {
+	struct control_call *call;
+	struct buffer rules; /* of struct purge_rule */
+	struct arena arena; /* for their text */
+	bool soft;
+};
+
+static size_t rule_count(const struct batch *batch)
+{
+	return buffer_length(&batch->rules) / sizeof(struct purge_rule);
+}
+
+static bool add_rule(struct batch *batch, enum purge_kind kind, const struct site *site,
+		     struct slice text)
+{
+	struct purge_rule rule = { kind, batch->soft, arena_copy(&batch->arena, site->cache.name),
+				   arena_copy(&batch->arena, text) };
+
+	if (rule_count(batch) == PURGE_MAX_WAITING || batch->arena.overflowed)
+		return control_fail(batch->call, CONTROL_TOO_LARGE,
+				    "this makes too many rules; split it, or name the tags' zone");
+	buffer_append(&batch->rules, slice_make(&rule, sizeof(rule)));
+	return !batch->rules.failed || control_fail_memory(batch->call);
+}
+
+static bool has_query(struct slice url)
+{
+	return memchr(url.data, '?', url.length);
+}
+
+static bool add_url(struct batch *batch, enum purge_kind kind, struct slice url)
+{
+	struct internal_request request;
+	bool added;
+
+	if (!control_resolve_url(batch->call, url, &request))
+		return false;
+	/* If the key rule drops the query of "/a?b", the prefix must not come to cover "/about". */
+	if (kind == PURGE_BY_PREFIX && has_query(url) && !has_query(request.purge_url))
+		added = add_rule(batch, PURGE_BY_URL, request.site, request.purge_url) &&
+			add_rule(batch, kind, request.site,
+				 ARENA_JOIN(&batch->arena, request.purge_url, SLICE("?")));
+	else
+		added = add_rule(batch, kind, request.site, request.purge_url);
+	internal_request_release(&request);
+	return added;
+}
+
+static bool add_tag_to_each_zone(struct batch *batch, struct slice tag)
+{
+	const struct sites *sites = batch->call->sites;
+
+	for (size_t i = 0; i < sites->count; i++)
+		if (control_sees_zone(batch->call, sites->items[i]->cache.name) &&
+		    !add_rule(batch, PURGE_BY_TAG, sites->items[i], tag))
+			return false;
+	return true;
+}
+
+static bool take_softness(struct batch *batch, const json_t *item, bool otherwise)
+{
+	const json_t *soft = json_object_get(item, "soft");
+
+	batch->soft = soft ? json_is_true(soft) : otherwise;
+	return !soft || json_is_boolean(soft) ||
+	       control_fail(batch->call, CONTROL_BAD_REQUEST, "\"soft\" must be true or false");
+}
+
+/* PURGE_KIND_COUNT unless the item has one kind, or a tag and a zone. */
+static enum purge_kind find_kind(const json_t *item)
+{
+	enum purge_kind found = PURGE_KIND_COUNT;
+
+	for (enum purge_kind kind = 0; kind < PURGE_KIND_COUNT; kind++) {
+		if (!json_object_get(item, kind_names[kind]) ||
+		    (kind == PURGE_BY_ZONE && found == PURGE_BY_TAG))
+			continue;
+		if (found != PURGE_KIND_COUNT)
+			return PURGE_KIND_COUNT;
+		found = kind;
+	}
+	return found;
+}
+
+static bool add_item(struct batch *batch, json_t *item, bool soft_by_default)
+{
+	struct control_call *call = batch->call;
+	enum purge_kind kind = find_kind(item);
+	struct slice text, zone;
+
+	if (kind == PURGE_KIND_COUNT)
+		return control_fail(call, CONTROL_BAD_REQUEST,
+				    "a purge is an object with one of \"url\", \"prefix\", \"tag\" "
+				    "and \"zone\", or with \"tag\" and \"zone\"");
+	if (!control_check_names(call, item, "url prefix tag zone soft") ||
+	    !take_softness(batch, item, soft_by_default) ||
+	    !control_take_text(call, item, kind_names[kind], &text))
+		return false;
+	if (kind == PURGE_BY_URL || kind == PURGE_BY_PREFIX)
+		return add_url(batch, kind, text);
+	if (!json_object_get(item, "zone"))
+		return add_tag_to_each_zone(batch, text);
+	if (!control_take_text(call, item, "zone", &zone))
+		return false;
+
+	const struct site *site = control_find_site(call, zone);
+
+	return site && add_rule(batch, kind, site, text);
+}
+
+static bool add_input(struct batch *batch)
+{
+	struct control_call *call = batch->call;
+	json_t *items = json_object_get(call->input, "rules"), *item;
+	size_t i;
+
+	if (!items)
+		return add_item(batch, call->input, false);
+	if (!control_check_names(call, call->input, "rules soft") ||
+	    !take_softness(batch, call->input, false))
+		return false;
+	if (!json_array_size(items))
+		return control_fail(call, CONTROL_BAD_REQUEST, "\"rules\" must list some purges");
+	if (json_array_size(items) > MAX_BATCH)
+		return control_fail(call, CONTROL_TOO_LARGE, "at most %d purges in one call",
+				    MAX_BATCH);
+
+	bool soft = batch->soft;
+
+	json_array_foreach(items, i, item)
+		if (!add_item(batch, item, soft))
+			return false;
+	return true;
+}
+
+static void acknowledge(struct task *done)
+{
+	static const enum control_fault faults[] = {
+		[PURGE_INVALID] = CONTROL_BAD_REQUEST,
+		[PURGE_BUSY] = CONTROL_BUSY,
+		[PURGE_FAILED] = CONTROL_FAILED,
+	};
+	struct purging *purging = CONTAINER_OF(done, struct purging, done);
+	const struct purge_request *request = &purging->request;
+
+	if (request->result == PURGE_DONE)
+		control_reply(purging->call, 200,
+			      json_pack("{sI sI}", "sequence", (json_int_t)request->sequence,
+					"rules", (json_int_t)purging->rule_count));
+	else
+		control_reply_fault(purging->call, faults[request->result], "%s",
+				    request->error.text);
+	control_call_resume(purging->call);
+}
+
+static void submit(struct purging *purging, const struct purge_rule *rules)
+{
+	static const char *const soft_kind_names[] = {
+#define X(id, name) "soft-" name,
+		PURGE_KINDS(X)
+#undef X
+	};
+	struct control_call *call = purging->call;
+
+	for (const struct purge_rule *rule = rules; rule < rules + purging->rule_count; rule++)
+		control_call_note(call, rule->zone,
+				  (rule->soft ? soft_kind_names : kind_names)[rule->kind],
+				  rule->text);
+	/* The rules come into force even if the caller leaves, and the audit log must say so. */
+	control_call_suspend(call);
+	task_init(&purging->done, acknowledge);
+	purge_log_submit(control_facts(call)->purges, &purging->request, rules, purging->rule_count,
+			 &purging->done);
+}
+
+void control_purge(struct control_call *call)
+{
+	struct purging *purging = control_call_keep(call, sizeof(*purging), NULL);
+	struct batch batch = { .call = call };
+
+	if (!purging)
+		return;
+	arena_init(&batch.arena, 8 * CONTROL_MAX_INPUT_BYTES);
+	if (add_input(&batch)) {
+		purging->call = call;
+		purging->rule_count = rule_count(&batch);
+		submit(purging, (const struct purge_rule *)batch.rules.data);
+	}
+	buffer_release(&batch.rules);
+	arena_release(&batch.arena);
+}
