@@ -5,7 +5,17 @@
 
 /* clang-format off */
 #define CLI_COMMANDS(X) \
-	X(serve)
+	X(serve) \
+	X(status) \
+	X(top) \
+	X(explain) \
+	X(purge) \
+	X(warm) \
+	X(put) \
+	X(reload) \
+	X(drain) \
+	X(resume) \
+	X(readmit)
 /* clang-format on */
 
 #define X(name) extern const struct cli_command name##_command;

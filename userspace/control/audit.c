@@ -1,7 +1,6 @@
 #include "control/audit.h"
 
 #include <errno.h>
-#include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -24,6 +23,7 @@ METRIC_COUNTER(refusals, "ringside_control_refusals_total", "",
 	       "Control calls refused for their token, role or scope.");
 
 struct control_audit {
+	struct node *node;
 	int fd; /* -1 without a file */
 	json_t *recent;
 	int64_t anonymous_second;
@@ -39,7 +39,7 @@ static bool follow_file(struct control_audit *audit, const char *path)
 	    named.st_dev == held.st_dev && named.st_ino == held.st_ino)
 		return true;
 
-	int fd = open(path, O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_CLOEXEC, 0640);
+	int fd = node_append_to_log(audit->node, path);
 
 	if (fd < 0)
 		return false;
@@ -49,15 +49,16 @@ static bool follow_file(struct control_audit *audit, const char *path)
 	return true;
 }
 
-struct control_audit *control_audit_open(const char *path, struct error *error)
+struct control_audit *control_audit_open(struct node *node, struct error *error)
 {
+	const char *path = node_facts(node)->config->audit_log;
 	struct control_audit *audit = malloc(sizeof(*audit));
 
 	if (!audit) {
 		error_format(error, "out of memory");
 		return NULL;
 	}
-	*audit = (struct control_audit){ .fd = -1, .recent = json_array() };
+	*audit = (struct control_audit){ .node = node, .fd = -1, .recent = json_array() };
 	if (path && !follow_file(audit, path)) {
 		error_format(error, "cannot open the audit log %s: %s; correct audit_log", path,
 			     strerror(errno));

@@ -8,8 +8,8 @@
 
 struct control_audit;
 
-/* `path` may be NULL. Later, each call's configuration names the file. */
-struct control_audit *control_audit_open(const char *path, struct error *error);
+/* Opens the file that the node was started with. Later, each call's configuration names it. */
+struct control_audit *control_audit_open(struct node *node, struct error *error);
 
 /* NULL is ignored. */
 void control_audit_close(struct control_audit *audit);

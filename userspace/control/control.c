@@ -70,7 +70,7 @@ static bool listen_remotely(struct control *control, const struct node_facts *fa
 
 static bool open_service(struct control_service *service, struct error *error)
 {
-	service->audit = control_audit_open(node_facts(service->node)->config->audit_log, error);
+	service->audit = control_audit_open(service->node, error);
 	service->offload = service->audit ? offload_create(1, error) : NULL;
 	return service->offload;
 }

@@ -3,12 +3,12 @@
 #include <errno.h>
 #include <grp.h>
 #include <libgen.h>
-#include <pwd.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "edge/process.h"
 #include "net/listener.h"
 
 bool control_user_socket(char path[PATH_MAX])
@@ -34,15 +34,19 @@ static void choose_default_path(char path[PATH_MAX])
 static bool find_owner(const struct config *config, uid_t *user_id, gid_t *group_id,
 		       struct error *error)
 {
-	const struct passwd *user = config->user && geteuid() == 0 ? getpwnam(config->user) : NULL;
+	struct process_user user;
+
+	if (!process_find_user(&user, config->user, error))
+		return false;
+
 	const struct group *group = config->control.group ? getgrnam(config->control.group) : NULL;
 
 	if (config->control.group && !group)
 		return error_set(error,
 				 "there is no group \"%s\"; create it, or correct control.group",
 				 config->control.group);
-	*user_id = user ? user->pw_uid : (uid_t)-1;
-	*group_id = group ? group->gr_gid : user ? user->pw_gid : (gid_t)-1;
+	*user_id = user.name ? user.uid : (uid_t)-1;
+	*group_id = group ? group->gr_gid : user.name ? user.gid : (gid_t)-1;
 	return true;
 }
 

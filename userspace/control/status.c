@@ -9,8 +9,8 @@
 #include "control/disks.h"
 #include "control/figures.h"
 #include "control/input.h"
-#include "edge/version.h"
 #include "origin/stats.h"
+#include "version.h"
 
 /* Status is polled every second, so it lists only the busiest. */
 #define MAX_ZONES_LISTED 100

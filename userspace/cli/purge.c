@@ -1,0 +1,84 @@
+#include "cli/client.h"
+#include "cli/commands.h"
+#include "cli/terminal.h"
+
+static void print(const json_t *answer)
+{
+	terminal_line("purged: %.0f rule(s) in force, up to number %.0f",
+		      answer_number(answer, "rules"), answer_number(answer, "sequence"));
+}
+
+static bool add_rule(json_t *rules, const char *kind, const char *text, const char *zone)
+{
+	json_t *rule = json_pack("{so}", kind, control_json_string(text));
+
+	if (zone && json_object_set_new(rule, "zone", control_json_string(zone)) != 0) {
+		json_decref(rule);
+		return false;
+	}
+	return json_array_append_new(rules, rule) == 0;
+}
+
+/* NULL without memory: a purge must never go out with a part missing. */
+static json_t *gather_rules(const struct cli_arguments *arguments)
+{
+	const char *zone = cli_value(arguments, "zone");
+	json_t *rules = json_array();
+	bool whole = true;
+
+	for (size_t i = 0; i < arguments->operand_count; i++)
+		whole &= add_rule(rules, "url", arguments->operands[i], NULL);
+	for (size_t i = 0; i < cli_count(arguments, "prefix"); i++)
+		whole &= add_rule(rules, "prefix", cli_value_at(arguments, "prefix", i), NULL);
+	for (size_t i = 0; i < cli_count(arguments, "tag"); i++)
+		whole &= add_rule(rules, "tag", cli_value_at(arguments, "tag", i), zone);
+	if (zone && !cli_flag(arguments, "tag"))
+		whole &= add_rule(rules, "zone", zone, NULL);
+	if (whole)
+		return rules;
+	json_decref(rules);
+	return NULL;
+}
+
+static enum cli_status run(const struct cli_arguments *arguments)
+{
+	bool by_url = arguments->operand_count || cli_flag(arguments, "prefix");
+
+	if (!by_url && !cli_flag(arguments, "tag") && !cli_flag(arguments, "zone"))
+		return cli_wrong_usage(arguments, "purge needs a URL, --prefix, --tag or --zone");
+	/* It reads as "this URL of that zone", and would empty the zone. */
+	if (by_url && cli_flag(arguments, "zone"))
+		return cli_wrong_usage(arguments, "--zone goes alone or with --tag; a URL's host "
+						  "names its zone");
+
+	const struct client_request request = {
+		.method = "POST",
+		.path = "/v1/purge",
+		.parameters = json_pack("{so sb}", "rules", gather_rules(arguments), "soft",
+					cli_flag(arguments, "soft")),
+	};
+
+	return client_run(arguments, &request, print);
+}
+
+static const struct cli_option options[] = {
+	{ "prefix", "URL", "All URLs that start so. May repeat.", true },
+	{ "tag", "TAG", "All with this Surrogate-Key or Cache-Tag. May repeat.", true },
+	{ "zone", "NAME", "The whole zone; with --tag, only that tag in it.", false },
+	{ "soft", NULL, "Mark stale instead of dropping.", false },
+	{ "wait", NULL, "Return once it is in force everywhere, as one node always does.", false },
+	CLIENT_CONTROL_OPTION,
+	{ 0 },
+};
+
+const struct cli_command purge_command = {
+	.name = "purge",
+	.operands = "[URL]...",
+	.summary = "Purge by URL, prefix, tag or zone.",
+	.details = "A URL covers both schemes and all variants. Success means that the purge is on "
+		   "disk\n"
+		   "and in force.",
+	.options = options,
+	.max_operands = CLI_ANY_NUMBER,
+	.run = run,
+};
