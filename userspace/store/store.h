@@ -43,15 +43,23 @@ struct store_options {
 	 */
 	bool (*may_rescue)(void *context, struct slice payload, uint64_t *sequence);
 	void *context;
+
+	const struct device_io *io; /* how the disks are reached; NULL for the kernel's way */
 };
 
 struct store;
 
-/* Opens or formats every disk and loads its index. Waits for the disks. */
+/*
+ * Opens or formats every disk and loads its index. Waits for the disks. A disk that cannot be used
+ * is logged and left out; it is an error only if none can, or if another process has one.
+ */
 struct store *store_open(const struct store_options *options, struct error *error);
 
 /* Writes out what is queued, checkpoints, and frees. Waits for the disks. No read may be open. */
 void store_close(struct store *store);
+
+/* Waits until all that was put before is safe from a power cut, or lost to a disk error. */
+void store_flush(struct store *store);
 
 uint64_t store_capacity_bytes(const struct store *store);
 
@@ -99,6 +107,7 @@ struct store_extent {
 	uint64_t offset;
 	uint64_t length;
 	uint64_t lap;
+	int64_t resident_us; /* when it was last seen in the page cache */
 };
 
 /*
@@ -110,13 +119,12 @@ bool store_pin(const struct store_extent *extent, uint64_t offset, uint64_t leng
 void store_unpin(const struct store_extent *extent);
 
 enum store_read_flags {
-	STORE_READ_EXTENT = 1 << 0, /* an extent is welcome instead of bytes */
+	STORE_READ_EXTENT = 1 << 0, /* welcome an extent; only long records without a sequence */
 	STORE_READ_UNCOUNTED = 1 << 1, /* this is not a hit */
 };
 
 enum store_read_state {
-	STORE_READ_MISSING, /* absent, damaged, unreadable, or the disk has too many reads waiting
-			     */
+	STORE_READ_MISSING, /* absent, damaged, unreadable, or too many reads are waiting */
 	STORE_READ_PENDING,
 	STORE_READ_FOUND,
 };

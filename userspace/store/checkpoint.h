@@ -1,0 +1,26 @@
+/*
+ * Copies of the index in two alternating slots. One is written a piece at a time while the index
+ * keeps changing; replaying the records written since it began makes up for that.
+ */
+#pragma once
+
+#include "store/format.h"
+
+struct checkpoint {
+	struct checkpoint_header last; /* all zero if there is none */
+	struct checkpoint_header next;
+	bool is_running;
+	uint64_t copied_bytes;
+	int64_t began_ms;
+	uint64_t tail_bytes, tail_records; /* that a start would have to replay */
+	unsigned damaged_slots; /* that loading had to pass over */
+};
+
+/* Fills the index from the newest valid slot, or leaves it empty. */
+void checkpoint_load(struct store_disk *disk);
+
+/* Begins one if enough has changed; when `closing`, if anything has. Nothing may be staged. */
+void checkpoint_consider(struct store_disk *disk, bool closing);
+
+/* Writes the next piece of a running one. */
+void checkpoint_step(struct store_disk *disk);

@@ -1,0 +1,377 @@
+#include "store/device.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <linux/magic.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <sys/sysmacros.h>
+#include <sys/uio.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "store/format.h"
+
+/* A killed process keeps its lock until the kernel has finished its writes. */
+#define LOCK_PATIENCE_MS 1000
+#define LOCK_RETRY_US 10000
+
+/* Linux 6.5; the number is the same on every architecture. */
+#define SYSCALL_CACHESTAT 451
+
+static int kernel_read(struct device *device, void *bytes, size_t size, uint64_t offset,
+		       enum device_read how)
+{
+	int fd = how == DEVICE_READ_DIRECT ? device->direct_fd : device->fd;
+	/* tmpfs has no disk to wait for, and refuses the flag. */
+	int flags = how == DEVICE_READ_NOWAIT && device->safety != DEVICE_MEMORY ? RWF_NOWAIT : 0;
+
+	for (size_t done = 0; done < size;) {
+		struct iovec rest = { (char *)bytes + done, size - done };
+		ssize_t count = preadv2(fd, &rest, 1, (off_t)(offset + done), flags);
+
+		if (count < 0 && errno == EINTR)
+			continue;
+		if (count <= 0)
+			return count ? -errno : -EIO;
+		done += (size_t)count;
+		if (flags && done < size)
+			return -EAGAIN;
+	}
+	return 0;
+}
+
+static int write_once(struct device *device, const char *bytes, size_t size, uint64_t offset)
+{
+	struct io_uring_cqe *completion;
+	int result;
+
+	io_uring_prep_write(io_uring_get_sqe(&device->ring), device->direct_fd, bytes,
+			    (unsigned)size, offset);
+	/* The kernel may hold the bytes now, so nothing but the completion can end this. */
+	do
+		(void)io_uring_submit_and_wait(&device->ring, 1);
+	while (io_uring_peek_cqe(&device->ring, &completion) != 0);
+	result = completion->res;
+	io_uring_cqe_seen(&device->ring, completion);
+	return result;
+}
+
+static int kernel_write(struct device *device, const void *bytes, size_t size, uint64_t offset)
+{
+	for (size_t done = 0; done < size;) {
+		int count =
+			write_once(device, (const char *)bytes + done, size - done, offset + done);
+
+		if (count == -EINTR)
+			continue;
+		if (count <= 0)
+			return count ? count : -EIO;
+		done += (size_t)count;
+	}
+	return 0;
+}
+
+static int kernel_sync(struct device *device)
+{
+	return fdatasync(device->direct_fd) ? -errno : 0;
+}
+
+const struct device_io device_kernel_io = { kernel_read, kernel_write, kernel_sync };
+
+/* A mistyped or absent device must not become a file that fills /dev. */
+static bool names_a_device(const char *path)
+{
+	return slice_starts_with(slice_from_string(path), SLICE("/dev/")) &&
+	       !slice_starts_with(slice_from_string(path), SLICE("/dev/shm/"));
+}
+
+/* Returns an errno, which is EBUSY if another has it. */
+static int try_to_claim(struct device *device, enum device_access access)
+{
+	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
+	/* Without O_CREAT, O_EXCL claims a block device, also against mounts. */
+	int flags = O_CLOEXEC | O_NOCTTY | (writing ? O_RDWR | O_EXCL : O_RDONLY);
+	struct stat status;
+
+	if (device->fd < 0 && stat(device->path, &status) == 0) {
+		if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
+			return ENOTBLK;
+		device->fd = open(device->path, flags);
+	} else if (device->fd < 0 && access == DEVICE_CREATE && !names_a_device(device->path)) {
+		device->fd = open(device->path, flags | O_CREAT, 0600);
+		device->created = device->fd >= 0;
+	}
+	if (device->fd < 0)
+		return errno;
+	if (access != DEVICE_PEEK && flock(device->fd, (writing ? LOCK_EX : LOCK_SH) | LOCK_NB))
+		return errno == EWOULDBLOCK ? EBUSY : errno;
+	return 0;
+}
+
+static bool claim(struct device *device, enum device_access access, struct error *error)
+{
+	int64_t deadline_ms = clock_monotonic_ms() + LOCK_PATIENCE_MS;
+	int failure;
+
+	while ((failure = try_to_claim(device, access)) == EBUSY &&
+	       clock_monotonic_ms() < deadline_ms)
+		usleep(LOCK_RETRY_US);
+	device->in_use = failure == EBUSY;
+	if (device->in_use)
+		return error_set(error,
+				 "it is in use by another process, mounted, or listed twice; "
+				 "stop that use or choose another path");
+	if (failure == ENOTBLK)
+		return error_set(error,
+				 "it is neither a file nor a block device; name one of those");
+	if (failure == ENOENT && access != DEVICE_CREATE && !names_a_device(device->path))
+		return error_set(error,
+				 "it does not exist; check the path, or give a size such as "
+				 "%s:4G to have it made",
+				 device->path);
+	if (failure)
+		return error_set(error, "cannot open it: %s; check the path and its permissions",
+				 strerror(failure));
+	return true;
+}
+
+static int examine(struct device *device)
+{
+	struct statx status;
+	struct statfs filesystem;
+
+	if (statx(device->fd, "", AT_EMPTY_PATH, STATX_BASIC_STATS | STATX_DIOALIGN, &status) ||
+	    fstatfs(device->fd, &filesystem))
+		return errno;
+	device->is_block = S_ISBLK(status.stx_mode);
+	device->page_bytes = status.stx_blksize;
+	if (device->is_block) {
+		device->number = makedev(status.stx_rdev_major, status.stx_rdev_minor);
+		device->safety = DEVICE_DIRECT;
+		return ioctl(device->fd, BLKGETSIZE64, &device->size_bytes) ? errno : 0;
+	}
+	device->number = makedev(status.stx_dev_major, status.stx_dev_minor);
+	device->size_bytes = status.stx_size;
+	if (filesystem.f_type == TMPFS_MAGIC)
+		device->safety = DEVICE_MEMORY;
+	else if (status.stx_mask & STATX_DIOALIGN && status.stx_dio_offset_align &&
+		 status.stx_dio_offset_align <= FORMAT_PAGE_BYTES)
+		device->safety = DEVICE_DIRECT;
+	else
+		device->safety = DEVICE_BUFFERED;
+	return 0;
+}
+
+/* O_DIRECT belongs to an open file description, so it takes a second one. */
+static int open_direct(struct device *device, bool writing)
+{
+	struct stat first;
+	struct stat second;
+
+	if (device->safety != DEVICE_DIRECT) {
+		device->direct_fd = fcntl(device->fd, F_DUPFD_CLOEXEC, 0);
+		return device->direct_fd < 0 ? errno : 0;
+	}
+	device->direct_fd =
+		open(device->path, O_CLOEXEC | O_DIRECT | (writing ? O_RDWR : O_RDONLY));
+	if (device->direct_fd < 0 || fstat(device->fd, &first) || fstat(device->direct_fd, &second))
+		return errno;
+	return first.st_dev == second.st_dev && first.st_ino == second.st_ino ? 0 : ESTALE;
+}
+
+bool device_open(struct device *device, const char *path, enum device_access access,
+		 const struct device_io *io, struct error *error)
+{
+	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
+	int failure;
+
+	*device = (struct device){
+		.io = io ? io : &device_kernel_io, .path = path, .fd = -1, .direct_fd = -1
+	};
+	if (path && !claim(device, access, error))
+		return false;
+	if (!path)
+		device->fd = memfd_create("ringside-store", MFD_CLOEXEC);
+	failure = device->fd < 0 ? errno : examine(device);
+	if (!failure)
+		failure = open_direct(device, writing);
+	if (failure)
+		return error_set(error, "cannot open it: %s; check the disk", strerror(failure));
+	/* Readahead would bring in pages that nobody has verified. */
+	(void)posix_fadvise(device->fd, 0, 0, POSIX_FADV_RANDOM);
+	if (!writing)
+		return true;
+	failure = -io_uring_queue_init(2, &device->ring, 0);
+	device->has_ring = !failure;
+	return !failure ||
+	       error_set(error,
+			 "cannot set up io_uring: %s; allow it (sysctl "
+			 "kernel.io_uring_disabled, or the container's seccomp profile)",
+			 strerror(failure));
+}
+
+void device_close(struct device *device)
+{
+	if (!device->io)
+		return;
+	if (device->has_ring)
+		io_uring_queue_exit(&device->ring);
+	if (device->map)
+		munmap(device->map, device->map_bytes);
+	if (device->created && !device->size_bytes)
+		(void)unlink(device->path);
+	if (device->direct_fd >= 0)
+		close(device->direct_fd);
+	if (device->fd >= 0)
+		close(device->fd);
+	*device = (struct device){ 0 };
+}
+
+/* A failed fallocate keeps what it got, so a hopeless one would fill the file system. */
+static bool has_room(const struct device *device, uint64_t size_bytes)
+{
+	struct statfs filesystem;
+	struct stat status;
+
+	if (fstatfs(device->fd, &filesystem) || fstat(device->fd, &status) || !filesystem.f_blocks)
+		return true;
+	return filesystem.f_bfree * (uint64_t)filesystem.f_bsize +
+		       (uint64_t)status.st_blocks * 512 >=
+	       size_bytes;
+}
+
+static int reserve(struct device *device, uint64_t size_bytes)
+{
+	int failure = 0;
+
+	/* Anonymous memory is taken as it is written. */
+	if (device->path && !has_room(device, size_bytes))
+		return ENOSPC;
+	if (device->path && fallocate(device->fd, 0, 0, (off_t)size_bytes) && errno != EOPNOTSUPP)
+		failure = errno;
+	if (ftruncate(device->fd, (off_t)(failure ? device->size_bytes : size_bytes)) && !failure)
+		failure = errno;
+	return failure;
+}
+
+bool device_resize(struct device *device, uint64_t size_bytes, struct error *error)
+{
+	int failure;
+
+	if (device->is_block)
+		return size_bytes <= device->size_bytes ||
+		       error_set(error, "the device has only %ju MiB; give a smaller size, or none",
+				 (uintmax_t)(device->size_bytes / MIB));
+	if (size_bytes == device->size_bytes && !device->path)
+		return true;
+	failure = reserve(device, size_bytes);
+	if (failure)
+		return error_set(error,
+				 "cannot reserve %ju MiB: %s; free space or give a smaller size",
+				 (uintmax_t)(size_bytes / MIB), strerror(failure));
+	device->size_bytes = size_bytes;
+	return true;
+}
+
+enum store_tier device_tier(const struct device *device)
+{
+	/* A partition has no queue of its own. */
+	static const char *const places[] = { "queue", "../queue" };
+
+	if (device->safety == DEVICE_MEMORY)
+		return STORE_TIER_RAM;
+	for (size_t i = 0; i < ARRAY_LENGTH(places); i++) {
+		char path[96];
+		char answer = '0';
+
+		(void)snprintf(path, sizeof(path), "/sys/dev/block/%u:%u/%s/rotational",
+			       major(device->number), minor(device->number), places[i]);
+
+		int fd = open(path, O_RDONLY | O_CLOEXEC);
+
+		if (fd < 0)
+			continue;
+
+		bool rotates = read(fd, &answer, 1) == 1 && answer == '1';
+
+		close(fd);
+		return rotates ? STORE_TIER_HDD : STORE_TIER_SSD;
+	}
+	return STORE_TIER_SSD;
+}
+
+/* How many pages of the range are in the page cache, or -1. */
+static int64_t count_cached(const struct device *device, uint64_t offset, uint64_t size)
+{
+	uint64_t range[2] = { offset, size };
+	uint64_t counts[5] = { 0 };
+
+	return syscall(SYSCALL_CACHESTAT, device->fd, range, counts, 0) ? -1 : (int64_t)counts[0];
+}
+
+bool device_enable_sendfile(struct device *device, uint64_t segment_bytes)
+{
+	if (device->safety == DEVICE_BUFFERED || (uint64_t)getpagesize() != FORMAT_PAGE_BYTES)
+		return false;
+	/* A hole in part of a huge page zeroes it in place, under the sockets that hold it. */
+	if (device->safety == DEVICE_MEMORY)
+		return segment_bytes % device->page_bytes == 0;
+	if (count_cached(device, 0, FORMAT_PAGE_BYTES) >= 0)
+		return true;
+
+	size_t map_bytes = align_up(device->size_bytes, FORMAT_PAGE_BYTES) + FORMAT_PAGE_BYTES;
+	void *map = mmap(NULL, map_bytes, PROT_NONE, MAP_SHARED, device->fd, 0);
+
+	if (map == MAP_FAILED)
+		return false;
+	device->map = map;
+	device->map_bytes = map_bytes;
+	return true;
+}
+
+int device_detach_pages(struct device *device, uint64_t offset, uint64_t size)
+{
+	if (device->safety != DEVICE_MEMORY)
+		return 0;
+	return fallocate(device->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t)offset,
+			 (off_t)size)
+		       ? -errno
+		       : 0;
+}
+
+static bool is_in_core(const struct device *device, uint64_t start, uint64_t pages)
+{
+	unsigned char answers[1024];
+
+	if (pages > sizeof(answers) ||
+	    mincore((char *)device->map + start, pages * FORMAT_PAGE_BYTES, answers))
+		return false;
+	for (size_t i = 0; i < pages; i++)
+		if (!(answers[i] & 1))
+			return false;
+	return true;
+}
+
+bool device_is_resident(const struct device *device, uint64_t offset, uint64_t size)
+{
+	uint64_t start = align_down(offset, FORMAT_PAGE_BYTES);
+	uint64_t pages = (align_up(offset + size, FORMAT_PAGE_BYTES) - start) / FORMAT_PAGE_BYTES;
+
+	if (device->safety == DEVICE_MEMORY || !size)
+		return true;
+	if (device->map)
+		return is_in_core(device, start, pages);
+	return count_cached(device, start, pages * FORMAT_PAGE_BYTES) >= (int64_t)pages;
+}
+
+bool device_reports_residency(const struct device *device)
+{
+	/* To a user who may not write the file, mincore reports even a page past its end. */
+	return !device->map || !is_in_core(device, device->map_bytes - FORMAT_PAGE_BYTES, 1);
+}

@@ -1,0 +1,77 @@
+/* A file, block device or piece of memory, and what the kernel promises about it. */
+#pragma once
+
+#include "store/store.h"
+
+/* How pages that sendfile gave to a socket are kept from changing when their place is rewritten. */
+enum device_safety {
+	DEVICE_DIRECT, /* O_DIRECT is real here: a write drops the old pages from the page cache */
+	DEVICE_MEMORY, /* tmpfs: a hole is punched first */
+	DEVICE_BUFFERED, /* neither is certain, so no page is ever given to a socket */
+};
+
+enum device_access {
+	DEVICE_CREATE, /* exclusive; a missing file is made */
+	DEVICE_WRITE, /* exclusive */
+	DEVICE_READ, /* no other process may have it open for writing */
+	DEVICE_PEEK, /* another process may be writing */
+};
+
+enum device_read {
+	DEVICE_READ_DIRECT, /* whole aligned pages, past the page cache */
+	DEVICE_READ_CACHED,
+	DEVICE_READ_NOWAIT, /* fails unless it is all in the page cache */
+};
+
+struct device {
+	const struct device_io *io;
+	const char *path; /* NULL for anonymous memory */
+	int fd; /* through the page cache, without readahead */
+	int direct_fd;
+	uint64_t size_bytes;
+	enum device_safety safety;
+	bool is_block;
+	bool created; /* the file did not exist */
+	bool in_use; /* why device_open() failed */
+	uint64_t page_bytes; /* the largest page that may back it */
+	dev_t number; /* of the block device that it is, or lies on */
+	void *map; /* only for mincore, on a kernel without cachestat */
+	size_t map_bytes;
+	struct io_uring ring;
+	bool has_ring;
+};
+
+/*
+ * Every byte to or from a disk passes through these. Each does all that was asked and returns 0, or
+ * returns a negative errno. Any thread may read; one at a time writes, in whole aligned pages.
+ */
+struct device_io {
+	int (*read)(struct device *device, void *bytes, size_t size, uint64_t offset,
+		    enum device_read how);
+	int (*write)(struct device *device, const void *bytes, size_t size, uint64_t offset);
+	int (*sync)(struct device *device);
+};
+
+extern const struct device_io device_kernel_io;
+
+/* `path` must outlive the device. device_close() is due even if this fails. */
+bool device_open(struct device *device, const char *path, enum device_access access,
+		 const struct device_io *io, struct error *error);
+void device_close(struct device *device);
+
+/* Gives a file exactly that size, and reserves it. A block device must be at least as large. */
+bool device_resize(struct device *device, uint64_t size_bytes, struct error *error);
+
+enum store_tier device_tier(const struct device *device);
+
+/* Decides, once the size is final, whether segments of that size may be sent with sendfile. */
+bool device_enable_sendfile(struct device *device, uint64_t segment_bytes);
+
+/* Before a segment is rewritten: cuts its old pages loose where a write would not. 0 or -errno. */
+int device_detach_pages(struct device *device, uint64_t offset, uint64_t size);
+
+/* Whether reading this would not wait. Both need device_enable_sendfile(). */
+bool device_is_resident(const struct device *device, uint64_t offset, uint64_t size);
+
+/* False where device_is_resident() would say yes to everything. */
+bool device_reports_residency(const struct device *device);

@@ -1,0 +1,89 @@
+/* One disk of the store: its parts, and I/O that is timed, counted and watched for errors. */
+#pragma once
+
+#include "store/checkpoint.h"
+#include "store/head.h"
+#include "store/label.h"
+#include "store/readers.h"
+#include "store/reclaim.h"
+#include "store/segments.h"
+#include "store/writer.h"
+
+struct disk_latency {
+	_Atomic uint64_t buckets[STORE_LATENCY_BUCKETS];
+	_Atomic uint64_t sum_us;
+};
+
+struct store_disk {
+	struct index index;
+	_Atomic enum store_disk_state state;
+
+	/* Fixed once it is open, except that re-admission changes the superblock's identity: */
+	struct store *store;
+	char *name;
+	enum store_tier tier;
+	bool zero_copy;
+	uint64_t placement_seed;
+	struct error problem; /* why it is unavailable */
+	struct device device;
+	struct superblock superblock;
+	struct layout layout;
+
+	struct segments segments;
+	struct writer writer;
+	struct readers readers;
+
+	/* The writer's: */
+	struct head heads[2];
+	struct reclaim reclaim;
+	struct checkpoint checkpoint;
+	uint64_t next_serial;
+	char *scratch;
+	uint64_t buffer_bytes; /* of `scratch` and of each head; the largest record fits */
+
+	atomic_uint recent_errors;
+	_Atomic int64_t last_error_ms;
+	struct {
+#define X(field, help) _Atomic uint64_t field;
+		STORE_DISK_COUNTERS(X)
+#undef X
+	} counters;
+	struct disk_latency read_latency, write_latency;
+};
+
+/* An unavailable disk, or NULL without memory. `store` is NULL if it will only be read. */
+struct store_disk *disk_create(struct store *store, const char *path);
+
+/* Its threads must have ended. NULL is ignored. */
+void disk_destroy(struct store_disk *disk);
+
+/* Opens the device, formats it if that is due and allowed, and loads it. */
+bool disk_open(struct store_disk *disk, const struct store_disk_options *options,
+	       const struct store_options *shared, struct error *error);
+
+/* For a disk whose device is open: builds its table and index. It writes nothing. */
+bool disk_load(struct store_disk *disk, const struct superblock *superblock, struct error *error);
+
+/* Gives up the device and the memory of a disk that cannot be used. */
+void disk_unload(struct store_disk *disk);
+
+static inline bool disk_is_active(const struct store_disk *disk)
+{
+	return disk->state == STORE_DISK_ACTIVE;
+}
+
+void disk_describe(const struct store_disk *disk, struct store_disk_status *status);
+
+/* These wait. A failed disk refuses them at once. */
+bool disk_read(struct store_disk *disk, void *bytes, size_t size, uint64_t offset,
+	       enum device_read how);
+bool disk_write(struct store_disk *disk, const void *bytes, size_t size, uint64_t offset);
+bool disk_sync(struct store_disk *disk);
+
+/* Counts a negative errno, and takes the disk out if it keeps failing. */
+void disk_note_error(struct store_disk *disk, const char *verb, int result);
+void disk_note_damage(struct store_disk *disk, uint64_t offset);
+
+/* Starts a thread that takes no signals. */
+bool disk_spawn(pthread_t *thread, const char *name, void *(*run)(void *argument), void *argument,
+		struct error *error);

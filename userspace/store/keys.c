@@ -1,0 +1,216 @@
+/* Keys across disks: finding, placing, replacing and dropping their records. */
+#include <limits.h>
+#include <math.h>
+#include <xxhash.h>
+
+#include "store/internal.h"
+
+/* How many disks ahead of a search their buckets are fetched. */
+#define PREFETCH_DISKS 4
+
+struct pending *store_find_pending(const struct pending_stripe *stripe, const struct store_key *key,
+				   bool touch)
+{
+	struct pending *item = pending_find(stripe, key);
+
+	if (item && touch && item->hits < INDEX_MAX_HITS)
+		item->hits++;
+	return item;
+}
+
+static void prefetch(const struct store *store, size_t number, struct key_prefix key)
+{
+	if (number < store->disk_count && disk_is_active(store->disks[number]))
+		index_prefetch(&store->disks[number]->index, key);
+}
+
+static bool find_on(struct store_disk *disk, struct key_prefix key, bool touch,
+		    struct index_entry *entry)
+{
+	return disk_is_active(disk) && index_find(&disk->index, key, touch, entry);
+}
+
+struct store_disk *store_find_written(struct store *store, const struct store_key *key, bool touch,
+				      struct index_entry *entry)
+{
+	struct key_prefix prefix = key_prefix_of(key);
+	_Atomic uint16_t *hint = &store->hints[prefix.tag % STORE_HINTS];
+	size_t likely =
+		store->disk_count > 1 ? atomic_load_explicit(hint, memory_order_relaxed) : 0;
+
+	prefetch(store, likely, prefix);
+	if (find_on(store->disks[likely], prefix, touch, entry))
+		return store->disks[likely];
+	for (size_t i = 0; i < PREFETCH_DISKS; i++)
+		prefetch(store, i, prefix);
+	for (size_t i = 0; i < store->disk_count; i++) {
+		prefetch(store, i + PREFETCH_DISKS, prefix);
+		if (i != likely && find_on(store->disks[i], prefix, touch, entry)) {
+			atomic_store_explicit(hint, (uint16_t)i, memory_order_relaxed);
+			return store->disks[i];
+		}
+	}
+	return NULL;
+}
+
+static bool exists(struct store *store, const struct store_key *key, bool touch)
+{
+	struct index_entry entry;
+	struct pending_stripe *stripe = pending_lock(&store->pending, key);
+	bool found = store_find_pending(stripe, key, touch) ||
+		     store_find_written(store, key, touch, &entry);
+
+	pending_unlock(stripe);
+	return found;
+}
+
+bool store_contains(struct store *store, const struct store_key *key)
+{
+	return exists(store, key, false);
+}
+
+void store_touch(struct store *store, const struct store_key *key)
+{
+	struct index_entry entry;
+
+	/* The workers share no lock over a popular key. */
+	if (!store_find_written(store, key, true, &entry))
+		(void)exists(store, key, true);
+}
+
+/* Between two tiers equally near, the slower is the larger. */
+static int tier_distance(enum store_tier tier, enum store_tier wish)
+{
+	return tier >= wish ? 2 * (int)(tier - wish) : 2 * (int)(wish - tier) + 1;
+}
+
+/* Weighted rendezvous hashing: a disk that comes or goes moves only its own share. */
+static double affinity_score(const struct store_disk *disk, uint64_t affinity)
+{
+	uint64_t hash = XXH3_64bits_withSeed(&affinity, sizeof(affinity), disk->placement_seed);
+
+	return (double)disk->superblock.size_bytes / -log(((double)(hash >> 12) + 0.5) * 0x1p-52);
+}
+
+static struct store_disk *choose_disk(const struct store *store, struct store_placement placement)
+{
+	struct store_disk *best = NULL;
+	int best_distance = INT_MAX;
+	double best_score = 0;
+
+	for (size_t i = 0; i < store->disk_count; i++) {
+		struct store_disk *disk = store->disks[i];
+		int distance = tier_distance(disk->tier, placement.tier);
+
+		if (!disk_is_active(disk) || distance > best_distance)
+			continue;
+
+		double score = affinity_score(disk, placement.affinity);
+
+		if (distance < best_distance || score > best_score) {
+			best = disk;
+			best_distance = distance;
+			best_score = score;
+		}
+	}
+	return best;
+}
+
+/* Keeps a replay from bringing the key back on that disk. */
+static void queue_tombstone(struct store_disk *disk, const struct store_key *key)
+{
+	struct store_record record = { .key = *key, .sequence = STORE_NO_SEQUENCE };
+	struct pending *item = disk->device.path ? pending_create(disk, &record) : NULL;
+
+	if (item && !writer_enqueue(&disk->writer, item))
+		pending_destroy(item);
+}
+
+/* What the records that a key had pass on to the next. */
+struct legacy {
+	unsigned hits;
+	bool in_main;
+	bool on_successor; /* one was on the disk of the next, whose log has yet to cancel it */
+};
+
+static void cancel(struct store_disk *disk, const struct store_key *key,
+		   const struct store_disk *successor, struct legacy *legacy)
+{
+	if (disk == successor)
+		legacy->on_successor = true;
+	else
+		queue_tombstone(disk, key);
+}
+
+static struct legacy drop(struct store *store, struct pending_stripe *stripe,
+			  const struct store_key *key, const struct store_disk *successor)
+{
+	struct pending *item = pending_find(stripe, key);
+	struct key_prefix prefix = key_prefix_of(key);
+	struct legacy legacy = { 0 };
+	struct index_entry entry;
+
+	if (item) {
+		struct store_disk *disk = item->disk;
+
+		legacy = (struct legacy){ .hits = item->hits, .in_main = item->to_main };
+		pending_unlink(stripe, item);
+		cancel(disk, key, successor, &legacy);
+	}
+	for (size_t i = 0; i < PREFETCH_DISKS; i++)
+		prefetch(store, i, prefix);
+	for (size_t i = 0; i < store->disk_count; i++) {
+		struct store_disk *disk = store->disks[i];
+
+		prefetch(store, i + PREFETCH_DISKS, prefix);
+		if (!disk_is_active(disk) || !index_remove(&disk->index, prefix, &entry))
+			continue;
+		legacy.hits = entry.hits;
+		legacy.in_main =
+			disk->segments.all[segment_at(disk, entry.offset)].ring == STORE_RING_MAIN;
+		cancel(disk, key, successor, &legacy);
+	}
+	return legacy;
+}
+
+void store_forget(struct store *store, const struct store_key *key)
+{
+	struct pending_stripe *stripe = pending_lock(&store->pending, key);
+
+	(void)drop(store, stripe, key, NULL);
+	pending_unlock(stripe);
+}
+
+enum store_put_result store_put(struct store *store, const struct store_record *record)
+{
+	struct store_disk *disk = record->payload.length <= store->max_payload
+					  ? choose_disk(store, record->placement)
+					  : NULL;
+	struct pending *item = disk ? pending_create(disk, record) : NULL;
+
+	assert(record->blob);
+	if (!item) {
+		store_forget(store, &record->key);
+		return disk ? STORE_PUT_BUSY : STORE_PUT_REFUSED;
+	}
+
+	struct pending_stripe *stripe = pending_lock(&store->pending, &record->key);
+	struct legacy legacy = drop(store, stripe, &record->key, disk);
+
+	item->hits = legacy.hits;
+	item->to_main = legacy.in_main;
+
+	bool queued = writer_enqueue(&disk->writer, item);
+
+	/* The writer cannot settle it before the stripe is unlocked. */
+	if (queued)
+		pending_link(stripe, item);
+	else if (legacy.on_successor)
+		queue_tombstone(disk, &record->key);
+	pending_unlock(stripe);
+	if (queued)
+		return STORE_PUT_QUEUED;
+	disk->counters.busy_writes++;
+	pending_destroy(item);
+	return STORE_PUT_BUSY;
+}

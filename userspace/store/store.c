@@ -1,0 +1,181 @@
+/* Opening and closing the store, and what concerns all its disks at once. */
+#include <stdlib.h>
+
+#include "base/log.h"
+#include "store/internal.h"
+
+#define MAX_DISKS 1024
+
+struct opening {
+	pthread_t thread;
+	bool has_thread;
+	struct store_disk *disk;
+	const struct store_disk_options *options;
+	const struct store_options *shared;
+	bool opened;
+};
+
+static void *open_disk(void *argument)
+{
+	struct opening *opening = argument;
+
+	opening->opened = disk_open(opening->disk, opening->options, opening->shared,
+				    &opening->disk->problem);
+	return NULL;
+}
+
+/* All at once, so that a start takes as long as the slowest disk. */
+static void open_disks(struct store *store, const struct store_options *options,
+		       struct opening *openings)
+{
+	for (size_t i = 0; i < store->disk_count; i++) {
+		struct opening *opening = &openings[i];
+
+		opening->disk = store->disks[i];
+		opening->options = &options->disks[i];
+		opening->shared = options;
+		opening->has_thread = disk_spawn(&opening->thread, "store-open", open_disk, opening,
+						 &opening->disk->problem);
+	}
+	for (size_t i = 0; i < store->disk_count; i++)
+		if (openings[i].has_thread)
+			pthread_join(openings[i].thread, NULL);
+}
+
+/* The disk whose trouble must stop the start, if any. */
+static const struct store_disk *find_obstacle(const struct opening *openings, size_t count)
+{
+	bool any_opened = false;
+
+	for (size_t i = 0; i < count; i++) {
+		if (openings[i].disk->device.in_use)
+			return openings[i].disk;
+		any_opened |= openings[i].opened;
+	}
+	return any_opened ? NULL : openings[0].disk;
+}
+
+static bool start_disks(struct store *store, const struct opening *openings, struct error *error)
+{
+	const struct store_disk *obstacle = find_obstacle(openings, store->disk_count);
+
+	if (obstacle)
+		return error_set(error, "store %s: %s", obstacle->name, obstacle->problem.text);
+	store->max_payload = SIZE_MAX;
+	for (size_t i = 0; i < store->disk_count; i++) {
+		struct store_disk *disk = store->disks[i];
+
+		if (!openings[i].opened) {
+			log_line("store %s: left out: %s", disk->name, disk->problem.text);
+			disk_unload(disk);
+			continue;
+		}
+		store->capacity_bytes += disk->superblock.size_bytes;
+		store->max_payload = MIN(store->max_payload, disk->superblock.max_payload_bytes);
+		if (!writer_start(disk, error) || !readers_start(disk, error))
+			return error_set(error, "store %s: %s", disk->name, error->text);
+	}
+	return verified_init(&store->verified, store->capacity_bytes) ||
+	       error_set(error, "no memory for the store; free some");
+}
+
+static bool populate(struct store *store, const struct store_options *options)
+{
+	store->may_rescue = options->may_rescue;
+	store->context = options->context;
+	pending_table_init(&store->pending);
+	if (options->state_directory) {
+		store->state_directory = strdup(options->state_directory);
+		if (!store->state_directory)
+			return false;
+	}
+	store->disks = calloc(options->disk_count, sizeof(struct store_disk *));
+	while (store->disks && store->disk_count < options->disk_count) {
+		struct store_disk *disk =
+			disk_create(store, options->disks[store->disk_count].path);
+
+		if (!disk)
+			return false;
+		store->disks[store->disk_count++] = disk;
+	}
+	return store->disks;
+}
+
+struct store *store_open(const struct store_options *options, struct error *error)
+{
+	if (!options->disk_count || options->disk_count > MAX_DISKS) {
+		error_format(error, "a store cannot have %zu disks; give from 1 to %d",
+			     options->disk_count, MAX_DISKS);
+		return NULL;
+	}
+
+	struct store *store = calloc(1, sizeof(*store));
+	struct opening *openings = calloc(options->disk_count, sizeof(*openings));
+	bool opened = false;
+
+	if (store && openings && populate(store, options)) {
+		open_disks(store, options, openings);
+		opened = start_disks(store, openings, error);
+	} else {
+		error_format(error, "no memory for the store; free some");
+	}
+	free(openings);
+	if (opened)
+		return store;
+	store_close(store);
+	return NULL;
+}
+
+void store_close(struct store *store)
+{
+	if (!store)
+		return;
+	/* Readers first: one that is still at work could take a disk out, which a writer records.
+	 */
+	for (size_t i = 0; i < store->disk_count; i++)
+		readers_stop(&store->disks[i]->readers);
+	for (size_t i = 0; i < store->disk_count; i++)
+		writer_stop(&store->disks[i]->writer);
+	for (size_t i = 0; i < store->disk_count; i++) {
+		writer_join(&store->disks[i]->writer);
+		disk_destroy(store->disks[i]);
+	}
+	verified_release(&store->verified);
+	free(store->disks);
+	free(store->state_directory);
+	free(store);
+}
+
+void store_flush(struct store *store)
+{
+	uint64_t tickets[MAX_DISKS];
+	size_t count = store->disk_count;
+
+	for (size_t i = 0; i < count; i++)
+		tickets[i] = writer_ask_flush(&store->disks[i]->writer);
+	for (size_t i = 0; i < count; i++)
+		writer_await_flush(&store->disks[i]->writer, tickets[i]);
+}
+
+uint64_t store_capacity_bytes(const struct store *store)
+{
+	return store->capacity_bytes;
+}
+
+size_t store_max_payload(const struct store *store)
+{
+	return store->max_payload;
+}
+
+uint64_t store_oldest_sequence(struct store *store)
+{
+	uint64_t oldest = STORE_NO_SEQUENCE;
+
+	for (size_t i = 0; i < store->disk_count; i++) {
+		uint64_t sequence = store->disks[i]->writer.oldest_sequence;
+
+		if (disk_is_active(store->disks[i]))
+			oldest = MIN(oldest, sequence);
+	}
+	return oldest;
+}
