@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import (MIB, PATIENCE_S, Cut, Gate, Seeded, certificate, concurrently, ringside, tool,
-                     wait_until)
+from harness import (MIB, PATIENCE_S, Cut, Gate, Seeded, certificate, concurrently, free_port,
+                     ringside, tool, wait_until)
 
 # A network, a /run and a /var/lib of the daemon's own, where its defaults meet nobody else's.
 ISOLATED = ["unshare", "--net", "--mount", "sh", "-ec",
@@ -187,7 +187,8 @@ def refuses_connections(address):
 
 
 @pytest.mark.tsan
-def test_sigterm_finishes_running_responses_on_all_workers(origin, edge, protocol):
+def test_sigterm_finishes_running_responses_on_all_workers(origin, make_edge, protocol):
+    edge = make_edge(origin, listen=f"127.0.0.1:{free_port()}")
     body, gate = Seeded(MIB), Gate(at=1000)
     origin.serve("/video", body, gate=gate)
     starter, *others = [edge.client(protocol).open("/video") for _ in range(8)]
