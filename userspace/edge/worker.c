@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "edge/request.h"
+#include "http/http2.h"
 
 static void drop_lease(struct lease *lease)
 {
@@ -23,6 +24,7 @@ static struct http_server_options server_options(const struct worker *worker)
 		.idle_timeout_ms = config->client_timeouts.idle_ms,
 		.progress_timeout_ms = config->client_timeouts.send_ms,
 		.max_connections = align_up(config->max_connections, worker_count) / worker_count,
+		.start_http2 = http2_start,
 	};
 }
 
