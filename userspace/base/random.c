@@ -27,3 +27,14 @@ uint64_t random_u64(void)
 	random_fill(&value, sizeof(value));
 	return value;
 }
+
+/* A 64-bit linear congruential generator, of which only the upper half is good. */
+uint32_t random_quick(void)
+{
+	static __thread uint64_t state;
+
+	if (!state)
+		state = random_u64();
+	state = state * 6364136223846793005U + 1;
+	return (uint32_t)(state >> 32);
+}

@@ -5,3 +5,6 @@
 
 void random_fill(void *bytes, size_t size);
 uint64_t random_u64(void);
+
+/* Uniform but predictable, and cheap enough for every request. */
+uint32_t random_quick(void);

@@ -1,0 +1,121 @@
+#include "cache/delivery.h"
+
+#include "base/metrics.h"
+#include "cache/partial.h"
+#include "cache/rules/coding.h"
+#include "cache/rules/validation.h"
+
+METRIC_COUNTER(inflated, "ringside_inflated_responses_total", "",
+	       "Responses inflated because the client did not take gzip or asked for a range.");
+
+static bool takes_gzip(const struct http_request *request)
+{
+	return coding_accepted(&request->fields) & CODING_GZIP;
+}
+
+/* The origin sent gzip, and this client needs it undone. */
+static bool must_inflate(const struct object *object, const struct http_request *request)
+{
+	struct http_response stored = object_response(object);
+
+	return object->content.flags & OBJECT_NEGOTIATED && !takes_gzip(request) &&
+	       coding_may_inflate(&stored);
+}
+
+bool delivery_is_acceptable(const struct object *object, const struct http_request *request,
+			    const struct freshness_demand *demand)
+{
+	return !demand->no_transform || !must_inflate(object, request);
+}
+
+/* Ranges are always of the origin's bytes, which are the same on every node. */
+bool delivery_wants_gzip(const struct http_request *request, const struct freshness_demand *demand)
+{
+	return takes_gzip(request) && !demand->no_transform &&
+	       !http_fields_has(&request->fields, HTTP_RANGE);
+}
+
+/* Sets the fields and length for the coding to send; true if the stored body must be inflated. */
+static bool choose_coding(struct delivery *delivery, const struct freshness_demand *demand)
+{
+	const struct http_request *request = delivery->reader.request->request;
+	const struct object *object = delivery->reader.object;
+	struct http_response *response = &delivery->response;
+
+	if (!(object->content.flags & OBJECT_NEGOTIATED))
+		return false;
+	coding_add_vary(&response->fields);
+	if (object->content.flags & OBJECT_COMPRESSED) {
+		/* A revalidation may have added no-transform since. */
+		if (!delivery_wants_gzip(request, demand) || !coding_may_compress(response)) {
+			response->content_length = object->content.plain_length;
+			return true;
+		}
+		coding_mark_compressed(&response->fields);
+		return false;
+	}
+	if (!must_inflate(object, request))
+		return false;
+	coding_mark_inflated(&response->fields);
+	response->content_length = HTTP_LENGTH_UNKNOWN;
+	return true;
+}
+
+static void copy_head(struct http_response *response, const struct delivery_source *source,
+		      struct arena *arena, int64_t now_ms)
+{
+	const struct object_content *content = &source->object->content;
+
+	http_response_init(response, content->status, arena);
+	response->content_length = source->length;
+	http_fields_append_all(&response->fields, source->fields ?: &content->fields);
+	if (!source->fields)
+		http_fields_add(&response->fields, HTTP_AGE,
+				arena_decimal(arena, (uint64_t)freshness_age_s(&content->freshness,
+									       now_ms)));
+}
+
+static void advertise_ranges(struct http_response *response)
+{
+	if (response->status == 200 && response->content_length != HTTP_LENGTH_UNKNOWN &&
+	    !http_fields_has(&response->fields, HTTP_ACCEPT_RANGES))
+		http_fields_add(&response->fields, HTTP_ACCEPT_RANGES, SLICE("bytes"));
+}
+
+bool delivery_open(struct delivery *delivery, const struct delivery_source *source,
+		   const struct freshness_demand *demand, int64_t now_ms)
+{
+	const struct http_request *request = delivery->reader.request->request;
+	struct arena *arena = delivery->reader.request->arena;
+	struct http_response *response = &delivery->response;
+	struct partial_source whole = { &delivery->reader.body, chunk_reader_seek };
+
+	chunk_reader_open(&delivery->reader, source->object, source->length);
+	copy_head(response, source, arena, now_ms);
+
+	bool inflates = choose_coding(delivery, demand);
+
+	advertise_ranges(response);
+	if (http_request_is_safe(request) &&
+	    validation_is_not_modified(&request->fields, response, now_ms / 1000))
+		validation_make_not_modified(response);
+	if (http_request_is(request, "HEAD") || !http_status_allows_body(response->status))
+		return !arena->overflowed;
+	if (inflates) {
+		delivery->inflater = inflater_create(whole.body);
+		if (!delivery->inflater)
+			return false;
+		whole = (struct partial_source){ inflater_body(delivery->inflater), NULL };
+		metric_add(&inflated, 1);
+	}
+	delivery->body = partial_apply(request, response, whole);
+	return !arena->overflowed;
+}
+
+void delivery_close(struct delivery *delivery)
+{
+	inflater_destroy(delivery->inflater);
+	delivery->inflater = NULL;
+	delivery->body = NULL;
+	chunk_reader_close(&delivery->reader);
+}

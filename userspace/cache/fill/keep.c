@@ -1,0 +1,157 @@
+/*
+ * Puts a fill's chunks and head in the store. The head is published before the readers see the last
+ * byte, so that a client which has had a whole response finds it cached.
+ */
+#include "base/clock.h"
+#include "base/metrics.h"
+#include "base/random.h"
+#include "cache/fill/private.h"
+#include "cache/rules/validation.h"
+
+/*
+ * A burst from a fast origin may outrun a healthy disk for a moment. A fill waits this long for
+ * room in the queue, and if that fails, never again.
+ */
+#define STORE_PATIENCE_MS 100
+#define PUSH_PATIENCE_MS 10000
+#define STORE_RETRY_MS 2
+
+METRIC_COUNTER(unstored_disk, "ringside_fill_unstored_total", "reason=\"disk\"",
+	       "Cacheable responses that were served without being stored whole.");
+METRIC_COUNTER(compressed_objects, "ringside_compressed_objects_total", "",
+	       "Objects that were gzipped before being stored.");
+METRIC_COUNTER(saved_bytes, "ringside_compression_saved_bytes_total", "",
+	       "Bytes by which gzip shrank the objects that were stored.");
+
+/* Whether to try a put again later. If so, the readers get what has arrived meanwhile. */
+static bool waits_for_store(struct fill *fill, enum store_put_result result)
+{
+	int64_t patience_ms = fill->purpose == FILL_PUSH ? PUSH_PATIENCE_MS : STORE_PATIENCE_MS;
+
+	if (result == STORE_PUT_BUSY && !fill->impatient) {
+		if (!fill->store_wait_ms)
+			fill->store_wait_ms = loop_now_ms();
+		if (loop_now_ms() - fill->store_wait_ms < patience_ms) {
+			timer_start(&fill->timer, STORE_RETRY_MS);
+			fill_reveal(fill);
+			return true;
+		}
+		fill->impatient = true;
+	}
+	fill->store_wait_ms = 0;
+	if (result == STORE_PUT_BUSY && fill->all_stored)
+		metric_add(&unstored_disk, 1);
+	fill->all_stored &= result == STORE_PUT_QUEUED;
+	return false;
+}
+
+bool fill_store_chunks(struct fill *fill, struct window *window, const struct object *object,
+		       uint64_t limit)
+{
+	struct store *store = fill->cache->catalog.store;
+
+	while (window->offered < limit) {
+		struct store_record record = { .placement = object->content.placement,
+					       .sequence = STORE_NO_SEQUENCE };
+		enum store_put_result result = STORE_PUT_QUEUED;
+
+		key_for_chunk(&record.key, &object->content.body,
+			      window->offered / window->chunk_bytes);
+		record.payload = window_find(window, window->offered, limit, &record.blob);
+		/* An origin that ignores Range sends the chunks that are stored too. */
+		if (fill->purpose != FILL_CHUNKS || !fill->sequential ||
+		    !store_contains(store, &record.key))
+			result = store_put(store, &record);
+		if (waits_for_store(fill, result))
+			return false;
+		window_mark_offered(window, result == STORE_PUT_QUEUED);
+	}
+	return true;
+}
+
+/* What the object becomes now that its body, `window`, is known. */
+static struct object *make_final(struct fill *fill, const struct window *window)
+{
+	struct object *first = fill->progress.object;
+	struct object_content content = first->content;
+	struct blob *blob;
+
+	if (window != &fill->window) {
+		content.flags = OBJECT_COMPRESSED | OBJECT_NEGOTIATED;
+		content.plain_length = fill->window.end;
+		content.length = window->end;
+		random_fill(&content.body, sizeof(content.body));
+	} else if (content.length == HTTP_LENGTH_UNKNOWN) {
+		content.length = window->end;
+		if (content.status == 200 &&
+		    validation_strong_validator(&content.fields, clock_wall_ms() / 1000).length)
+			content.flags |= OBJECT_REFILLABLE;
+	} else if (content.length > OBJECT_MAX_INLINE_BYTES) {
+		return object_hold(first);
+	}
+	if (content.length <= OBJECT_MAX_INLINE_BYTES) {
+		content.chunk_bytes = 0;
+		if (content.length)
+			content.tail = window_find(window, 0, content.length, &blob);
+	}
+	return object_create(&content, &first->place, fill->progress.sequence);
+}
+
+/* False if the fill must wait. */
+static bool store_final(struct fill *fill, struct window *window)
+{
+	struct object *final = fill->final;
+
+	if (final->content.chunk_bytes && !fill_store_chunks(fill, window, final, window->end))
+		return false;
+	if (fill->head_stored || fill->purpose == FILL_CHUNKS ||
+	    !(fill->all_stored || final->content.flags & OBJECT_REFILLABLE))
+		return true;
+	/* Small objects are too many to wait for; they stay in the hot table at least. */
+	fill->impatient |= !final->content.chunk_bytes && fill->purpose != FILL_PUSH;
+	return !waits_for_store(fill, catalog_publish(&fill->cache->catalog, final, false));
+}
+
+/* True while a helper thread works on it. */
+static bool is_compressing(struct fill *fill)
+{
+	if (!fill->compression && fill->progress.compressing && !fill->final &&
+	    fill->window.end > COMPRESS_ABOVE_BYTES)
+		fill->compression =
+			compression_start(fill->cache->offload, &fill->window, &fill->compressed);
+	return fill->compression && !fill->compression->finished;
+}
+
+static void report(struct fill *fill, bool compressed)
+{
+	pthread_mutex_lock(&fill->lock);
+	fill->progress.stored = fill->final && fill->all_stored;
+	if (compressed && fill->progress.stored) {
+		const struct object_content *content = &fill->final->content;
+
+		fill->progress.compressed = object_hold(fill->final);
+		metric_add(&compressed_objects, 1);
+		metric_add(&saved_bytes, (int64_t)(content->plain_length - content->length));
+	}
+	pthread_mutex_unlock(&fill->lock);
+}
+
+void fill_settle(struct fill *fill)
+{
+	if (is_compressing(fill)) {
+		fill_enter(fill, FILL_RECEIVED);
+		return;
+	}
+
+	bool compressed = fill->compression && fill->compression->worthwhile;
+	struct window *window = compressed ? &fill->compression->output : &fill->window;
+
+	if (!fill->final)
+		fill->final = make_final(fill, window);
+	if (fill->final && !store_final(fill, window)) {
+		fill_enter(fill, FILL_RECEIVED);
+		return;
+	}
+	report(fill, compressed);
+	fill_end(fill, FILL_SETTLED);
+}

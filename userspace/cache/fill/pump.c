@@ -1,0 +1,208 @@
+/* Takes a body in, at the pace of its fastest reader and in bounded memory. */
+#include "cache/fill/private.h"
+
+/* Without readers a fill goes on only if it can finish within these. */
+#define ABANDONED_MAX_BYTES (16 * MIB)
+#define ABANDONED_MAX_MS 30000
+
+struct positions {
+	uint64_t slowest, fastest;
+	bool any;
+};
+
+enum pace {
+	PACE_GO_ON,
+	PACE_PAUSE,
+	PACE_GIVE_UP,
+};
+
+static struct positions survey_locked(const struct fill *fill)
+{
+	struct positions positions = { UINT64_MAX, 0, false };
+
+	/* The one who pushes a body does not read it back. */
+	if (fill->purpose == FILL_PUSH)
+		return positions;
+	list_for_each(link, &fill->readers) {
+		uint64_t position = CONTAINER_OF(link, struct fill_reader, link)->position;
+
+		positions.slowest = MIN(positions.slowest, position);
+		positions.fastest = MAX(positions.fastest, position);
+		positions.any = true;
+	}
+	return positions;
+}
+
+/*
+ * The fastest reader is served from memory while memory is plentiful, and always if the store did
+ * not take the chunk. The others fall back on the store, and hold nobody up.
+ */
+static bool may_drop_oldest(const struct window *window, const struct positions *positions)
+{
+	uint64_t room = window_budget_room(window->budget);
+	uint64_t end = MIN(window->start + window->chunk_bytes, window->offered);
+
+	if (window->start >= window->offered)
+		return false;
+	if (end <= positions->slowest)
+		return true;
+	if (window_oldest_is_stored(window))
+		return end <= positions->fastest || room < window->budget->limit_bytes / 2;
+	return end <= positions->fastest && (window_is_full(window) || !room);
+}
+
+static void trim_locked(struct fill *fill, const struct positions *positions)
+{
+	while (may_drop_oldest(&fill->window, positions)) {
+		fill->has_gaps |= !window_oldest_is_stored(&fill->window);
+		window_drop_oldest(&fill->window);
+	}
+}
+
+void fill_trim(struct fill *fill)
+{
+	if (fill->window.start >= fill->window.offered)
+		return;
+	pthread_mutex_lock(&fill->lock);
+
+	struct positions positions = survey_locked(fill);
+
+	trim_locked(fill, &positions);
+	pthread_mutex_unlock(&fill->lock);
+}
+
+void fill_reveal(struct fill *fill)
+{
+	if (fill->progress.received != fill->window.end)
+		fill_enter(fill, fill->progress.state);
+}
+
+static bool is_worth_finishing(struct fill *fill)
+{
+	uint64_t reached = fill->window.end;
+
+	if (!fill->abandoned_ms) {
+		fill->abandoned_ms = loop_now_ms();
+		fill->abandoned_at = reached;
+	}
+	if (loop_now_ms() - fill->abandoned_ms > ABANDONED_MAX_MS)
+		return false;
+	if (fill->span.end == HTTP_LENGTH_UNKNOWN)
+		return reached - fill->abandoned_at < ABANDONED_MAX_BYTES;
+	return fill->span.end - reached <= ABANDONED_MAX_BYTES;
+}
+
+static enum pace choose_pace_locked(struct fill *fill, const struct positions *positions)
+{
+	uint64_t reached = fill->window.end;
+	uint64_t lead = window_budget_room(fill->window.budget) ? FILL_READ_AHEAD_BYTES : 1;
+
+	if (fill->purpose == FILL_PUSH)
+		return PACE_GO_ON;
+	if (!positions->any)
+		return is_worth_finishing(fill) ? PACE_GO_ON : PACE_GIVE_UP;
+	fill->abandoned_ms = 0;
+	if (fill->holding || reached == fill->span.start || reached < positions->fastest + lead)
+		return PACE_GO_ON;
+	fill->resume_position = reached - lead + 1;
+	return PACE_PAUSE;
+}
+
+/* Before each chunk. */
+static enum pace make_room(struct fill *fill)
+{
+	pthread_mutex_lock(&fill->lock);
+
+	struct positions positions = survey_locked(fill);
+	enum pace pace = choose_pace_locked(fill, &positions);
+	bool news = fill->progress.received != fill->window.end ||
+		    fill->progress.paused != (pace == PACE_PAUSE);
+
+	fill->progress.received = fill->window.end;
+	fill->progress.paused = pace == PACE_PAUSE;
+	fill->progress.was_paused |= fill->progress.paused;
+	trim_locked(fill, &positions);
+	if (news)
+		fill_wake_readers_locked(fill);
+	pthread_mutex_unlock(&fill->lock);
+	return pace;
+}
+
+/* A body is compressed whole, so one that outgrows its memory is stored as it came. */
+static void stop_holding_if_large(struct fill *fill)
+{
+	struct window *window = &fill->window;
+
+	if (!fill->holding || !window->end ||
+	    (!window_is_full(window) && window_budget_room(window->budget)))
+		return;
+	fill->holding = false;
+	pthread_mutex_lock(&fill->lock);
+	fill->progress.compressing = false;
+	pthread_mutex_unlock(&fill->lock);
+}
+
+/* False if the fill waits or has ended. */
+static bool begin_chunk(struct fill *fill)
+{
+	struct window *window = &fill->window;
+
+	stop_holding_if_large(fill);
+	if (!fill->holding && !fill_store_chunks(fill, window, fill->progress.object, window->end))
+		return false;
+
+	enum pace pace = make_room(fill);
+
+	if (pace == PACE_GIVE_UP)
+		fill_fail(fill, 502, "abandoned");
+	return pace == PACE_GO_ON;
+}
+
+static void wait_for_bytes(struct fill *fill)
+{
+	fill_reveal(fill);
+	pthread_mutex_lock(&fill->lock);
+
+	bool abandoned = list_is_empty(&fill->readers);
+
+	pthread_mutex_unlock(&fill->lock);
+	if (abandoned && !is_worth_finishing(fill))
+		fill_fail(fill, 502, "abandoned");
+}
+
+void fill_advance_body(struct fill *fill)
+{
+	struct window *window = &fill->window;
+
+	while (window->end < fill->span.end) {
+		uint64_t remaining = fill->span.end - window->end;
+		uint64_t room = window->chunk_bytes - window->end % window->chunk_bytes;
+		struct body_piece piece;
+
+		if (window_is_at_boundary(window) && !begin_chunk(fill))
+			return;
+
+		enum body_status status = body_peek(fill->body, MIN(room, remaining), &piece);
+
+		if (status == BODY_WAIT) {
+			wait_for_bytes(fill);
+			return;
+		}
+		if (status == BODY_END && fill->span.end == HTTP_LENGTH_UNKNOWN)
+			break;
+		if (status != BODY_READY) {
+			fill_fail(fill, 502, "http_response_incomplete");
+			return;
+		}
+
+		bool kept = window_append(window, slice_make(piece.data, piece.length), remaining);
+
+		body_consume(fill->body, piece.length);
+		if (!kept) {
+			fill_fail(fill, 503, "out-of-memory");
+			return;
+		}
+	}
+	fill_close_fetch(fill);
+	fill_settle(fill);
+}

@@ -1,0 +1,78 @@
+/* The request that a fill sends. */
+#include <inttypes.h>
+
+#include "base/clock.h"
+#include "cache/fill/private.h"
+#include "cache/rules/coding.h"
+#include "cache/rules/validation.h"
+
+void fill_drop_conditions(struct fill *fill)
+{
+	http_fields_remove(&fill->request.fields, HTTP_IF_NONE_MATCH);
+	http_fields_remove(&fill->request.fields, HTTP_IF_MODIFIED_SINCE);
+	fill->conditional = false;
+}
+
+/* The cache wants bytes that it can keep, and applies the client's own conditions itself. */
+static void ask_for_span(struct fill *fill, struct range span)
+{
+	struct http_fields *fields = &fill->request.fields;
+
+	fill->request.method = SLICE("GET");
+	fill_drop_conditions(fill);
+	http_fields_remove(fields, HTTP_IF_RANGE);
+	http_fields_remove(fields, HTTP_RANGE);
+	fill->asked_span = fill->span = span;
+	if (!span.end)
+		return;
+
+	struct slice last = span.end == HTTP_LENGTH_UNKNOWN
+				    ? SLICE("")
+				    : arena_decimal(&fill->arena, span.end - 1);
+
+	http_fields_add(fields, HTTP_RANGE,
+			arena_printf(&fill->arena, "bytes=%" PRIu64 "-%.*s", span.start,
+				     SLICE_PRINT(last)));
+}
+
+static void ask_for_chunks(struct fill *fill, struct range span)
+{
+	const struct http_fields *stored = &fill->stored->content.fields;
+	struct http_fields *fields = &fill->request.fields;
+	struct slice coding = http_fields_get(stored, HTTP_CONTENT_ENCODING);
+
+	ask_for_span(fill, span);
+	http_fields_set(fields, HTTP_ACCEPT_ENCODING, coding.length ? coding : coding_format(0));
+	http_fields_add(fields, HTTP_IF_RANGE,
+			validation_strong_validator(stored, clock_wall_ms() / 1000));
+	fill->progress.object = object_hold(fill->stored);
+}
+
+void fill_prepare_request(struct fill *fill, const struct fill_order *order)
+{
+	struct cache_request *request = order->request;
+	struct http_fields *fields = &fill->request.fields;
+
+	http_request_clone(&fill->request, request->request, &fill->arena);
+	http_fields_init(&fill->client_fields, &fill->arena);
+	http_fields_append_all(&fill->client_fields, fields);
+	if (order->purpose == FILL_PUSH) {
+		fill->response = *order->pushed;
+		http_fields_clone(&fill->response.fields, &order->pushed->fields, &fill->arena);
+		return;
+	}
+	request->forward(request, &fill->request);
+	if (order->purpose == FILL_PASS)
+		return;
+	if (order->purpose == FILL_CHUNKS) {
+		ask_for_chunks(fill, order->span);
+		return;
+	}
+	/* Only codings that variants are told apart by may come back. */
+	http_fields_set(fields, HTTP_ACCEPT_ENCODING, coding_format(coding_accepted(fields)));
+	if (order->purpose == FILL_FETCH) {
+		ask_for_span(fill, order->span);
+		fill->conditional = fill->stored && validation_add_conditions(
+							    fields, &fill->stored->content.fields);
+	}
+}

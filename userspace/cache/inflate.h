@@ -1,0 +1,13 @@
+/* A gzipped body, inflated a little at a time for a client that does not take gzip. */
+#pragma once
+
+#include "http/body.h"
+
+struct inflater;
+
+/* NULL without memory. */
+struct inflater *inflater_create(struct body *source);
+struct body *inflater_body(struct inflater *inflater);
+
+/* NULL is ignored. */
+void inflater_destroy(struct inflater *inflater);

@@ -1,0 +1,111 @@
+#include "cache/lookup.h"
+
+static void accept_response(struct lookup *lookup, struct object *object)
+{
+	if (object_check_purges(object, lookup->catalog->purges) != PURGE_HARD) {
+		lookup->object = object_hold(object);
+		return;
+	}
+	lookup->purged = true;
+	if (!lookup->inspecting)
+		catalog_forget(lookup->catalog, object, lookup->changes);
+}
+
+/* Takes the reference. True if the search goes on, at a variant's key. */
+static bool accept_object(struct lookup *lookup, struct object *object)
+{
+	const struct object_content *content = &object->content;
+	bool goes_on = false;
+
+	if (content->kind == OBJECT_RESPONSE) {
+		accept_response(lookup, object);
+	} else if (content->kind == OBJECT_TOMBSTONE) {
+		lookup->invalidated_us = object->place.asked_us;
+	} else if (content->kind == OBJECT_VARIANTS && !lookup->variants &&
+		   key_select(&lookup->selector, content->vary, lookup->request)) {
+		lookup->variants = object_hold(object);
+		goes_on = catalog_find_variant(object, &lookup->selector, &lookup->place.key);
+	}
+	object_drop(object);
+	return goes_on;
+}
+
+static struct object *take_from_hot_table(struct lookup *lookup)
+{
+	struct catalog *catalog = lookup->catalog;
+	struct object *object =
+		hot_table_get(catalog->hot, &lookup->place.key, !lookup->inspecting);
+
+	lookup->was_hot = object != NULL;
+	if (object && !lookup->inspecting && object->content.kind != OBJECT_TOMBSTONE)
+		store_touch(catalog->store, &lookup->place.key);
+	return object;
+}
+
+static struct object *take_from_read(struct lookup *lookup)
+{
+	struct store_read *read = &lookup->read;
+	struct object *object = NULL;
+
+	if (read->state == STORE_READ_FOUND)
+		object = object_decode(read->blob, read->payload, &lookup->place, read->sequence);
+	store_read_close(read);
+	if (object && !lookup->inspecting)
+		catalog_promote(lookup->catalog, object, lookup->changes);
+	return object;
+}
+
+static bool search(struct lookup *lookup)
+{
+	for (;;) {
+		struct object *object = take_from_hot_table(lookup);
+
+		if (!object) {
+			store_read_start(lookup->catalog->store, &lookup->read, &lookup->place.key,
+					 lookup->inspecting ? STORE_READ_UNCOUNTED : 0,
+					 lookup->consumer);
+			if (lookup->read.state == STORE_READ_PENDING)
+				return false;
+			object = take_from_read(lookup);
+		}
+		if (!object || !accept_object(lookup, object))
+			return true;
+	}
+}
+
+bool lookup_start(struct lookup *lookup)
+{
+	lookup->place = catalog_place(&lookup->url_key, 0);
+	lookup->changes = catalog_changes(lookup->catalog, lookup->place.stripe);
+	lookup->sequence = purge_log_sequence(lookup->catalog->purges);
+	lookup->selector = (struct identifier){ 0 };
+	lookup->purged = false;
+	lookup->invalidated_us = 0;
+	return search(lookup);
+}
+
+bool lookup_continue(struct lookup *lookup)
+{
+	if (lookup->read.state == STORE_READ_PENDING)
+		return false;
+
+	struct object *object = take_from_read(lookup);
+
+	return !object || !accept_object(lookup, object) || search(lookup);
+}
+
+void lookup_close(struct lookup *lookup)
+{
+	store_read_close(&lookup->read);
+	object_drop(lookup->object);
+	object_drop(lookup->variants);
+	lookup->object = lookup->variants = NULL;
+}
+
+struct identifier lookup_class(const struct identifier *selector, const struct http_fields *request)
+{
+	struct identifier class = *selector;
+
+	class.bytes[0] ^= http_fields_has(request, HTTP_AUTHORIZATION);
+	return class;
+}

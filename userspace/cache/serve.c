@@ -1,0 +1,492 @@
+/*
+ * The steps of a request through the cache:
+ *
+ *	look_up -> decide -> deliver -> await_first_bytes -> respond
+ *		     |          ^
+ *		   fetch -> await_head -> pass_response, or an error, or look_up again
+ */
+#include "base/clock.h"
+#include "base/metrics.h"
+#include "base/random.h"
+#include "cache/partial.h"
+#include "cache/transaction.h"
+
+#define MAX_RELOOKUPS 3
+
+/* After this many a request stops waiting for other requests' fetches, and after one more, fails.
+ */
+#define MAX_SHARED_RESTARTS 2
+#define MAX_RESTARTS 4
+
+/* How long a client waits for a fill to finish, to be sent gzip or to have its range honoured. */
+#define GZIP_WAIT_MS 150
+#define LENGTH_WAIT_MS 2000
+
+METRIC_COUNTER(early_refreshes, "ringside_cache_early_refreshes_total", "",
+	       "Hits that asked for a refresh shortly before their object would expire.");
+
+static void look_up(struct cache_transaction *transaction);
+
+static const struct http_request *request_of(const struct cache_transaction *transaction)
+{
+	return transaction->request->request;
+}
+
+static void report_failure(struct cache_transaction *transaction, struct origin_failure failure)
+{
+	transaction_reply(transaction->request, failure.status, failure.token,
+			  failure.status == 400 ? "the request's body was cut short or malformed"
+						: "no usable response came from the origin");
+}
+
+static void restart(struct cache_transaction *transaction)
+{
+	delivery_close(&transaction->delivery);
+	fill_leave(&transaction->fill);
+	lookup_close(&transaction->lookup);
+	if (++transaction->restarts > MAX_RESTARTS)
+		report_failure(transaction,
+			       (struct origin_failure){ 502, "object-keeps-changing" });
+	else
+		look_up(transaction);
+}
+
+static void wake_body(struct cache_transaction *transaction)
+{
+	body_wake(&transaction->delivery.reader.body);
+}
+
+static void respond(struct cache_transaction *transaction, struct body *body)
+{
+	struct cache_request *request = transaction->request;
+	struct http_response *response = &transaction->delivery.response;
+
+	cache_status_add(&response->fields, &transaction->status);
+	if (request->arena->overflowed) {
+		transaction_run_out_of_memory(request);
+		return;
+	}
+	transaction->step = wake_body;
+	request->respond(request, response, body);
+}
+
+/* Until the head has gone out, a chunk that cannot be had need not cost the client its response. */
+static void await_first_bytes(struct cache_transaction *transaction)
+{
+	struct chunk_reader *reader = &transaction->delivery.reader;
+	enum body_status status = chunk_reader_prepare(reader);
+
+	transaction->step = await_first_bytes;
+	if (status == BODY_WAIT)
+		return;
+	if (reader->fetched && !transaction->status.forwarded) {
+		transaction->status.forwarded = "partial";
+		transaction->request->outcome = CACHE_MISS;
+	}
+	if (reader->failure == CHUNK_FAILURE_LOST)
+		restart(transaction);
+	else if (reader->failure)
+		report_failure(transaction, reader->origin_failure);
+	else
+		respond(transaction, transaction->delivery.body);
+}
+
+static void deliver(struct cache_transaction *transaction, const struct delivery_source *source,
+		    enum cache_outcome outcome, int64_t now_ms)
+{
+	struct delivery *delivery = &transaction->delivery;
+	struct freshness freshness = object_freshness(source->object);
+
+	transaction->request->outcome = outcome;
+	transaction->status.has_ttl = outcome != CACHE_PASS;
+	transaction->status.ttl_s = freshness_ttl_s(&freshness, now_ms);
+	if (!delivery_open(delivery, source, &transaction->demand, now_ms)) {
+		transaction_run_out_of_memory(transaction->request);
+		return;
+	}
+	if (!delivery->body || !source->object->content.chunk_bytes)
+		fill_leave(&transaction->fill);
+	/* A running fill's head goes out at once, however slowly its body comes. */
+	if (delivery->body && !transaction->fill.fill)
+		await_first_bytes(transaction);
+	else
+		respond(transaction, delivery->body);
+}
+
+static void deliver_stored(struct cache_transaction *transaction, enum cache_outcome outcome,
+			   int64_t now_ms)
+{
+	struct object *object = transaction->lookup.object;
+	struct delivery_source source = { object, object->content.length, NULL };
+
+	fill_leave(&transaction->fill);
+	deliver(transaction, &source, outcome, now_ms);
+}
+
+/* Serves what is stored in place of the origin's failure, if that is allowed. */
+static bool stand_in(struct cache_transaction *transaction, unsigned origin_status)
+{
+	struct object *object = transaction->lookup.object;
+	int64_t now_ms = clock_wall_ms();
+
+	if (!object ||
+	    object_check_purges(object, transaction->cache->catalog.purges) == PURGE_HARD)
+		return false;
+
+	struct freshness freshness = object_freshness(object);
+
+	if (!freshness_covers_failure(&freshness, &transaction->demand, origin_status, now_ms))
+		return false;
+	transaction->status.collapsed = false;
+	transaction->status.detail = "origin-failing";
+	deliver_stored(transaction, CACHE_STALE, now_ms);
+	return true;
+}
+
+static void await_head(struct cache_transaction *transaction);
+
+static void start_alone(struct cache_transaction *transaction, const struct fill_order *order)
+{
+	fill_leave(&transaction->fill);
+	if (transaction->request->arena->overflowed || !fill_start_alone(order, &transaction->fill))
+		transaction_run_out_of_memory(transaction->request);
+	else
+		await_head(transaction);
+}
+
+static void forward(struct cache_transaction *transaction, enum fill_purpose purpose)
+{
+	struct fill_order order = transaction_order(transaction, purpose);
+
+	start_alone(transaction, &order);
+}
+
+static void pass_response(struct cache_transaction *transaction)
+{
+	const struct http_response *original = fill_response(&transaction->fill);
+	struct http_response *response = &transaction->delivery.response;
+	struct partial_source source = { fill_take_body(&transaction->fill), NULL };
+
+	*response = *original;
+	http_fields_init(&response->fields, transaction->request->arena);
+	http_fields_append_all(&response->fields, &original->fields);
+	transaction->request->outcome = CACHE_PASS;
+	respond(transaction, partial_apply(request_of(transaction), response, source));
+}
+
+static void take_unshared(struct cache_transaction *transaction,
+			  const struct fill_progress *progress)
+{
+	if (progress->origin_status >= 500 && stand_in(transaction, progress->origin_status))
+		return;
+	if (!transaction->fill.leads) {
+		/* Errors are not remembered as uncacheable, and nobody should queue behind each. */
+		if (progress->origin_status >= 500)
+			transaction->restarts = MAX(transaction->restarts, MAX_SHARED_RESTARTS - 1);
+		restart(transaction);
+		return;
+	}
+	if (progress->why_unstored)
+		transaction->status.detail = progress->why_unstored;
+	if (progress->misfit)
+		forward(transaction, FILL_PASS);
+	else
+		pass_response(transaction);
+}
+
+/* Whether another request's response answers this one too. */
+static bool may_share(struct cache_transaction *transaction, const struct fill_progress *progress)
+{
+	struct object *object = progress->object;
+	const struct http_request *request = request_of(transaction);
+
+	if (progress->why_unstored || !object_is_shareable(object) ||
+	    !key_select(&transaction->selector, object->content.vary, &request->fields) ||
+	    !identifier_equal(&transaction->selector, &progress->selector) ||
+	    !delivery_is_acceptable(object, request, &transaction->demand))
+		return false;
+	/* A purge that came after this request does not concern it. */
+	return transaction->lookup.sequence <= progress->sequence ||
+	       object_check_purges(object, transaction->cache->catalog.purges) == PURGE_NONE;
+}
+
+/* How long this request would rather wait for the fill to finish than stream from it. */
+static int64_t settle_deadline_ms(const struct cache_transaction *transaction,
+				  const struct fill_progress *progress)
+{
+	const struct http_request *request = request_of(transaction);
+	struct slice range = http_fields_get(&request->fields, HTTP_RANGE);
+	bool received = progress->state == FILL_RECEIVED;
+
+	if (progress->compressing && delivery_wants_gzip(request, &transaction->demand))
+		return (received ? progress->received_ms : progress->head_ms) + GZIP_WAIT_MS;
+	if (!received && !progress->paused && range.length &&
+	    !slice_equal(range, SLICE("bytes=0-")) &&
+	    progress->object->content.length == HTTP_LENGTH_UNKNOWN)
+		return progress->head_ms + LENGTH_WAIT_MS;
+	return 0;
+}
+
+static void deliver_filled(struct cache_transaction *transaction,
+			   const struct fill_progress *progress)
+{
+	struct delivery_source source = { progress->object, progress->object->content.length,
+					  NULL };
+	bool confirmed = transaction->lookup.object &&
+			 identifier_equal(&transaction->lookup.object->content.body,
+					  &source.object->content.body);
+	enum cache_outcome outcome = confirmed ? CACHE_REVALIDATED : CACHE_MISS;
+	struct http_fields own_fields;
+
+	if (transaction->fill.leads) {
+		/* The fill may be gone before the response goes out. */
+		http_fields_clone(&own_fields, &fill_response(&transaction->fill)->fields,
+				  transaction->request->arena);
+		source.fields = &own_fields;
+	}
+	transaction->status.stored = transaction->fill.leads && !progress->why_unstored;
+	transaction->status.detail = progress->why_unstored;
+	if (progress->compressed &&
+	    delivery_wants_gzip(request_of(transaction), &transaction->demand)) {
+		source.object = progress->compressed;
+		source.length = source.object->content.length;
+	} else if (source.length == HTTP_LENGTH_UNKNOWN && progress->state != FILL_STREAMING &&
+		   progress->state != FILL_FAILED) {
+		source.length = progress->received;
+	}
+	object_hold(source.object);
+	/* The fill's memory has no bytes of a body that was confirmed, or that it compressed. */
+	if (source.object != progress->object || !progress->head_ms)
+		fill_leave(&transaction->fill);
+	deliver(transaction, &source, progress->why_unstored ? CACHE_PASS : outcome,
+		clock_wall_ms());
+	object_drop(source.object);
+}
+
+static void await_head(struct cache_transaction *transaction)
+{
+	struct fill_progress progress = fill_watch(&transaction->fill);
+	bool leads = transaction->fill.leads;
+
+	transaction->step = await_head;
+	if (progress.state == FILL_ASKING)
+		return;
+	transaction->status.origin_status = progress.origin_status;
+	transaction->status.collapsed = !leads;
+	if (progress.state == FILL_UNSHARED) {
+		take_unshared(transaction, &progress);
+	} else if (progress.state == FILL_FAILED && !progress.head_ms) {
+		if (!stand_in(transaction, 0))
+			report_failure(transaction, progress.failure);
+	} else if (!leads && !may_share(transaction, &progress)) {
+		restart(transaction);
+	} else {
+		bool running = progress.state == FILL_STREAMING || progress.state == FILL_RECEIVED;
+		int64_t wait_ms =
+			running ? settle_deadline_ms(transaction, &progress) - loop_now_ms() : 0;
+
+		if (wait_ms > 0)
+			timer_start(&transaction->timer, wait_ms);
+		else
+			deliver_filled(transaction, &progress);
+	}
+}
+
+/* Whole blocks of the largest chunk size suit any object, and one more is read ahead. */
+static struct range span_to_fetch(const struct http_request *request)
+{
+	struct slice header = http_fields_get(&request->fields, HTTP_RANGE);
+	struct range span;
+
+	if (!header.length || !http_request_is(request, "GET") ||
+	    !range_first_wanted(header, &span))
+		return (struct range){ 0 };
+	span.start = align_down(span.start, OBJECT_MAX_CHUNK_BYTES);
+	if (span.end != HTTP_LENGTH_UNKNOWN)
+		span.end = align_up(span.end, OBJECT_MAX_CHUNK_BYTES) + OBJECT_MAX_CHUNK_BYTES;
+	return span.start || span.end != HTTP_LENGTH_UNKNOWN ? span : (struct range){ 0 };
+}
+
+static bool is_known_uncacheable(struct cache_transaction *transaction)
+{
+	const struct lookup *lookup = &transaction->lookup;
+	struct identifier class = lookup_class(&transaction->selector, lookup->request);
+	enum freshness_verdict verdict = catalog_verdict(lookup->catalog, &lookup->url_key, &class);
+
+	if (verdict == FRESHNESS_STORABLE)
+		return false;
+	transaction->status.detail = freshness_verdict_token(verdict);
+	return true;
+}
+
+static void share_fetch(struct cache_transaction *transaction, const struct fill_order *order)
+{
+	if (transaction->request->arena->overflowed) {
+		transaction_run_out_of_memory(transaction->request);
+		return;
+	}
+	switch (fill_share(order, &transaction->fill, transaction->relookups == MAX_RELOOKUPS)) {
+	case FILL_ATTACHED:
+		await_head(transaction);
+		break;
+	case FILL_OUT_OF_DATE:
+		transaction->relookups++;
+		lookup_close(&transaction->lookup);
+		look_up(transaction);
+		break;
+	case FILL_NO_MEMORY:
+		transaction_run_out_of_memory(transaction->request);
+		break;
+	}
+}
+
+static void fetch(struct cache_transaction *transaction, const char *why)
+{
+	const struct http_request *request = request_of(transaction);
+	const struct object *stored = transaction->lookup.object;
+
+	if (transaction->demand.only_if_cached) {
+		transaction_reply(transaction->request, 504, "only-if-cached",
+				  "no fresh response is cached");
+		return;
+	}
+	transaction->status.forwarded = why;
+	if (transaction->demand.no_store) {
+		transaction->status.detail = freshness_verdict_token(FRESHNESS_REQUEST_NO_STORE);
+		forward(transaction, FILL_PASS);
+	} else if (http_request_is(request, "HEAD")) {
+		forward(transaction, stored ? FILL_FORWARD : FILL_PASS);
+	} else if (is_known_uncacheable(transaction)) {
+		bool ranged = http_fields_has(&request->fields, HTTP_RANGE);
+
+		forward(transaction, ranged ? FILL_PASS : FILL_FORWARD);
+	} else {
+		struct fill_order order = transaction_order(transaction, FILL_FETCH);
+
+		order.span = span_to_fetch(request);
+		if (transaction->restarts >= MAX_SHARED_RESTARTS ||
+		    (stored && !object_is_shareable(stored)))
+			start_alone(transaction, &order);
+		else
+			share_fetch(transaction, &order);
+	}
+}
+
+static void refresh_in_background(struct cache_transaction *transaction)
+{
+	if (transaction->demand.no_store || transaction->demand.only_if_cached ||
+	    object_is_backing_off(transaction->lookup.object))
+		return;
+
+	struct fill_order order = transaction_order(transaction, FILL_FETCH);
+
+	order.span = span_to_fetch(request_of(transaction));
+	if (!transaction->request->arena->overflowed)
+		fill_share(&order, NULL, false);
+}
+
+/* An object whose missing chunks cannot be fetched is of use only whole. */
+static bool has_usable_body(struct cache_transaction *transaction, const struct object *object)
+{
+	if (object->content.flags & OBJECT_REFILLABLE && !transaction->demand.only_if_cached)
+		return true;
+	return catalog_has_all_chunks(&transaction->cache->catalog, object);
+}
+
+static void use_stored(struct cache_transaction *transaction, struct object *object)
+{
+	struct freshness freshness = object_freshness(object);
+	int64_t now_ms = clock_wall_ms();
+
+	switch (freshness_decide(&freshness, &transaction->demand, now_ms)) {
+	case FRESHNESS_USE_FRESH:
+		if (freshness_refresh_early(&freshness, now_ms, random_quick())) {
+			metric_add(&early_refreshes, 1);
+			refresh_in_background(transaction);
+		}
+		deliver_stored(transaction, CACHE_HIT, now_ms);
+		break;
+	case FRESHNESS_USE_STALE:
+		refresh_in_background(transaction);
+		deliver_stored(transaction, CACHE_STALE, now_ms);
+		break;
+	case FRESHNESS_VALIDATE_STALE:
+		if (!object_is_backing_off(object) ||
+		    !stand_in(transaction, atomic_load(&object->failed_status)))
+			fetch(transaction, "stale");
+		break;
+	case FRESHNESS_VALIDATE_DEMANDED:
+		fetch(transaction, "request");
+		break;
+	}
+}
+
+static void decide(struct cache_transaction *transaction)
+{
+	struct lookup *lookup = &transaction->lookup;
+	struct object *object = lookup->object;
+
+	transaction->status = (struct cache_status){ 0 };
+	if (lookup->variants)
+		transaction->selector = lookup->selector;
+	if (!object) {
+		fetch(transaction, lookup->variants && !lookup->purged ? "vary-miss" : "uri-miss");
+		return;
+	}
+
+	bool acceptable =
+		delivery_is_acceptable(object, request_of(transaction), &transaction->demand);
+
+	if (acceptable && has_usable_body(transaction, object)) {
+		use_stored(transaction, object);
+		return;
+	}
+	object_drop(object);
+	lookup->object = NULL;
+	transaction->demand.no_store |= !acceptable;
+	fetch(transaction, acceptable ? "partial" : "request");
+}
+
+static void await_lookup(struct cache_transaction *transaction)
+{
+	if (lookup_continue(&transaction->lookup))
+		decide(transaction);
+}
+
+static void look_up(struct cache_transaction *transaction)
+{
+	transaction->step = await_lookup;
+	if (lookup_start(&transaction->lookup))
+		decide(transaction);
+}
+
+/* A body, an upgrade or a precondition that only an origin may evaluate. */
+static bool bypasses_cache(const struct cache_request *request)
+{
+	const struct http_fields *fields = &request->request->fields;
+
+	return request->body || http_fields_has(fields, HTTP_IF_MATCH) ||
+	       http_fields_has(fields, HTTP_IF_UNMODIFIED_SINCE);
+}
+
+void cache_request_start(struct cache *cache, struct cache_request *request)
+{
+	const struct http_request *message = request->request;
+	struct cache_transaction *transaction = transaction_create(cache, request);
+
+	if (!transaction) {
+		transaction_run_out_of_memory(request);
+		return;
+	}
+	if (!request->site->ignore_client_directives)
+		freshness_parse_demand(&message->fields, &transaction->demand);
+	if (!http_request_is(message, "GET") && !http_request_is(message, "HEAD")) {
+		transaction->status.forwarded = "method";
+		forward(transaction, http_request_is(message, "POST") ? FILL_FORWARD : FILL_PASS);
+	} else if (bypasses_cache(request)) {
+		transaction->status.forwarded = "bypass";
+		forward(transaction, FILL_PASS);
+	} else {
+		look_up(transaction);
+	}
+}

@@ -1,0 +1,27 @@
+/* What all the workers' requests and fills share. */
+#pragma once
+
+#include "cache/catalog.h"
+#include "cache/fill/window.h"
+#include "net/offload.h"
+
+#define CACHE_FILL_BUCKETS 1024
+
+/* A bucket's lock is taken before that of a fill in it. */
+struct fill_bucket {
+	pthread_mutex_t lock;
+	struct list listings;
+};
+
+struct fill_listing {
+	struct list link;
+	struct fill_bucket *bucket; /* NULL while it is not listed */
+};
+
+struct cache {
+	struct catalog catalog;
+	struct offload *offload;
+	struct window_budget fill_budget;
+	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];
+	struct fill_bucket fills_by_body[CACHE_FILL_BUCKETS];
+};

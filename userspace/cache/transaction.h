@@ -1,0 +1,42 @@
+/* The cache's state for one request, which lives in the request's arena. */
+#pragma once
+
+#include "cache/delivery.h"
+#include "cache/state.h"
+#include "cache/status.h"
+
+struct cache_transaction {
+	struct cache *cache;
+	struct cache_request *request;
+
+	/* What to do when the task next runs. A step that must wait sets it. */
+	void (*step)(struct cache_transaction *transaction);
+	struct task task;
+	struct timer timer;
+
+	struct slice key_target;
+	struct freshness_demand demand;
+	struct lookup lookup;
+	struct identifier selector; /* as far as it is known what the URL varies on */
+	struct fill_reader fill;
+	struct delivery delivery;
+	struct cache_status status;
+	unsigned relookups; /* because the catalog changed under a lookup */
+	unsigned restarts; /* because a fill or an object turned out to be of no use */
+
+	/* For cache_request_explain(). */
+	struct cache_report *report;
+	struct task *report_done;
+};
+
+/* Sets `request->transaction`; NULL without memory. */
+struct cache_transaction *transaction_create(struct cache *cache, struct cache_request *request);
+
+/* An order for this request, as its lookup left things. */
+struct fill_order transaction_order(struct cache_transaction *transaction,
+				    enum fill_purpose purpose);
+
+/* These respond with a short text of the cache's own. */
+void transaction_reply(struct cache_request *request, unsigned status, const char *token,
+		       const char *text);
+void transaction_run_out_of_memory(struct cache_request *request);
