@@ -1,9 +1,13 @@
 /* Takes a body in, at the pace of its fastest reader and in bounded memory. */
+#include "base/metrics.h"
 #include "cache/fill/private.h"
 
 /* Without readers a fill goes on only if it can finish within these. */
 #define ABANDONED_MAX_BYTES (16 * MIB)
 #define ABANDONED_MAX_MS 30000
+
+METRIC_COUNTER(pauses, "ringside_fill_pauses_total", "",
+	       "Times that a fetch waited for its clients to catch up.");
 
 struct positions {
 	uint64_t slowest, fastest;
@@ -118,6 +122,7 @@ static enum pace make_room(struct fill *fill)
 	bool news = fill->progress.received != fill->window.end ||
 		    fill->progress.paused != (pace == PACE_PAUSE);
 
+	metric_add(&pauses, pace == PACE_PAUSE && !fill->progress.paused);
 	fill->progress.received = fill->window.end;
 	fill->progress.paused = pace == PACE_PAUSE;
 	fill->progress.was_paused |= fill->progress.paused;
