@@ -170,13 +170,13 @@ static void put_number(char *text, size_t digits, int number)
 
 struct slice http_date_format(char text[HTTP_DATE_LENGTH], int64_t time_s)
 {
-	static const char pattern[HTTP_DATE_LENGTH + 1] = "Thu, 01 Jan 1970 00:00:00 GMT";
+	struct slice pattern = SLICE("Thu, 01 Jan 1970 00:00:00 GMT");
 
 	time_s = clamp_time(time_s);
 
 	struct civil_time time = from_seconds(time_s);
 
-	memcpy(text, pattern, HTTP_DATE_LENGTH);
+	memcpy(text, pattern.data, pattern.length);
 	memcpy(text, weekdays[(time_s / 86400 + 4) % 7], 3);
 	put_number(text + 5, 2, time.day);
 	memcpy(text + 8, months[time.month], 3);

@@ -233,7 +233,7 @@ static void test_a_malformed_cdn_field_is_ignored(void **state __attribute__((un
 		"max-age=60, a=:YQ",
 		"max-age=60, a=",
 		"max-age=60, 1a",
-		"max-age=60\n" CDN "&",
+		"max-age=60\nCDN-Cache-Control: &",
 	};
 
 	for_each_row(row, rows) {
