@@ -133,6 +133,11 @@ run: build/ringside setup-run
 SHARE = $(DESTDIR)$(PREFIX)/share
 install: build/ringside
 	install -D -m 755 build/ringside '$(DESTDIR)$(PREFIX)/bin/ringside'
+	for page in docs/man/*.[1-8]; do \
+		install -D -m 644 -t '$(SHARE)'/man/man$${page##*.} $$page || exit; done
+	install -D -m 644 image/completion/ringside.bash '$(SHARE)/bash-completion/completions/ringside'
+	install -D -m 644 -t '$(SHARE)/ringside' image/ringside.yaml image/prometheus/alerts.yml
+	install -D -m 644 -t '$(SHARE)/doc/ringside' README.md LICENSE docs/*.md
 
 # ---- Tests ----
 
