@@ -95,6 +95,16 @@ static enum body_status fill_frame(struct body *body, char *payload, size_t limi
 	return status;
 }
 
+/* Making room for the frames that will follow too saves moving the output as it grows. */
+static char *reserve_frame(const struct http2_exchange *exchange, size_t length)
+{
+	struct stream *stream = exchange->session->connection.stream;
+
+	if (exchange->response_left > length && exchange->response_left != HTTP_LENGTH_UNKNOWN)
+		length = MAX(length, MIN(exchange->response_left, stream_room(stream)));
+	return stream_reserve(stream, HTTP2_FRAME_HEADER_BYTES + length);
+}
+
 /*
  * Puts the payload straight in the stream's output, behind room for the frame's header. nghttp2
  * gives that to send_data() in http2.c before it produces anything else.
@@ -108,8 +118,7 @@ static ssize_t read_data(nghttp2_session *library, int32_t id, uint8_t *unused, 
 	size_t limit = MIN(length, exchange->response_left), filled = 0;
 
 	(void)library, (void)id, (void)unused, (void)context;
-	session->frame =
-		stream_reserve(session->connection.stream, HTTP2_FRAME_HEADER_BYTES + limit);
+	session->frame = reserve_frame(exchange, limit);
 	if (!session->frame || exchange->reset)
 		return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
 
