@@ -176,7 +176,7 @@ test-e2e: $(foreach variant,$(TESTED),$(call binary,$(variant))) setup-e2e
 	$(foreach variant,$(TESTED),$(call e2e_command,$(variant)))
 
 conformance: build/ringside setup-conformance
-	RINGSIDE=build/ringside $(PYTEST) -s tests/e2e/conformance/suite.py $(ARGS)
+	RINGSIDE=build/ringside PYTHON=$(PYTHON) tests/e2e/conformance/run $(ARGS)
 
 test-vm: build/ringside setup-vm
 	tests/e2e/guest/run $(ARGS)
