@@ -44,6 +44,8 @@ static int on_name(llhttp_t *llhttp, const char *text, size_t length)
 
 	if (!head)
 		return 0;
+	if (!length)
+		return HPE_USER;
 	head->overfull = head->fields->count == HTTP_MAX_FIELDS;
 	http_fields_add_named(head->fields, slice_make(text, length), SLICE(""));
 	return head->overfull || head->fields->arena->overflowed ? HPE_USER : 0;
