@@ -6,6 +6,7 @@
 /* clang-format off */
 #define CLI_COMMANDS(X) \
 	X(serve) \
+	X(check) \
 	X(status) \
 	X(top) \
 	X(explain) \
@@ -15,7 +16,8 @@
 	X(reload) \
 	X(drain) \
 	X(resume) \
-	X(readmit)
+	X(readmit) \
+	X(sign)
 /* clang-format on */
 
 #define X(name) extern const struct cli_command name##_command;

@@ -72,10 +72,11 @@ struct config {
 	unsigned workers; /* 0: one for each core */
 	const char *user;
 	struct config_control control;
-	const char *state_directory; /* set if any store has a path */
+	const char *state_directory;
 	LIST_OF(struct config_store) stores; /* never empty */
 	bool overwrite_store;
-	uint64_t hot_table_bytes, fill_memory_bytes;
+	uint64_t hot_table_bytes; /* 0: the node chooses */
+	uint64_t fill_memory_bytes;
 	unsigned max_connections;
 	struct config_client_timeouts client_timeouts;
 	int64_t shutdown_timeout_ms;

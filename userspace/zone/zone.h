@@ -9,7 +9,9 @@
 #pragma once
 
 #include "http/exchange.h"
+#include "zone/cidr.h"
 #include "zone/settings.h"
+#include "zone/units.h"
 
 struct zone_origin {
 	struct string_list urls;
@@ -19,7 +21,8 @@ struct zone_origin {
 };
 
 struct zone_limits {
-	unsigned requests_per_second, request_burst;
+	struct rate request_rate; /* a count of 0 for no limit */
+	unsigned request_burst;
 	uint64_t bandwidth_bytes_per_s, bandwidth_after_bytes;
 };
 
@@ -44,9 +47,22 @@ struct zone_header_rules {
 	LIST_OF(struct http_field) set, add;
 };
 
-struct cidr_list {
-	struct cidr *items;
-	size_t count;
+struct status_range {
+	unsigned first, last;
+};
+
+struct ttl_rule {
+	struct slice_list paths;
+	LIST_OF(struct status_range) statuses;
+	int64_t ttl_ms;
+};
+
+/* A maximum of 0 is no condition. */
+struct placement_rule {
+	struct slice_list paths, types;
+	uint64_t min_bytes, max_bytes;
+	int64_t min_age_ms, max_age_ms;
+	enum tier tier;
 };
 
 struct zone {
@@ -71,7 +87,10 @@ struct zone {
 	struct cidr_list purge_from;
 	LIST_OF(struct access_rule) access;
 	struct zone_limits limits;
-	bool strict_paths, has_tokens;
+
+	/* What follows from `access` and `s3`. */
+	bool strict_paths, has_tokens, has_path_tokens;
+	struct slice_list token_parameters, token_cookies;
 };
 
 enum zone_verdict {
@@ -103,7 +122,7 @@ bool zone_clean_target(const struct zone *zone, struct slice *target, struct are
 /* A cleaned target as the key rule reduces it. */
 struct slice zone_key_target(const struct zone *zone, struct slice target, struct arena *arena);
 
-/* Sets and adds the zone's request fields. They borrow from the zone. */
+/* Applies the request header rules, after all other changes. The fields borrow from the zone. */
 void zone_forward(const struct zone *zone, struct http_request *outgoing);
 
 /* For origin_options.sign, with the zone as context, if `zone->s3` is set. */

@@ -1,0 +1,83 @@
+#include "zone/headers.h"
+
+bool headers_may_change(struct slice name)
+{
+	switch (http_field_identify(name)) {
+	case HTTP_CACHE_STATUS:
+	case HTTP_CONNECTION:
+	case HTTP_CONTENT_ENCODING:
+	case HTTP_CONTENT_LENGTH:
+	case HTTP_CONTENT_RANGE:
+	case HTTP_EXPECT:
+	case HTTP_HOST:
+	case HTTP_IF_MATCH:
+	case HTTP_IF_MODIFIED_SINCE:
+	case HTTP_IF_NONE_MATCH:
+	case HTTP_IF_RANGE:
+	case HTTP_IF_UNMODIFIED_SINCE:
+	case HTTP_KEEP_ALIVE:
+	case HTTP_PROXY_CONNECTION:
+	case HTTP_RANGE:
+	case HTTP_TE:
+	case HTTP_TRAILER:
+	case HTTP_TRANSFER_ENCODING:
+	case HTTP_UPGRADE:
+		return false;
+	default:
+		return true;
+	}
+}
+
+static bool gives_lifetime(enum http_field_id id)
+{
+	return id == HTTP_CACHE_CONTROL || id == HTTP_CDN_CACHE_CONTROL || id == HTTP_EXPIRES ||
+	       id == HTTP_SURROGATE_CONTROL;
+}
+
+void headers_apply(const struct zone_header_rules *rules, struct http_fields *fields, bool is_error)
+{
+	for (size_t i = 0; i < rules->remove.count; i++)
+		if (!is_error || !gives_lifetime(http_field_identify(rules->remove.items[i])))
+			http_fields_remove_named(fields, rules->remove.items[i]);
+	for (size_t i = 0; i < rules->set.count; i++) {
+		if (is_error && gives_lifetime(rules->set.items[i].id))
+			continue;
+		http_fields_remove_named(fields, rules->set.items[i].name);
+		http_fields_append(fields, &rules->set.items[i]);
+	}
+	for (size_t i = 0; i < rules->add.count; i++)
+		if (!is_error || !gives_lifetime(rules->add.items[i].id))
+			http_fields_append(fields, &rules->add.items[i]);
+}
+
+/* CORS, the log and the detection of loops still need these four. */
+static void withhold(struct http_fields *request, struct slice name)
+{
+	enum http_field_id id = http_field_identify(name);
+
+	if (id != HTTP_ORIGIN && id != HTTP_REFERER && id != HTTP_USER_AGENT && id != HTTP_VIA)
+		http_fields_remove_named(request, name);
+}
+
+void headers_withhold(const struct zone_header_rules *rules, struct http_fields *request)
+{
+	for (size_t i = 0; i < rules->remove.count; i++)
+		withhold(request, rules->remove.items[i]);
+	for (size_t i = 0; i < rules->set.count; i++)
+		withhold(request, rules->set.items[i].name);
+}
+
+bool headers_has_prefix(struct slice name, struct slice prefix)
+{
+	return slice_equal_nocase(slice_make(name.data, MIN(name.length, prefix.length)), prefix);
+}
+
+void headers_remove_prefixed(struct http_fields *fields, struct slice prefix)
+{
+	for (uint32_t i = 0; i < fields->count;) {
+		if (headers_has_prefix(fields->items[i].name, prefix))
+			http_fields_remove_named(fields, fields->items[i].name);
+		else
+			i++;
+	}
+}

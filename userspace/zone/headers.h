@@ -1,0 +1,17 @@
+/* A zone's header rules. */
+#pragma once
+
+#include "zone/zone.h"
+
+/* Whether a rule may name this field: framing, ranges and validation are not the operator's. */
+bool headers_may_change(struct slice name);
+
+/* Removes, then sets, then adds. With `is_error`, what says how long to cache is left alone. */
+void headers_apply(const struct zone_header_rules *rules, struct http_fields *fields,
+		   bool is_error);
+
+/* Takes from a client's request what the rules will remove or replace, so the cache ignores it. */
+void headers_withhold(const struct zone_header_rules *rules, struct http_fields *request);
+
+bool headers_has_prefix(struct slice name, struct slice prefix);
+void headers_remove_prefixed(struct http_fields *fields, struct slice prefix);

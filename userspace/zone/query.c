@@ -1,0 +1,127 @@
+#include "zone/query.h"
+
+#include <stdlib.h>
+
+#include "zone/path.h"
+#include "zone/pattern.h"
+
+struct parameter {
+	struct slice text, name;
+};
+
+static struct slice name_of(struct slice parameter)
+{
+	return slice_cut(&parameter, '=');
+}
+
+struct slice query_get(struct slice query, struct slice name)
+{
+	while (query.length) {
+		struct slice parameter = slice_cut(&query, '&');
+
+		if (parameter.length > name.length && slice_equal_nocase(name_of(parameter), name))
+			return slice_skip(parameter, name.length + 1);
+	}
+	return (struct slice){ 0 };
+}
+
+static char *append(char *end, char separator, struct slice parameter)
+{
+	*end++ = separator;
+	return parameter.length ? mempcpy(end, parameter.data, parameter.length) : end;
+}
+
+struct slice query_remove(struct slice target, const struct slice_list *names, struct arena *arena)
+{
+	struct slice query = target, path = slice_cut(&query, '?');
+	bool removed = false;
+
+	if (!query.length || !names->count)
+		return target;
+
+	char *start = arena_allocate(arena, target.length);
+
+	if (!start)
+		return path;
+
+	char *path_end = mempcpy(start, path.data, path.length), *end = path_end;
+
+	while (query.length) {
+		struct slice parameter = slice_cut(&query, '&');
+
+		if (names_include(names, name_of(parameter)))
+			removed = true;
+		else
+			end = append(end, end == path_end ? '?' : '&', parameter);
+	}
+	return removed ? slice_make(start, (size_t)(end - start)) : target;
+}
+
+/* The name that an origin may read: "%76" and "v[]" can both be "v". */
+static struct slice loose_name(struct slice parameter, struct arena *arena)
+{
+	struct slice name = path_decode(name_of(parameter), arena);
+
+	return slice_cut(&name, '[');
+}
+
+/* A parameter that an origin could take for a listed one must be in the key, or it could poison. */
+static bool may_be_listed(const struct slice_list *names, struct slice parameter,
+			  struct arena *arena)
+{
+	while (parameter.length) {
+		struct slice part = slice_cut(&parameter, ';');
+
+		if (names_include(names, loose_name(part, arena)) ||
+		    names_include(names, path_decode(name_of(part), arena)))
+			return true;
+	}
+	return false;
+}
+
+/* The order among those of one name has meaning, so it is kept. */
+static int compare_parameters(const void *first, const void *second)
+{
+	const struct parameter *a = first, *b = second;
+
+	return compare_in_any_case(a->name, b->name) ?: (a->text.data < b->text.data ? -1 : 1);
+}
+
+struct slice query_select(struct slice target, const struct slice_list *names, struct arena *arena)
+{
+	struct slice query = target, path = slice_cut(&query, '?');
+	size_t count = 0;
+
+	for (struct slice rest = query; rest.length;)
+		count += slice_cut(&rest, '&').length > 0;
+	if (!count)
+		return path;
+
+	struct parameter *kept = arena_allocate(arena, count * sizeof(*kept));
+	char *start = arena_allocate(arena, target.length);
+
+	if (!kept || !start)
+		return target;
+	for (count = 0; query.length;) {
+		struct slice text = slice_cut(&query, '&');
+
+		if (text.length && (!names->count || may_be_listed(names, text, arena)))
+			kept[count++] = (struct parameter){ text, loose_name(text, arena) };
+	}
+	qsort(kept, count, sizeof(*kept), compare_parameters);
+
+	char *end = mempcpy(start, path.data, path.length);
+
+	for (size_t i = 0; i < count; i++)
+		end = append(end, i ? '&' : '?', kept[i].text);
+	return slice_make(start, (size_t)(end - start));
+}
+
+struct slice query_add(struct slice target, struct slice name, struct slice value,
+		       struct arena *arena)
+{
+	struct slice query = target, path = slice_cut(&query, '?');
+
+	return ARENA_JOIN(arena, path, SLICE("?"), query, slice_make("&", query.length > 0), name,
+			  SLICE("="), value);
+}
