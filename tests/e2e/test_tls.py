@@ -1,0 +1,131 @@
+"""TLS toward clients: versions, certificates, resumption and KeyUpdate."""
+import socket
+import ssl
+import subprocess
+
+import pytest
+
+from harness import MIB, PATIENCE_S, Gate, Seeded, authority, certificate
+from harness.client import tls_context
+from harness.rekeying import RekeyingClient
+from harness.wire import Wire
+
+GET = b"GET /a HTTP/1.1\r\nHost: localhost\r\n\r\n"
+HANDSHAKES = "ringside_tls_handshakes_total"
+
+
+def s_client(edge, *options, commands=""):
+    host, port = edge.address("tls")
+    result = subprocess.run(["openssl", "s_client", "-connect", f"{host}:{port}", *options],
+                            input=commands, text=True, errors="replace", timeout=PATIENCE_S,
+                            stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
+    return result.stdout
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.3"])
+@pytest.mark.parametrize("rsa", [False, True], ids=["ecdsa", "rsa"])
+def test_downloads_and_uploads_are_exact(make_edge, origin, version, rsa):
+    body = Seeded(2 * MIB + 1)
+    origin.serve("/a", body)
+    origin.route("/up", lambda request: request.respond(body=request.body))
+    client = make_edge(origin, identity=certificate(rsa=rsa)).client("tls", tls_version=version)
+
+    client.open("/a").check(body)
+    client.open("/a").check(body)
+    client.open("/up", method="POST", body=body).check(body)
+
+    assert len(client.connections) == 1
+
+
+def test_old_versions_and_weak_ciphers_are_refused(edge):
+    assert "alert protocol version" in s_client(edge, "-tls1_1", "-cipher", "ALL:@SECLEVEL=0")
+    assert "handshake failure" in s_client(edge, "-tls1_2", "-cipher", "ALL:!AESGCM:!CHACHA20")
+    edge.wait_for_metric(HANDSHAKES, {"result": "failed"}, equals=2)
+
+
+def test_alpn_prefers_h2_and_refuses_other_protocols(edge):
+    assert "ALPN protocol: h2" in s_client(edge, "-alpn", "http/1.1,h2")
+    assert "ALPN protocol: http/1.1" in s_client(edge, "-alpn", "http/1.1")
+    assert "no application protocol" in s_client(edge, "-alpn", "imap")
+
+
+def test_renegotiation_is_refused(edge):
+    assert "no renegotiation" in s_client(edge, "-tls1_2", commands="R\n")
+
+
+def test_plaintext_on_the_tls_port_is_closed(edge):
+    wire = Wire(socket.create_connection(edge.address("tls"), PATIENCE_S))
+    wire.send(GET)
+    edge.wait_for_metric("ringside_connections_closed_total", {"reason": "tls_error"})
+    wire.close()
+
+
+@pytest.mark.tsan
+@pytest.mark.parametrize("version", ["1.2", "1.3"])
+def test_sessions_resume_on_any_worker_and_after_a_reload(make_edge, origin, version):
+    origin.serve("/a")
+    edge = make_edge(origin, {"workers": 4}, workers=None)
+
+    def visit(session):
+        with tls_context("tls", version).wrap_socket(
+                socket.create_connection(edge.address("tls"), PATIENCE_S),
+                server_hostname="localhost", session=session) as peer:
+            peer.sendall(GET)
+            assert peer.recv(12) == b"HTTP/1.1 200"
+            assert peer.session_reused == bool(session)
+            return peer.session
+
+    session = visit(None)
+    for _ in range(20):  # all on one worker once in 4^20 runs
+        session = visit(session)
+    assert edge.cli("reload").returncode == 0
+    visit(session)
+
+    assert edge.metric(HANDSHAKES, {"result": "full"}) == 1
+    assert edge.metric(HANDSHAKES, {"result": "resumed"}) == 21
+
+
+def test_a_name_may_have_both_an_ecdsa_and_an_rsa_certificate(make_edge, origin):
+    pairs = [certificate(), certificate("two.test"), certificate("two.test", rsa=True)]
+    files = [{"chain": chain, "key": key} for chain, key in pairs]
+    edge = make_edge(origin, {"listen_tls": ["127.0.0.1:0"], "certificates": files},
+                     listen_tls=None)
+
+    for kind in ("ECDSA", "RSA"):
+        context = ssl.create_default_context(cafile=authority().cert)
+        context.maximum_version = ssl.TLSVersion.TLSv1_2
+        context.set_ciphers(f"a{kind}")
+        with context.wrap_socket(socket.create_connection(edge.address("tls"), PATIENCE_S),
+                                 server_hostname="two.test") as peer:
+            assert kind in peer.cipher()[0]
+
+
+def test_a_key_update_in_mid_download_leaves_the_bytes_right(edge, origin):
+    body, gate = Seeded(MIB), Gate(at=100_000)
+    origin.serve("/a", body, gate=gate)
+    with RekeyingClient(edge.address("tls")) as client:
+        client.send(GET)
+        response = client.open().wait_for_head()
+        assert client.update_keys()
+        gate.open()
+        response.check(body)
+
+        client.send(GET)
+        if edge.metric("ringside_ktls_connections_total"):
+            assert client.receive() == b""
+        else:
+            client.open().check(body)
+
+
+def test_a_storm_of_key_updates_ends_in_a_clean_close(edge, origin):
+    gate = Gate(at=2)
+    origin.serve("/a", b"hello", gate=gate)
+    with RekeyingClient(edge.address("tls")) as client:
+        client.send(GET)
+        response = client.open().wait_for_head()
+        for _ in range(2000):
+            assert client.update_keys()
+        gate.open()
+
+        assert response.body == b"hello"
+        assert client.receive() == b""
