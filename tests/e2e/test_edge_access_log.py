@@ -76,7 +76,7 @@ def test_tokens_stay_out(origin, make_edge, log):
     origin.serve("/a")
     edge = make_edge(config={"access_log": log, "zones": {"site": {
         "hosts": "localhost", "origin": origin.url,
-        "access": {"signed_link": {"keys": "a secret of sufficient length"}}}}})
+        "access": {"signed_link": {"secrets": "a secret of sufficient length"}}}}})
     link = ringside("sign", "--config", edge.config_path, "http://localhost/a").stdout.strip()
     target = link.removeprefix("http://localhost")
     token = max(re.findall(r"[\w-]+", target), key=len)
