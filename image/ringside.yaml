@@ -29,3 +29,16 @@ zones:
     # Lifetimes that replace the origin's.
     # ttl:
     #   - {paths: "*.m3u8", ttl: 2s}
+    # Only these query parameters tell objects apart.
+    # cache_key: {parameters: [v, width]}
+    # Lets assets be stored even though the origin puts cookies on them.
+    # cookies: {strip_request: true, strip_response: true, paths: /assets/*}
+    # Lets players and fonts on other sites read responses.
+    # cors: {origins: "*", headers: Range}
+    # Sends plain requests to the TLS listener.
+    # https_redirect: true
+    # Needs links from `ringside sign` on some paths. access.md has the other kinds of rule.
+    # access:
+    #   - paths: /paid/*
+    #     signed_link: {secrets: {file: link.secret}}
+    # limits: {request_rate: 200/s, bandwidth: 50Mbit/s}
