@@ -109,12 +109,18 @@ static int on_invalid_frame(nghttp2_session *library, const nghttp2_frame *frame
 	return 0;
 }
 
+static void stop_receiving_head(struct http2_connection *connection)
+{
+	connection->receiving = NULL;
+	timer_stop(&connection->head_timer);
+}
+
 static int on_begin_headers(nghttp2_session *library, const nghttp2_frame *frame, void *context)
 {
 	struct http2_connection *connection = context;
 	struct http2_exchange *exchange = NULL;
 
-	connection->receiving = NULL;
+	stop_receiving_head(connection);
 	if (frame->headers.cat != NGHTTP2_HCAT_REQUEST)
 		return 0;
 	if (connection->credit >= 0)
@@ -138,12 +144,6 @@ static int on_header(nghttp2_session *library, const nghttp2_frame *frame, const
 		http2_exchange_add_field(connection->receiving, slice_make(name, name_length),
 					 slice_make(value, value_length));
 	return 0;
-}
-
-static void stop_receiving_head(struct http2_connection *connection)
-{
-	connection->receiving = NULL;
-	timer_stop(&connection->head_timer);
 }
 
 static int on_data(nghttp2_session *library, uint8_t flags, int32_t id, const uint8_t *data,
@@ -187,10 +187,12 @@ static bool blames_client(uint32_t code)
 static int on_frame_sent(nghttp2_session *library, const nghttp2_frame *frame, void *context)
 {
 	struct http2_connection *connection = context;
+	struct http2_exchange *exchange = exchange_of(library, frame->hd.stream_id);
 
-	if (ends_stream(frame)) {
+	/* The client may have reset the stream between the frames of a long head. */
+	if (ends_stream(frame) && exchange) {
 		add_credit(connection, CREDIT_PER_RESPONSE);
-		http2_exchange_end_response(exchange_of(library, frame->hd.stream_id));
+		http2_exchange_end_response(exchange);
 	} else if (frame->hd.type == NGHTTP2_RST_STREAM) {
 		/* Making us reset its streams serves a flooder as well as doing it itself. */
 		if (blames_client(frame->rst_stream.error_code))

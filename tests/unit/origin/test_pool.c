@@ -11,6 +11,15 @@ static struct loop *loop;
 static struct origin *origin;
 static struct task stop;
 static int far_end;
+static bool timers_run_out_at_once;
+
+void __real_timer_start(struct timer *timer, int64_t delay_ms);
+void __wrap_timer_start(struct timer *timer, int64_t delay_ms);
+
+void __wrap_timer_start(struct timer *timer, int64_t delay_ms)
+{
+	__real_timer_start(timer, timers_run_out_at_once ? 1 : delay_ms);
+}
 
 static void stop_loop(struct task *task)
 {
@@ -75,6 +84,33 @@ static void a_returned_connection_is_reused_unless_it_idled_too_long(void **stat
 	assert_true(lease.granted);
 	assert_null(lease.stream);
 	origin_lease_close(&lease, STREAM_RESET);
+}
+
+static void an_idle_connection_expires(void **state)
+{
+	struct origin_lease lease;
+
+	(void)state;
+	start_connected(&lease);
+	timers_run_out_at_once = true;
+	origin_lease_return(&lease);
+	timers_run_out_at_once = false;
+	assert_int_equal(origin->connections, 1);
+	for (int64_t end_ms = loop_now_ms() + 20000; origin->connections; loop_run()) {
+		assert_true(loop_now_ms() < end_ms);
+		task_yield(&stop);
+	}
+}
+
+static void an_old_connection_is_not_kept(void **state)
+{
+	struct origin_lease lease;
+
+	(void)state;
+	start_connected(&lease);
+	lease.opened_ms -= 600000;
+	origin_lease_return(&lease);
+	assert_int_equal(origin->connections, 0);
 }
 
 static void waiters_are_served_in_order_and_may_leave(void **state)
@@ -153,6 +189,8 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		TEST(a_returned_connection_is_reused_unless_it_idled_too_long),
+		TEST(an_idle_connection_expires),
+		TEST(an_old_connection_is_not_kept),
 		TEST(waiters_are_served_in_order_and_may_leave),
 		TEST(the_queue_is_bounded),
 		TEST(an_idle_connection_yields_to_another_thread),
