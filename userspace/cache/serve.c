@@ -13,7 +13,7 @@
 
 #define MAX_RELOOKUPS 3
 
-/* After this many a request stops waiting for other requests' fetches, and after one more, fails.
+/* After this many a request stops waiting for other requests' fetches; after the second, it fails.
  */
 #define MAX_SHARED_RESTARTS 2
 #define MAX_RESTARTS 4
@@ -181,8 +181,7 @@ static void take_unshared(struct cache_transaction *transaction,
 		return;
 	if (!transaction->fill.leads) {
 		/* Errors are not remembered as uncacheable, and nobody should queue behind each. */
-		if (progress->origin_status >= 500)
-			transaction->restarts = MAX(transaction->restarts, MAX_SHARED_RESTARTS - 1);
+		transaction->alone |= progress->origin_status >= 500;
 		restart(transaction);
 		return;
 	}
@@ -279,6 +278,7 @@ static void await_head(struct cache_transaction *transaction)
 		if (!stand_in(transaction, 0))
 			report_failure(transaction, progress.failure);
 	} else if (!leads && !may_share(transaction, &progress)) {
+		transaction->alone |= !object_is_shareable(progress.object);
 		restart(transaction);
 	} else {
 		bool running = progress.state == FILL_STREAMING || progress.state == FILL_RECEIVED;
@@ -364,7 +364,7 @@ static void fetch(struct cache_transaction *transaction, const char *why)
 		struct fill_order order = transaction_order(transaction, FILL_FETCH);
 
 		order.span = span_to_fetch(request);
-		if (transaction->restarts >= MAX_SHARED_RESTARTS ||
+		if (transaction->alone || transaction->restarts >= MAX_SHARED_RESTARTS ||
 		    (stored && !object_is_shareable(stored)))
 			start_alone(transaction, &order);
 		else

@@ -21,6 +21,7 @@ struct cache_transaction {
 	struct fill_reader fill;
 	struct delivery delivery;
 	struct cache_status status;
+	bool alone; /* other requests' fetches will be of no use to it */
 	unsigned relookups; /* because the catalog changed under a lookup */
 	unsigned restarts; /* because a fill or an object turned out to be of no use */
 

@@ -131,6 +131,13 @@ static bool adopt(struct fill *fill, const struct object_content *content, bool 
 	return object != NULL;
 }
 
+/* The leader may read the response after the fetch has been closed. */
+static void keep_for_leader(struct fill *fill, const struct http_response *response)
+{
+	fill->response = *response;
+	http_fields_clone(&fill->response.fields, &response->fields, &fill->arena);
+}
+
 /* The origin has confirmed the stored body, and may have changed its fields. */
 static void update_stored(struct fill *fill, struct judgement *judgement)
 {
@@ -153,7 +160,7 @@ static void update_stored(struct fill *fill, struct judgement *judgement)
 		fill->progress.why_unstored = freshness_verdict_token(judgement->verdict);
 		pthread_mutex_unlock(&fill->lock);
 	}
-	fill->response = merged;
+	keep_for_leader(fill, &merged);
 	if (!adopt(fill, &content, storable)) {
 		fill_fail(fill, 503, "out-of-memory");
 		return;
@@ -298,9 +305,7 @@ static void accept_object(struct fill *fill, const struct judgement *judgement, 
 
 	bool ignores_ranges = fill->asked_span.end && fill->response.status != 206;
 
-	/* The leader may read the response after the fetch has been closed. */
-	fill->response.status = content.status;
-	http_fields_clone(&fill->response.fields, &judgement->whole.fields, &fill->arena);
+	keep_for_leader(fill, &judgement->whole);
 	if (fill->arena.overflowed) {
 		fill_fail(fill, 503, "out-of-memory");
 		return;
