@@ -1,7 +1,8 @@
 #include "control/input.h"
 
 #include <ctype.h>
-#include <stdlib.h>
+
+#include "zone/path.h"
 
 #define READ_BYTES (16 * KIB)
 
@@ -84,28 +85,19 @@ bool control_take_headers(struct control_call *call, struct http_fields *fields)
 	return !fields->arena->overflowed || control_fail_memory(call);
 }
 
-/* One form-encoded word as a JSON string; NULL if it is malformed, has a NUL or is not UTF-8. */
+/* One form-encoded word as a JSON string; NULL if it has a NUL or is not UTF-8. */
 static json_t *decode_word(struct slice word, struct arena *arena)
 {
-	char *text = arena_allocate(arena, word.length + 1);
-	size_t length = 0;
+	char *spaced = arena_allocate(arena, word.length + 1);
 
-	for (size_t i = 0; text && i < word.length; i++) {
-		char c = word.data[i] == '+' ? ' ' : word.data[i];
-
-		if (c == '%') {
-			if (i + 2 >= word.length || !isxdigit((unsigned char)word.data[i + 1]) ||
-			    !isxdigit((unsigned char)word.data[i + 2]))
-				return NULL;
-			c = (char)strtol((char[]){ word.data[i + 1], word.data[i + 2], 0 }, NULL,
-					 16);
-			i += 2;
-		}
-		if (!c)
-			return NULL;
-		text[length++] = c;
-	}
-	return json_stringn(text, length);
+	if (!spaced)
+		return NULL;
+	for (size_t i = 0; i < word.length; i++)
+		spaced[i] = word.data[i] == '+' ? ' ' : word.data[i];
+	word = path_decode(slice_make(spaced, word.length), arena);
+	if (arena->overflowed || (word.length && memchr(word.data, 0, word.length)))
+		return NULL;
+	return json_stringn(word.data ?: "", word.length);
 }
 
 /* A name that repeats makes a list. */

@@ -1,0 +1,117 @@
+# Prometheus alert rules for Ringside. They expect the scrape job to be named "ringside".
+groups:
+  - name: ringside
+    rules:
+      - alert: RingsideDown
+        expr: up{job="ringside"} == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer scrapes."
+
+      - alert: RingsideLeftDraining
+        expr: ringside_ready == 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has been draining for an hour; `ringside resume` ends it."
+
+      - alert: RingsideServerErrors
+        expr: |
+          sum without (class) (rate(ringside_responses_total{class="5xx"}[5m]))
+            / (sum without (class) (rate(ringside_responses_total[5m])) > 1) > 0.05
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the responses of zone {{ $labels.zone }} are 5xx."
+
+      - alert: RingsideHitRatioLow
+        expr: |
+          sum without (outcome) (rate(ringside_requests_total{outcome=~"hit|stale|revalidated"}[15m]))
+            / (sum without (outcome) (rate(ringside_requests_total{outcome!="local"}[15m])) > 10) < 0.5
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Zone {{ $labels.zone }} hits under half of the time; `ringside explain URL` says why."
+
+      - alert: RingsideSlowResponses
+        expr: histogram_quantile(0.9, rate(ringside_response_latency_seconds_bucket[5m])) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "A tenth of the responses of zone {{ $labels.zone }} take over a second to start."
+
+      - alert: RingsideOriginDown
+        expr: ringside_origin_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Origin {{ $labels.origin }} of zone {{ $labels.zone }} keeps failing."
+
+      - alert: RingsideZoneWithoutOrigin
+        expr: max without (origin) (ringside_origin_up) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Every origin of zone {{ $labels.zone }} is down."
+
+      - alert: RingsideDiskOut
+        expr: ringside_disk_up == 0
+        labels: {severity: critical}
+        annotations:
+          summary: "Disk {{ $labels.disk }} is out of service; replace it, or `ringside readmit` it."
+
+      - alert: RingsideDiskErrors
+        expr: |
+          increase(ringside_disk_errors_total[1h])
+            + increase(ringside_disk_checksum_errors_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "Disk {{ $labels.disk }} fails requests or returns damaged records."
+
+      - alert: RingsideDiskTooSlow
+        expr: |
+          rate(ringside_disk_busy_writes_total[5m]) + rate(ringside_disk_busy_reads_total[5m]) > 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Disk {{ $labels.disk }} cannot keep up, so the origin is asked instead."
+
+      - alert: RingsideIndexFull
+        expr: rate(ringside_disk_index_evictions_total[15m]) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "The index of {{ $labels.disk }} fills before the disk; lower average_object_size."
+
+      - alert: RingsidePurgesFailing
+        expr: increase(ringside_purge_failures_total[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot journal purges; look at its state directory."
+
+      - alert: RingsideReloadFailed
+        expr: increase(ringside_reloads_total{result="failed"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused a configuration; `ringside check` says why."
+
+      - alert: RingsideCertificateExpiring
+        expr: (ringside_tls_certificate_expiry_timestamp_seconds > 0) - time() < 14 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "A certificate of {{ $labels.instance }} expires within 14 days."
+
+      - alert: RingsideDescriptorsLow
+        expr: process_open_fds{job="ringside"} / process_max_fds > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is close to its limit of descriptors."
+
+      - alert: RingsideAccessLogDropping
+        expr: rate(ringside_access_log_lines_total{result="dropped"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "The access log of {{ $labels.instance }} cannot keep up, and loses lines."
