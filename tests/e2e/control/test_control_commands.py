@@ -280,7 +280,8 @@ def test_a_put_that_is_cut_short_is_never_served(edge, origin):
 
 
 def test_put_says_why_it_failed(edge, scratch):
-    refused = edge.cli("put", f"{URL}/a", "-", "--header", "Cache-Control: no-store", input="x")
+    refused = edge.cli("put", f"{URL}/a", "-", "--header", "Cache-Control: no-store",
+                       input="x" * (8 * MIB))
     assert refused.returncode == 1 and "no-store" in refused.stderr
     for path in scratch, scratch / "absent":
         result = edge.cli("put", f"{URL}/a", path)

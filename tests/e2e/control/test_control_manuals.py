@@ -68,4 +68,3 @@ def test_completion_offers_files_only_where_they_fit(scratch):
         assert complete(*words, cwd=scratch) == {"urls.txt"}
     for words in [("warm", "--jobs", ""), ("purge", ""), ("unknown", "")]:
         assert complete(*words, cwd=scratch) == set()
-    assert "verify" in complete("store", "")

@@ -75,7 +75,7 @@ def test_the_page_draws_live_traffic_and_each_ring_and_keeps_markup_as_text(page
     assert page.texts(".disk .arc.probation")
     assert page.texts(".disk h3") == [str(hosting.edge.store_path)]
 
-    assert hosting.edge.cli("purge", f"http://shop.test/?v={markup}", "--tag", markup).stdout
+    assert hosting.edge.cli("purge", f"http://{markup}").returncode == 0
     page.wait_for("#recent td", f"^{re.escape(markup)}$")
     assert not page.driver.find_elements("css selector", "img, #recent td *")
     if "RINGSIDE_SCREENSHOT" in os.environ:

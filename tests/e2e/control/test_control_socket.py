@@ -3,6 +3,7 @@ import grp
 import json
 import os
 import pwd
+import shutil
 import signal
 import stat
 import subprocess
@@ -10,6 +11,9 @@ import subprocess
 import pytest
 
 from harness import BINARY, MIB, Client, Gate, RawClient, concurrently, ringside, wait_until
+
+# Runs a command with an empty /run, so that defaults never reach a node of this machine.
+PRIVATE_RUN = ["unshare", "--mount", "sh", "-c", 'mount -t tmpfs none /run && exec "$@"', "sh"]
 
 
 def test_the_socket_is_for_owner_and_group_and_goes_with_the_node(edge):
@@ -53,9 +57,7 @@ def test_a_file_in_the_sockets_place_is_left_alone(make_edge, origin):
 
 @pytest.mark.needs_root
 def test_node_and_subcommands_agree_on_the_default_socket(make_edge, origin):
-    private_run = 'mount -t tmpfs none /run && exec "$@"'
-    edge = make_edge(origin, prefix=["unshare", "--mount", "sh", "-c", private_run, "sh"],
-                     start=False)
+    edge = make_edge(origin, prefix=PRIVATE_RUN, start=False)
     edge.control_path = None
     inside = ["nsenter", "--mount", "--target", str(edge.start().pid)]
     assert os.path.exists(f"/proc/{edge.pid}/root/run/ringside/control.sock")
@@ -64,6 +66,22 @@ def test_node_and_subcommands_agree_on_the_default_socket(make_edge, origin):
     second = make_edge(origin, prefix=inside, start=False)
     second.control_path = None
     second.start().wait_for_log("no control socket")
+
+
+@pytest.mark.needs_root
+def test_an_ordinary_user_gets_a_socket_of_their_own_and_not_roots(edge, make_edge, origin, scratch):
+    binary = shutil.copy(BINARY, scratch)
+    as_nobody = [*PRIVATE_RUN, "setpriv", "--reuid=65534", "--regid=65534", "--clear-groups",
+                 "env", f"XDG_RUNTIME_DIR={scratch}"]
+    own = make_edge(origin, prefix=as_nobody, binary=binary, listen_tls=None, start=False)
+    own.control_path = None
+    own.start()
+    assert (scratch / "ringside.sock").is_socket()
+    assert own.url("") in subprocess.check_output([*as_nobody, binary, "status"], text=True)
+
+    refused = subprocess.run([*as_nobody, binary, "drain", "--control", edge.control_path],
+                             capture_output=True, text=True)
+    assert refused.returncode == 1 and "permission denied" in refused.stderr
 
 
 def test_a_subcommand_says_when_no_node_answers(scratch):
