@@ -34,12 +34,14 @@ def make_run(*variables):
     with subprocess.Popen(["make", "run", "LISTEN=127.0.0.1:0", *variables], cwd=ROOT, text=True,
                           env=ENVIRONMENT, stdout=subprocess.PIPE, start_new_session=True) as make:
         try:
-            curl = next(line.split() for line in make.stdout if line.split()[:1] == ["curl"])
+            printed = "".join(iter(lambda: make.stdout.readline() or pytest.fail("it ended"),
+                                   "Ctrl-C stops it.\n"))
+            curl = re.search(r"^ +(curl .*)", printed, re.MULTILINE)[1].split()
             yield curl
         finally:
             os.killpg(make.pid, signal.SIGINT)
-            rest, _ = make.communicate(timeout=PATIENCE_S)
-    assert not os.path.exists(re.search(r"--control (\S+)/", rest)[1])
+            make.communicate(timeout=PATIENCE_S)
+    assert not os.path.exists(re.search(r"--control (\S+)/", printed)[1])
     assert subprocess.run(curl, capture_output=True).returncode != 0
 
 

@@ -12,6 +12,7 @@ class Ringside(Edge):
 
     title = "Ringside"
     protocols = Daemon.protocols
+    echoes_log = False
 
     def __init__(self, origin, **options):
         super().__init__(origin, **{"store": "2G", "workers": 1, **options}, prefix=ON_SERVER_CORE)

@@ -49,6 +49,8 @@ class Edge:
     log          the lines of standard error and output since the last start
     """
 
+    echoes_log = True  # pytest shows it when a test fails
+
     def __init__(self, origin=None, config=None, *, store="256M", workers=2, listen="127.0.0.1:0",
                  listen_tls="127.0.0.1:0", identity=None, arguments=(), environment=None,
                  prefix=(), binary=BINARY):
@@ -247,12 +249,12 @@ class Edge:
                                         daemon=True)
         self._reader.start()
 
-    @staticmethod
-    def _read_log(output, log):
+    def _read_log(self, output, log):
         with output:
             for line in output:
                 log.append(line.rstrip("\n"))
-                sys.stderr.write(line)
+                if self.echoes_log:
+                    sys.stderr.write(line)
 
     def _keep(self, client):
         self._clients.append(client)
