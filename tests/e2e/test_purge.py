@@ -119,16 +119,29 @@ def test_a_fill_in_flight_is_neither_joined_nor_kept(origin, edge, kind, held_at
 
     origin.serve("/dir/a", new, TAGGED)
     purge(edge, RULES[kind])
-    late = edge.client().start("/dir/a")
+    edge.client().open("/dir/a").check(new)
     gate.open()
-    late.check(new)
     assert early.body in (old, new)
     edge.client().open("/dir/a").check(new)
 
 
-@pytest.mark.tsan
 @pytest.mark.parametrize("kind", ["url", "tag"])
-def test_a_304_in_flight_does_not_revive_the_object(origin, edge, kind):
+def test_a_fill_that_ends_after_the_purge_is_not_served(origin, edge, kind):
+    gate = Gate()
+    origin.serve("/dir/a", b"old", TAGGED, gate=gate)
+    early = edge.client().start("/dir/a")
+    gate.wait_reached()
+    origin.serve("/dir/a", b"new", TAGGED)
+    purge(edge, RULES[kind])
+    gate.open()
+    assert early.body in (b"old", b"new")
+    assert edge.get("/dir/a").body == b"new"
+
+
+@pytest.mark.tsan
+@pytest.mark.parametrize("asked_meanwhile", [False, True])
+@pytest.mark.parametrize("kind", ["url", "tag"])
+def test_a_304_in_flight_does_not_revive_the_object(origin, edge, kind, asked_meanwhile):
     page = origin.serve("/dir/a", b"old", {"Age": "4000", **TAGGED})
     client = edge.client()
     client.get("/dir/a")
@@ -139,9 +152,9 @@ def test_a_304_in_flight_does_not_revive_the_object(origin, edge, kind):
 
     origin.serve("/dir/a", b"new", TAGGED)
     purge(edge, RULES[kind])
-    late = edge.client().start("/dir/a")
+    if asked_meanwhile:
+        assert client.get("/dir/a").body == b"new"
     page.gate.open()
-    assert late.body == b"new"
     assert early.status == 200
     assert client.get("/dir/a").body == b"new"
 

@@ -44,7 +44,10 @@ uint64_t purge_log_sequence(const struct purge_log *log);
 struct purge_subject {
 	struct slice zone;
 	struct slice url; /* host name and target as in the cache key, without scheme or port */
-	const struct http_fields *fields; /* for Surrogate-Key and Cache-Tag */
+
+	/* For Surrogate-Key and Cache-Tag. NULL if not known yet: any tag is then taken to match.
+	 */
+	const struct http_fields *fields;
 };
 
 enum purge_effect {

@@ -6,6 +6,7 @@
 
 #define BLOCK_BYTES 16
 #define MIN_SLOTS 1024
+#define TAG_CELLS 1024
 
 /* The hard and the soft form of a rule have slots of their own in one run of probes. */
 struct slot {
@@ -20,6 +21,9 @@ struct purge_table {
 	uint64_t floor;
 	size_t mask, count;
 	atomic_uint kinds; /* a bit for each that has a rule */
+
+	/* By stem, the latest rule for any tag. Zones that share a cell answer for each other. */
+	_Atomic uint64_t latest_tags[TAG_CELLS];
 
 	/*
 	 * By stem, a bit for each length of tail that a prefix has. A URL is then hashed only at
@@ -64,9 +68,9 @@ struct purge_entry purge_entry_make(const struct purge_rule *rule, uint64_t seed
 	if (rule->kind == PURGE_BY_PREFIX) {
 		while (take_block(&text, &seed))
 			continue;
-		entry.stem = (uint32_t)seed;
 		entry.tail_bytes = (uint8_t)text.length;
 	}
+	entry.stem = (uint32_t)seed;
 	entry.hash = rule_hash(text, seed);
 	return entry;
 }
@@ -167,7 +171,10 @@ void purge_table_add(struct purge_table *table, const struct purge_entry *entry)
 		index = (index + 1) & table->mask;
 
 	struct slot *slot = &table->slots[index];
+	_Atomic uint64_t *latest_tag = &table->latest_tags[entry->stem % TAG_CELLS];
 
+	if (entry->kind == PURGE_BY_TAG && entry->sequence > *latest_tag)
+		*latest_tag = entry->sequence;
 	atomic_store_explicit(&slot->sequence, MAX(slot->sequence, entry->sequence),
 			      memory_order_relaxed);
 	if (slot->hash)
@@ -237,6 +244,12 @@ static void probe_prefixes(struct search *search, struct slice rest, uint64_t st
 
 static void probe_tags(struct search *search, const struct http_fields *fields, uint64_t seed)
 {
+	if (search->table->latest_tags[seed % TAG_CELLS] <= search->sequence)
+		return;
+	if (!fields) {
+		search->effect = PURGE_HARD;
+		return;
+	}
 	http_fields_for_each(field, fields) {
 		struct slice rest = field->value;
 
@@ -266,7 +279,7 @@ enum purge_effect purge_table_check(const struct purge_table *table, uint64_t se
 		probe(&search, subject->url, kind_seed(zone_hash, PURGE_BY_URL));
 	if (kinds & 1U << PURGE_BY_PREFIX)
 		probe_prefixes(&search, subject->url, kind_seed(zone_hash, PURGE_BY_PREFIX));
-	if (kinds & 1U << PURGE_BY_TAG && subject->fields)
+	if (kinds & 1U << PURGE_BY_TAG)
 		probe_tags(&search, subject->fields, kind_seed(zone_hash, PURGE_BY_TAG));
 	return search.effect;
 }

@@ -10,7 +10,7 @@
 struct purge_entry {
 	uint64_t hash; /* never 0 */
 	uint64_t sequence;
-	uint32_t stem; /* of a prefix: a hash of its whole blocks */
+	uint32_t stem; /* a hash of its zone and kind and, for a prefix, its whole blocks */
 	uint8_t tail_bytes; /* of a prefix: how many follow those blocks */
 	uint8_t kind;
 	bool soft;

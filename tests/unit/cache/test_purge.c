@@ -244,6 +244,18 @@ static void test_what_each_kind_covers(void **state __attribute__((unused)))
 	}
 }
 
+static void test_unknown_tags_match_any_later_tag_rule(void **state __attribute__((unused)))
+{
+	struct purge_subject subject = { SLICE(ZONE), SLICE("a.test/x"), NULL };
+
+	purge(PURGE_BY_TAG, "a", true);
+	purge(PURGE_BY_URL, "unrelated", false);
+	for (int round = 0; round < 2; round++, open_log(directory)) {
+		assert_int_equal(purge_log_check(purges, &subject, 0), PURGE_HARD);
+		assert_int_equal(purge_log_check(purges, &subject, 1), PURGE_NONE);
+	}
+}
+
 static void test_a_prefix_of_every_length(void **state __attribute__((unused)))
 {
 	const char *url = "a.test/0123456789/abcdefghijklmnopqrstuvwxyz/ABCDEFGHIJKLMNOPQRS";
@@ -549,6 +561,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		fixture_test(test_what_each_kind_covers),
+		fixture_test(test_unknown_tags_match_any_later_tag_rule),
 		fixture_test(test_a_prefix_of_every_length),
 		fixture_test(test_the_strongest_later_rule_wins),
 		fixture_test(test_rules_that_cannot_match_are_refused),

@@ -16,17 +16,19 @@ struct freshness_policy {
 };
 
 /* Each with its token for Cache-Status and its explanation for operators. */
-#define FRESHNESS_VERDICTS(X)                                                            \
-	X(STORABLE, "storable", "the response may be stored")                            \
-	X(METHOD, "method", "responses to this method are not stored")                   \
-	X(STATUS, "status", "responses with this status are not stored")                 \
-	X(REQUEST_NO_STORE, "request-no-store", "the request said no-store")             \
-	X(AUTHORIZATION, "authorization",                                                \
-	  "the request had Authorization and the response was not marked public")        \
-	X(NO_STORE, "no-store", "the response said no-store")                            \
-	X(PRIVATE, "private", "the response said private")                               \
-	X(SET_COOKIE, "set-cookie", "the response had Set-Cookie; a zone may strip it")  \
-	X(VARY_STAR, "vary-star", "the response said Vary: *, or its Vary was unusable") \
+#define FRESHNESS_VERDICTS(X)                                                                  \
+	X(STORABLE, "storable", "the response may be stored")                                  \
+	X(METHOD, "method", "responses to this method are not stored")                         \
+	X(STATUS, "status",                                                                    \
+	  "this status is not stored, or needs a lifetime or, for 206, a strong validator")    \
+	X(REQUEST_NO_STORE, "request-no-store", "the request said no-store")                   \
+	X(AUTHORIZATION, "authorization",                                                      \
+	  "the request had Authorization and the response was not marked public")              \
+	X(NO_STORE, "no-store", "the response said no-store")                                  \
+	X(PRIVATE, "private", "the response said private")                                     \
+	X(SET_COOKIE, "set-cookie", "the response had Set-Cookie; a zone may strip it")        \
+	X(VARY_STAR, "vary-star",                                                              \
+	  "the response varied on *, on the client's address, or on a malformed or long list") \
 	X(NO_LIFETIME, "no-lifetime", "the response had neither a lifetime nor a validator")
 
 enum freshness_verdict {
