@@ -13,10 +13,8 @@
 
 #define MAX_RELOOKUPS 3
 
-/* After this many a request stops waiting for other requests' fetches; after the second, it fails.
- */
-#define MAX_SHARED_RESTARTS 2
-#define MAX_RESTARTS 4
+#define MAX_SHARED_RESTARTS 2 /* then a request stops waiting for other requests' fetches */
+#define MAX_RESTARTS 4 /* then it fails */
 
 /* How long a client waits for a fill to finish, to be sent gzip or to have its range honoured. */
 #define GZIP_WAIT_MS 150
