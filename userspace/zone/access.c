@@ -3,29 +3,34 @@
 #include "zone/path.h"
 #include "zone/pattern.h"
 
-static bool is_covered(const struct access_rule *rule, struct slice path)
+static bool is_named(const struct access_rule *rule, struct slice path, struct arena *arena)
 {
-	return patterns_admit(&rule->paths, path, PATTERN_ANY_CASE) &&
-	       !patterns_match(&rule->except, path, PATTERN_EXACT_CASE);
+	return !rule->paths.count ||
+	       patterns_match(&rule->paths, path_fold_letters(path, arena), PATTERN_ANY_CASE);
+}
+
+static bool covers_reading(const struct access_rule *rule, struct slice path, struct arena *arena)
+{
+	if (patterns_match(&rule->except, path, PATTERN_EXACT_CASE))
+		return false;
+
+	/* Some origins serve "/a.mp4/" as "/a.mp4". */
+	return is_named(rule, path, arena) ||
+	       (slice_ends_with(path, SLICE("/")) &&
+		is_named(rule, slice_make(path.data, path.length - 1), arena));
 }
 
 bool access_rule_covers(const struct access_rule *rule, struct slice path)
 {
-	if (is_covered(rule, path))
-		return true;
-
-	/* The reading is thrown away at once, so that many rules cannot fill the arena. */
+	/* Not the request's arena, which many rules could fill. */
 	struct arena scratch;
 
 	arena_init(&scratch, HTTP_ARENA_BYTES);
 
-	struct slice folded = path_fold(path, &scratch);
-	bool covers = scratch.overflowed || is_covered(rule, folded);
+	bool covers = covers_reading(rule, path, &scratch) ||
+		      covers_reading(rule, path_fold(path, &scratch), &scratch) ||
+		      scratch.overflowed;
 
-	/* Some origins serve "/a.mp4/" as "/a.mp4". */
-	if (!covers && slice_ends_with(folded, SLICE("/")))
-		covers = !patterns_match(&rule->except, folded, PATTERN_EXACT_CASE) &&
-			 is_covered(rule, slice_make(folded.data, folded.length - 1));
 	arena_release(&scratch);
 	return covers;
 }

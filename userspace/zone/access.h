@@ -6,7 +6,8 @@
 #include "zone/signed_link.h"
 
 struct access_rule {
-	struct slice_list paths, except;
+	struct slice_list paths; /* through path_fold_letters() */
+	struct slice_list except;
 	struct cidr_list allow, deny;
 
 	/* If any is set, a valid token of one of those kinds is needed. */

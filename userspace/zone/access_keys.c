@@ -1,5 +1,6 @@
 /* The keys of an access rule. */
 #include "zone/access.h"
+#include "zone/path.h"
 #include "zone/values.h"
 
 /* The current key, and the one that is being brought in or retired. */
@@ -20,10 +21,7 @@ static bool read_parameter(struct reader *reader, const struct document_node *no
 	return schema_read(reader, &text_value, node, value);
 }
 
-static const struct value_type parameter_value = {
-	.size = sizeof(struct slice),
-	.read = read_parameter,
-};
+static const struct value_type parameter_value = VALUE(struct slice, read_parameter);
 
 static const struct key signed_link_keys[] = {
 	KEY(signed_link, "secrets", secrets, secret_value, "one key, or two during a rotation",
@@ -92,10 +90,7 @@ static bool read_public_key(struct reader *reader, const struct document_node *n
 	return ok;
 }
 
-static const struct value_type public_key_value = {
-	.size = sizeof(struct public_key),
-	.read = read_public_key,
-};
+static const struct value_type public_key_value = VALUE(struct public_key, read_public_key);
 
 static const struct value_type algorithm_value = CHOICE(jwt_algorithm, JWT_ALGORITHM_NAMES);
 
@@ -148,6 +143,8 @@ static bool finish_rule(struct reader *reader, const struct document_node *node,
 {
 	struct access_rule *rule = value;
 
+	for (size_t i = 0; i < rule->paths.count; i++)
+		rule->paths.items[i] = path_fold_letters(rule->paths.items[i], reader->arena);
 	cidr_list_prepare(&rule->allow);
 	cidr_list_prepare(&rule->deny);
 	return rule->allow.items || rule->deny.items || rule->signed_link || rule->secure_link ||

@@ -53,10 +53,13 @@ static bool fail_to_decode(struct builder *builder)
 	return fail(builder, line, "%s; save the file as UTF-8 text", builder->parser.problem);
 }
 
-static const char *syntax_hint(const yaml_parser_t *parser)
+static const char *syntax_hint(const struct builder *builder)
 {
+	const yaml_parser_t *parser = &builder->parser;
 	const char *context = parser->context ?: "";
 
+	if (memmem(builder->text.data, builder->text.length, "\xc2\xa0", 2))
+		return "; replace the file's no-break spaces with plain ones";
 	if (strstr(context, "an alias"))
 		return "; put a value that starts with * in quotes";
 	if (strstr(parser->problem, "cannot start any token") || strstr(parser->problem, "tab"))
@@ -81,9 +84,9 @@ static bool advance(struct builder *builder)
 	if (parser->context && parser->context_mark.line != parser->problem_mark.line)
 		return fail(builder, line_of(parser->problem_mark), "%s %s from line %u%s",
 			    parser->problem, parser->context, line_of(parser->context_mark),
-			    syntax_hint(parser));
+			    syntax_hint(builder));
 	return fail(builder, line_of(parser->problem_mark), "%s%s", parser->problem,
-		    syntax_hint(parser));
+		    syntax_hint(builder));
 }
 
 static int compare_anchors(const void *a, const void *b)

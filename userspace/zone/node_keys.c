@@ -93,7 +93,7 @@ static bool read_log_file(struct reader *reader, const struct document_node *nod
 	return schema_read(reader, is_output ? &string_value : &path_value, node, value);
 }
 
-static const struct value_type log_file_value = { .size = sizeof(char *), .read = read_log_file };
+static const struct value_type log_file_value = VALUE(char *, read_log_file);
 static const struct value_type log_format_value = CHOICE(config_log_format, "json", "combined");
 
 static const struct key log_keys[] = {
@@ -204,11 +204,8 @@ static bool read_name_servers(struct reader *reader, const struct document_node 
 	return ok;
 }
 
-static const struct value_type name_servers_value = {
-	.size = sizeof(char *),
-	.read = read_name_servers,
-	.takes_any_node = true,
-};
+static const struct value_type name_servers_value =
+	VALUE(char *, read_name_servers, .takes_any_node = true);
 
 static const struct key node_keys[] = {
 	KEY(config, "listen", listen, address_value, "addresses for HTTP", .flags = KEY_LIST),

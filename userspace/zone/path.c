@@ -1,6 +1,11 @@
 #include "zone/path.h"
 
 #include <ctype.h>
+#include <limits.h>
+#include <locale.h>
+#include <pthread.h>
+#include <wchar.h>
+#include <wctype.h>
 
 static bool is_unreserved(int byte)
 {
@@ -204,5 +209,53 @@ struct slice path_fold(struct slice decoded, struct arena *arena)
 	}
 	if (is_directory)
 		*end++ = '/';
+	return slice_make(start, (size_t)(end - start));
+}
+
+static locale_t unicode;
+
+static void load_unicode(void)
+{
+	unicode = newlocale(LC_CTYPE_MASK, "C.UTF-8", NULL);
+}
+
+static bool is_ascii(struct slice text)
+{
+	for (size_t i = 0; i < text.length; i++)
+		if (!isascii(text.data[i]))
+			return false;
+	return true;
+}
+
+struct slice path_fold_letters(struct slice decoded, struct arena *arena)
+{
+	static pthread_once_t once = PTHREAD_ONCE_INIT;
+
+	pthread_once(&once, load_unicode);
+	if (!unicode || is_ascii(decoded))
+		return decoded;
+
+	char *start = arena_allocate(arena, 2 * decoded.length + MB_LEN_MAX), *end = start;
+
+	if (!start)
+		return SLICE("");
+
+	locale_t previous = uselocale(unicode);
+
+	while (decoded.length) {
+		wchar_t letter;
+		size_t length = mbrtowc(&letter, decoded.data, decoded.length, &(mbstate_t){ 0 });
+
+		/* Going by way of upper case also catches the likes of the long s. */
+		if (length > 1 && length <= decoded.length) {
+			letter = (wchar_t)towlower(towupper((wint_t)letter));
+			end += wcrtomb(end, letter, &(mbstate_t){ 0 });
+		} else {
+			*end++ = decoded.data[0];
+			length = 1;
+		}
+		decoded = slice_skip(decoded, length);
+	}
+	uselocale(previous);
 	return slice_make(start, (size_t)(end - start));
 }

@@ -24,3 +24,6 @@ struct slice path_encode(struct slice decoded, struct arena *arena);
  * at ";" and rid of final dots and spaces.
  */
 struct slice path_fold(struct slice decoded, struct arena *arena);
+
+/* UTF-8 text with each letter outside ASCII in one case. The first call reads locale files. */
+struct slice path_fold_letters(struct slice decoded, struct arena *arena);

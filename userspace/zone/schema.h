@@ -66,6 +66,11 @@ struct key {
 		.help = (help_text), __VA_ARGS__                                                \
 	}
 
+#define VALUE(type, function, ...)                                    \
+	{                                                             \
+		.size = sizeof(type), .read = (function), __VA_ARGS__ \
+	}
+
 #define SECTION(owner, table, ...)                                         \
 	{                                                                  \
 		.size = sizeof(struct owner), .keys = (table), __VA_ARGS__ \

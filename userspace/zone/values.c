@@ -182,6 +182,13 @@ static bool read_pattern(struct reader *reader, const struct document_node *node
 	if (strchr(text, '?') || strstr(text, "//") || strstr(text, "/./") || strstr(text, "/../"))
 		return reader_fail(reader, node,
 				   "\"%.64s\" is not a plain path; * is the only wildcard", text);
+	/* In UTF-8, 0xcc starts the common combining accents. */
+	if (strchr(text, '\xcc'))
+		return reader_fail(
+			reader, node,
+			"\"%.64s\" has an accent apart from its letter, unlike most URLs; "
+			"type it as one character, or put * for it",
+			text);
 	for (const char *c = strchr(text, '%'); c; c = strchr(c + 1, '%'))
 		if (isxdigit((unsigned char)c[1]) && isxdigit((unsigned char)c[2]))
 			return reader_fail(reader, node, "write \"%.64s\" without %%-escapes",
@@ -212,20 +219,16 @@ static bool read_network(struct reader *reader, const struct document_node *node
 	return cidr_parse(value, node->text, &error) || reader_fail(reader, node, "%s", error.text);
 }
 
-const struct value_type switch_value = { .size = sizeof(bool), .read = read_switch };
-const struct value_type number_value = { .size = sizeof(unsigned), .read = read_number };
-const struct value_type size_value = { .size = sizeof(uint64_t), .read = read_size };
-const struct value_type bandwidth_value = { .size = sizeof(uint64_t), .read = read_bandwidth };
-const struct value_type duration_value = { .size = sizeof(int64_t), .read = read_duration };
-const struct value_type string_value = { .size = sizeof(char *), .read = read_string };
-const struct value_type path_value = { .size = sizeof(char *), .read = read_path };
-const struct value_type text_value = { .size = sizeof(struct slice), .read = read_text };
-const struct value_type token_value = { .size = sizeof(struct slice), .read = read_token };
-const struct value_type pattern_value = { .size = sizeof(struct slice), .read = read_pattern };
-const struct value_type address_value = { .size = sizeof(struct address), .read = read_address };
-const struct value_type network_value = { .size = sizeof(struct cidr), .read = read_network };
-const struct value_type secret_value = {
-	.size = sizeof(struct slice),
-	.read = read_secret,
-	.takes_any_node = true,
-};
+const struct value_type switch_value = VALUE(bool, read_switch);
+const struct value_type number_value = VALUE(unsigned, read_number);
+const struct value_type size_value = VALUE(uint64_t, read_size);
+const struct value_type bandwidth_value = VALUE(uint64_t, read_bandwidth);
+const struct value_type duration_value = VALUE(int64_t, read_duration);
+const struct value_type string_value = VALUE(char *, read_string);
+const struct value_type path_value = VALUE(char *, read_path);
+const struct value_type text_value = VALUE(struct slice, read_text);
+const struct value_type token_value = VALUE(struct slice, read_token);
+const struct value_type pattern_value = VALUE(struct slice, read_pattern);
+const struct value_type address_value = VALUE(struct address, read_address);
+const struct value_type network_value = VALUE(struct cidr, read_network);
+const struct value_type secret_value = VALUE(struct slice, read_secret, .takes_any_node = true);

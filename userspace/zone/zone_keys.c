@@ -40,7 +40,7 @@ static bool read_host(struct reader *reader, const struct document_node *node, v
 	return true;
 }
 
-static const struct value_type host_value = { .size = sizeof(struct slice), .read = read_host };
+static const struct value_type host_value = VALUE(struct slice, read_host);
 
 static bool read_url(struct reader *reader, const struct document_node *node, void *value)
 {
@@ -59,7 +59,7 @@ static bool read_url(struct reader *reader, const struct document_node *node, vo
 	return schema_read(reader, &string_value, node, value);
 }
 
-static const struct value_type url_value = { .size = sizeof(char *), .read = read_url };
+static const struct value_type url_value = VALUE(char *, read_url);
 
 static bool read_origin_host(struct reader *reader, const struct document_node *node, void *value)
 {
@@ -72,10 +72,7 @@ static bool read_origin_host(struct reader *reader, const struct document_node *
 	return true;
 }
 
-static const struct value_type origin_host_value = {
-	.size = sizeof(char *),
-	.read = read_origin_host,
-};
+static const struct value_type origin_host_value = VALUE(char *, read_origin_host);
 
 static const struct key origin_keys[] = {
 	KEY(zone_origin, "urls", urls, url_value, "the origins, in order of preference",
@@ -151,10 +148,7 @@ static bool read_status(struct reader *reader, const struct document_node *node,
 	return true;
 }
 
-static const struct value_type status_value = {
-	.size = sizeof(struct status_range),
-	.read = read_status,
-};
+static const struct value_type status_value = VALUE(struct status_range, read_status);
 
 static const struct key ttl_keys[] = {
 	KEY(ttl_rule, "paths", paths, pattern_value, "the paths that it is for",
@@ -197,16 +191,10 @@ static bool read_field(struct reader *reader, const struct document_node *node, 
 	return true;
 }
 
-static const struct value_type field_name_value = {
-	.size = sizeof(struct slice),
-	.read = read_field_name,
-};
+static const struct value_type field_name_value = VALUE(struct slice, read_field_name);
 
-static const struct value_type field_value = {
-	.size = sizeof(struct http_field),
-	.read = read_field,
-	.takes_any_node = true,
-};
+static const struct value_type field_value =
+	VALUE(struct http_field, read_field, .takes_any_node = true);
 
 static const struct key header_keys[] = {
 	KEY(zone_header_rules, "remove", remove, field_name_value, "fields to remove",
@@ -239,10 +227,7 @@ static bool read_web_origin(struct reader *reader, const struct document_node *n
 	return schema_read(reader, &text_value, &origin, value);
 }
 
-static const struct value_type web_origin_value = {
-	.size = sizeof(struct slice),
-	.read = read_web_origin,
-};
+static const struct value_type web_origin_value = VALUE(struct slice, read_web_origin);
 
 static const struct key cors_keys[] = {
 	KEY(cors, "origins", origins, web_origin_value, "the sites that may read responses",
@@ -332,7 +317,7 @@ static bool read_rate(struct reader *reader, const struct document_node *node, v
 	return true;
 }
 
-static const struct value_type rate_value = { .size = sizeof(struct rate), .read = read_rate };
+static const struct value_type rate_value = VALUE(struct rate, read_rate);
 
 static const struct key limit_keys[] = {
 	KEY(zone_limits, "request_rate", request_rate, rate_value, "for each client"),

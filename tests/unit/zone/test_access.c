@@ -62,6 +62,18 @@ static void test_no_spelling_escapes_a_rule(void **state)
 		assert_int_equal(admit(zone, open[i]).status, 0);
 }
 
+static void test_letter_case_outside_ascii_escapes_no_rule(void **state)
+{
+	const struct zone *zone =
+		zone_with("access: {paths: [/Éclair/*, /secret], deny: 0.0.0.0/0}");
+
+	(void)state;
+	assert_int_equal(admit(zone, "/%C3%89clair/a").status, 403);
+	assert_int_equal(admit(zone, "/éCLAIR/%FF%C3").status, 403);
+	assert_int_equal(admit(zone, "/ſecret").status, 403);
+	assert_int_equal(admit(zone, "/èclair/a").status, 0);
+}
+
 static void test_every_covering_rule_must_pass(void **state)
 {
 	const struct zone *zone =
@@ -231,6 +243,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		ZONE_TEST(test_deny_wins_and_allow_is_exhaustive),
 		ZONE_TEST(test_no_spelling_escapes_a_rule),
+		ZONE_TEST(test_letter_case_outside_ascii_escapes_no_rule),
 		ZONE_TEST(test_every_covering_rule_must_pass),
 		ZONE_TEST(test_purge_needs_a_listed_address_and_no_token),
 		ZONE_TEST(test_a_directory_link_covers_its_directory_alone),

@@ -111,6 +111,10 @@ static void test_faults_give_file_line_and_cause(void **state)
 		{ ONE_ZONE "    access: {paths: /a}", "the rule checks nothing" },
 		{ ONE_ZONE "    access: {paths: /a%20b, deny: '::1'}", "without %-escapes" },
 		{ ONE_ZONE "    purge_from: 10.0.0.1/8", "did you mean 10.0.0.0/8?" },
+		{ ONE_ZONE "    cookies: {paths: /e\xcc\x81}", "type it as one character" },
+		{ ONE_ZONE "workers:\xc2\xa0"
+			   "1\nuser: a",
+		  "no-break spaces" },
 		{ ONE_ZONE "    compress: maybe", "neither true nor false" },
 		{ ONE_ZONE "    ttl: {status: 99, ttl: 1}", "is not a status" },
 		{ ONE_ZONE "    placement: tape", "not one of ram, ssd, hdd" },
