@@ -56,7 +56,7 @@ GENERATED := build/generated/version.h $(EMBEDDED:userspace/%=build/generated/%.
 
 PREPROCESS := -std=gnu17 -D_GNU_SOURCE -Iuserspace -Iinclude -Ibuild/generated
 WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
-LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -ljwt -lcurl \
+LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -lcurl \
 	-lsystemd -lm
 
 ifeq ($(wildcard /usr/include/llhttp.h),)

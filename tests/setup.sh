@@ -12,7 +12,7 @@ setup() {
 	case $1 in
 	build)
 		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
-			zlib1g-dev libyaml-dev libjansson-dev libjwt-dev libcurl4-openssl-dev \
+			zlib1g-dev libyaml-dev libjansson-dev libcurl4-openssl-dev \
 			libsystemd-dev
 		setup llhttp
 		;;
@@ -22,7 +22,7 @@ setup() {
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
 		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
-			python3-selenium
+			python3-selenium python3-jwt python3-cryptography
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
 	vm)

@@ -3,7 +3,7 @@ import resource
 import subprocess
 import time
 
-from harness import GIB, MIB, authority, tool
+from harness import GIB, MIB, authority, tool, wait_until
 from rig import FileOrigin, Ringside, print_table
 
 
@@ -23,14 +23,14 @@ def download(edge, path, protocol):
 def cached_downloads(settings, origin):
     size = settings.scale(2 * GIB, 32 * MIB)
     path = origin.offer(size) + "video"
-    with Ringside(origin, store=settings.scale("4G", "256M")) as edge:
-        # A disk slower than the origin misses some chunks on each pass.
-        for _ in range(20):
-            fetches = origin.requests()
-            download(edge, path, "http1")
-            if origin.requests() == fetches:
-                break
-        for protocol, title in ("http1", "HTTP/1.1"), ("tls", "TLS"), ("h2", "HTTP/2"):
+    for protocol, title in ("http1", "HTTP/1.1"), ("tls", "TLS"), ("h2", "HTTP/2"):
+        with Ringside(origin, store=settings.scale("4G", "256M")) as edge:
+            # A disk slower than the origin misses some chunks on each pass.
+            for _ in range(20):
+                fetches = origin.requests()
+                download(edge, path, protocol)
+                if origin.requests() == fetches:
+                    break
             edge.restart()  # Otherwise memory that the fill has freed would hide the growth.
             before, fetches = edge.own_memory(), origin.requests()
             added = download(edge, path, protocol) - before
@@ -45,8 +45,8 @@ def idle_connections(settings, origin):
         count = min(settings.scale(count, 200), most)
         config = {"client_timeouts": {"idle": "1h"}}
         with Ringside(origin, config=config) as edge:
-            for _ in range(2):
-                edge.get(path, protocol=protocol)
+            edge.get(path, protocol=protocol)
+            wait_until(lambda: edge.get(path, protocol=protocol).hit)
             before = edge.own_memory()
             for number in range(count):
                 # One source address has too few ports.

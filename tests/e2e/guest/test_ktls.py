@@ -4,11 +4,11 @@ from pathlib import Path
 
 import pytest
 
-from harness import MIB, Seeded, authority, wait_until
+from harness import MIB, Seeded, authority
 
 pytestmark = pytest.mark.time_limit(180)
 
-BODY = Seeded(3 * MIB + 17)
+BODY = Seeded(3 * MIB + 17)  # The short last chunk is sent from memory.
 
 
 def kernel_sessions():
@@ -17,18 +17,17 @@ def kernel_sessions():
     return int(counters["TlsTxSw"])
 
 
+def sent_by_ktls_sendfile(edge):
+    return edge.metric("ringside_sent_bytes_total", {"path": "ktls_sendfile"})
+
+
 @pytest.fixture
 def edge(make_edge, origin):
-    """An edge that has BODY on its disk, which is when it starts to use sendfile for all of it."""
+    """An edge that has BODY on its disk: chunks that are still on their way go out from memory."""
     origin.serve("/video", BODY)
     edge = make_edge(origin, store="64M")
-
-    def all_by_sendfile():
-        before = edge.metric("ringside_sent_bytes_total", {"path": "sendfile"})
-        edge.get("/video").check(BODY)
-        return edge.metric("ringside_sent_bytes_total", {"path": "sendfile"}) - before >= len(BODY)
-    wait_until(all_by_sendfile, "the object to reach the disk")
-    return edge
+    edge.get("/video", protocol="tls").check(BODY)
+    return edge.restart()
 
 
 @pytest.mark.parametrize("version", ["1.2", "1.3"])
@@ -37,10 +36,11 @@ def test_downloads_are_exact_and_leave_by_ktls_sendfile(edge, version):
     client = edge.client("tls", tls_version=version)
 
     client.open("/video").check(BODY)
-    edge.wait_for_metric("ringside_sent_bytes_total", {"path": "ktls_sendfile"}, len(BODY))
     client.open("/video", {"Range": "bytes=70001-2000002"}).check(BODY, 70001, 2000003)
 
     assert kernel_sessions() == sessions + 1
+    assert sent_by_ktls_sendfile(edge) >= 4 * MIB
+    assert edge.metric("ringside_sent_bytes_total", {"path": "user_tls"}) == 0
 
 
 def test_curl_gets_exact_bytes_over_http2_with_ktls(edge):

@@ -67,7 +67,7 @@ class Client:
     """Speaks one of PROTOCOLS, and belongs to one thread. `options` are those of connect().
 
     It reuses a connection when it can and opens another when it cannot, but never retries. The
-    Host is `host` whatever the port, so an object keeps its key across protocols and restarts.
+    Host is `host` whatever the port, so an object keeps its key across restarts.
     """
 
     def __init__(self, address, protocol="http1", host="localhost", **options):
