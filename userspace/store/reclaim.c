@@ -61,16 +61,26 @@ bool reclaim_is_due(const struct store_disk *disk)
 
 static enum store_ring choose_ring(const struct store_disk *disk)
 {
-	/* With two segments or more, the first of a ring is not the open one. */
-	uint64_t share = MAX(disk->superblock.segment_count * PROBATION_PERCENT / 100, 2);
+	const struct segments *segments = &disk->segments;
+	const struct segment_queue *probation = &segments->rings[STORE_RING_PROBATION];
+	const struct segment_queue *main_ring = &segments->rings[STORE_RING_MAIN];
 
-	return disk->segments.rings[STORE_RING_PROBATION].count >= share ? STORE_RING_PROBATION
-									 : STORE_RING_MAIN;
+	/* With two segments or more, the first of a ring is not the open one. */
+	if (probation->count < 2)
+		return STORE_RING_MAIN;
+	if (main_ring->count < 2 ||
+	    probation->count >= disk->superblock.segment_count * PROBATION_PERCENT / 100)
+		return STORE_RING_PROBATION;
+
+	/* What cancels a record on probation may be in main, and must not leave the log first. */
+	uint64_t sealed_lap = segments->rows[segments->all[main_ring->first].next].lap;
+
+	return segments->rows[probation->first].lap < sealed_lap ? STORE_RING_PROBATION
+								 : STORE_RING_MAIN;
 }
 
 struct victim {
 	struct store_disk *disk;
-	enum store_ring ring;
 	struct scan scan;
 	const struct summary_entry *entries;
 	uint32_t count;
@@ -161,7 +171,6 @@ void reclaim_segment(struct store_disk *disk, bool hurry)
 		listing = scan_walk(disk, segment, disk->reclaim.entries);
 
 	struct victim victim = { .disk = disk,
-				 .ring = ring,
 				 .scan = scan_begin(disk, segment),
 				 .entries = disk->reclaim.entries,
 				 .count = listing.count };

@@ -136,10 +136,10 @@ void store_close(struct store *store)
 		readers_stop(&store->disks[i]->readers);
 	for (size_t i = 0; i < store->disk_count; i++)
 		writer_stop(&store->disks[i]->writer);
-	for (size_t i = 0; i < store->disk_count; i++) {
+	for (size_t i = 0; i < store->disk_count; i++)
 		writer_join(&store->disks[i]->writer);
+	for (size_t i = 0; i < store->disk_count; i++)
 		disk_destroy(store->disks[i]);
-	}
 	verified_release(&store->verified);
 	free(store->disks);
 	free(store->state_directory);

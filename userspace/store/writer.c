@@ -231,9 +231,14 @@ static void keep_house(struct store_disk *disk, const struct round *round)
 		writer_sync(disk);
 		segments_refresh_oldest_sequence(disk);
 	}
+	/* Until the rows that a sync has freed are durable too, a crash would undo evictions. */
+	if (round->flushing && disk->segments.dirty_count)
+		writer_sync(disk);
 	checkpoint_consider(disk, false);
 	if (disk->checkpoint.is_running)
 		checkpoint_step(disk);
+	if (disk->segments.dirty_count)
+		expect_sync(writer);
 	segments_flush(disk);
 	if (round->stopping)
 		finish(disk);
