@@ -17,6 +17,7 @@
 	X(drain) \
 	X(resume) \
 	X(readmit) \
+	X(store) \
 	X(sign)
 /* clang-format on */
 
