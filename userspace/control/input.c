@@ -180,8 +180,8 @@ static void read_body(struct task *task)
 	body->consumer = NULL;
 	task_cancel(task);
 	if (too_large)
-		control_reply_fault(call, CONTROL_TOO_LARGE, "the body is over %d MiB",
-				    (int)(CONTROL_MAX_INPUT_BYTES / MIB));
+		control_reply_fault(call, CONTROL_TOO_LARGE, "the body is over %d KiB",
+				    (int)(CONTROL_MAX_INPUT_BYTES / KIB));
 	else if (status == BODY_FAILED)
 		control_reply_fault(call, CONTROL_BAD_REQUEST, "the body could not be read");
 	else

@@ -84,7 +84,8 @@ def test_the_page_draws_live_traffic_and_each_ring_and_keeps_markup_as_text(page
     loaded = page.driver.execute_script(
         "return performance.getEntriesByType('resource').map(entry => entry.name)")
     assert {url.removeprefix(page.url) for url in loaded} == {"page.css", "page.js", "v1/status"}
-    assert [entry for entry in page.driver.get_log("browser") if "401" not in entry["message"]] == []
+    complaints = [entry["message"] for entry in page.driver.get_log("browser")]
+    assert [text for text in complaints if "status of 401" not in text] == []
 
     hosting.edge.stop()
     page.wait_for("#state", "no answer")

@@ -40,7 +40,8 @@ def test_each_role_is_refused_what_it_may_not_do(hosting, origin):
 
 def test_only_a_whole_token_is_accepted(hosting):
     secret = hosting.secret("admin")
-    for value in ["Bearer", f"Bearer {secret[:-1]}", f"Bearer {secret}0", f"Basic {secret}", secret]:
+    for value in ["Bearer", f"Bearer {secret[:-1]}", f"Bearer {secret}0", f"Basic {secret}",
+                  secret]:
         response = hosting.call(None, "GET", "/v1/status", headers={"Authorization": value})
         assert response.status == 401
         assert response.headers["WWW-Authenticate"].startswith("Bearer")
@@ -83,7 +84,8 @@ def test_a_limited_token_sees_nothing_of_other_zones_or_the_node(hosting, origin
     hosting.reload()
 
     status = hosting.call("shop-read", "GET", "/v1/status").json()
-    assert set(status) == {"version", "state", "time_ms", "recent", "traffic", "zone_count", "zones"}
+    assert set(status) == {"version", "state", "time_ms", "recent", "traffic", "zone_count",
+                           "zones"}
     assert [zone["name"] for zone in status["zones"]] == ["shop"]
     assert (status["zone_count"], status["traffic"]["requests"]["total"]) == (1, 1)
     assert [change["subject"] for change in status["recent"]] == ["shop.test/old"]

@@ -69,7 +69,7 @@ def test_node_and_subcommands_agree_on_the_default_socket(make_edge, origin):
 
 
 @pytest.mark.needs_root
-def test_an_ordinary_user_gets_a_socket_of_their_own_and_not_roots(edge, make_edge, origin, scratch):
+def test_another_user_gets_a_socket_of_their_own_and_not_roots(edge, make_edge, origin, scratch):
     binary = shutil.copy(BINARY, scratch)
     as_nobody = [*PRIVATE_RUN, "setpriv", "--reuid=65534", "--regid=65534", "--clear-groups",
                  "env", f"XDG_RUNTIME_DIR={scratch}"]
