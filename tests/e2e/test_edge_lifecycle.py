@@ -10,8 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from harness import (MIB, PATIENCE_S, Cut, Gate, Seeded, certificate, concurrently, free_port,
-                     ringside, tool, wait_until)
+from harness import (BINARY, MIB, PATIENCE_S, Cut, Gate, Seeded, certificate, concurrently,
+                     free_port, ringside, tool, wait_until)
 
 # A network, a /run and a /var/lib of the daemon's own, where its defaults meet nobody else's.
 ISOLATED = ["unshare", "--net", "--mount", "sh", "-ec",
@@ -56,20 +56,46 @@ def test_wrong_usage_exits_with_2(words, cause):
     assert (result.returncode, result.stdout) == (2, "") and cause in result.stderr
 
 
+@pytest.fixture
+def make_bare_edge(make_edge):
+    """Starts an edge with --origin as its only flag, unless `options` add more."""
+    def make(**options):
+        unset = dict.fromkeys(["store", "workers", "listen", "listen_tls"])
+        edge = make_edge("http://127.0.0.1:1", start=False, **{**unset, **options})
+        edge.control_path = None
+        return edge.start()
+    return make
+
+
+def inside(edge):
+    return ["nsenter", "--target", edge.pid, "--net", "--mount"]
+
+
+def status_from(edge):
+    command = [*inside(edge), tool("curl"), "-s", "--noproxy", "*", edge.url()]
+    return int(subprocess.check_output(map(str, command))[:3])
+
+
 @pytest.mark.needs_root
-def test_an_origin_is_all_that_it_needs(make_edge):
-    edge = make_edge("http://127.0.0.1:1", store=None, workers=None, listen=None, listen_tls=None,
-                     prefix=ISOLATED, start=False)
-    edge.control_path = None
-    edge.start()
+def test_an_origin_is_all_that_it_needs(make_bare_edge):
+    edge = make_bare_edge(prefix=ISOLATED)
     assert edge.listeners == [("http", "127.0.0.1", 8080)]
     edge.wait_for_log("256 MiB of memory")
     workers = [name for name in thread_names(edge) if name.startswith("worker-")]
     assert len(workers) == len(os.sched_getaffinity(0))
-    answer = subprocess.run(["nsenter", "-t", str(edge.pid), "-n", tool("curl"), "-s",
-                             "--noproxy", "*", edge.url()], capture_output=True, text=True)
-    assert answer.stdout.startswith("502")
+    assert status_from(edge) == 502
     assert not list(edge.folder.iterdir())
+
+
+@pytest.mark.needs_root
+@pytest.mark.parametrize("uid", [0, 65534])
+def test_the_defaults_work_beside_another_instance(make_bare_edge, scratch, uid):
+    first = make_bare_edge(prefix=ISOLATED)
+    user = ["setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups"]
+    second = make_bare_edge(prefix=inside(first) + user, listen="127.0.0.1:0",
+                            binary=shutil.copy(BINARY, scratch),
+                            environment={"XDG_RUNTIME_DIR": ""})
+    assert status_from(first) == status_from(second) == 502
 
 
 def test_it_listens_on_several_addresses_of_both_families(origin, make_edge):
@@ -258,7 +284,7 @@ def unprivileged(origin, make_edge, scratch):
     vault.mkdir(mode=0o700)
     identity = [shutil.copy(path, vault) for path in certificate()]
     edge = make_edge(origin, {"user": "nobody", "access_log": vault / "log"}, identity=identity,
-                     start=False, environment={"LSAN_OPTIONS": "detect_leaks=0"})
+                     start=False)
     edge.config_path.chmod(0o600)
     edge.vault = vault
     return edge.start()
@@ -318,7 +344,7 @@ def test_the_root_process_ends_with_the_daemon(unprivileged):
 
 @pytest.mark.needs_root
 def test_state_that_the_user_cannot_write_is_reported(origin, make_edge):
-    edge = make_edge(origin, environment={"LSAN_OPTIONS": "detect_leaks=0"})
+    edge = make_edge(origin)
     edge.stop()
     edge.write_config({"user": "nobody"})
     assert "chown" in failure_line(edge)

@@ -66,7 +66,7 @@ static void permit_certificates(struct permits *permits, const struct certificat
 	}
 }
 
-/* A log that was once named stays permitted, because the node keeps its logs until it restarts. */
+/* A log that was once named stays permitted, because the access log changes only at a restart. */
 static void read_permits(struct permits *permits)
 {
 	struct config *config;

@@ -65,7 +65,6 @@ void settings_needing_restart(const struct config *running, const struct config 
 		{ "access_log", SAME_TEXT(access_log.file) && SAME_TEXT(access_log.socket) &&
 					SAME_NUMBER(access_log.format) },
 		{ "admin.listen", same_addresses(&running->admin.listen, &wanted->admin.listen) },
-		{ "audit_log", SAME_TEXT(audit_log) },
 	};
 #undef SAME_TEXT
 #undef SAME_NUMBER
