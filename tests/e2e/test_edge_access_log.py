@@ -104,7 +104,8 @@ def test_no_line_is_lost_across_rotation_and_exit(origin, make_edge, log):
                 wait_until(log.exists)
     concurrently(ask, 6)
     edge.stop()
-    entries = [json.loads(line) for path in (rotated, log) for line in lines(path, 1)]
+    assert "0-99 " in log.read_text()
+    entries = [json.loads(line) for line in (rotated.read_text() + log.read_text()).splitlines()]
     assert len({entry["user_agent"] for entry in entries}) == len(entries) == 600
 
 
