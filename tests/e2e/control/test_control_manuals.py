@@ -68,3 +68,4 @@ def test_completion_offers_files_only_where_they_fit(scratch):
         assert complete(*words, cwd=scratch) == {"urls.txt"}
     for words in [("warm", "--jobs", ""), ("purge", ""), ("unknown", "")]:
         assert complete(*words, cwd=scratch) == set()
+    assert complete("store", "") == {"inspect", "verify", "format", "readmit"}
