@@ -22,7 +22,7 @@ setup() {
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
 		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
-			python3-selenium python3-jwt python3-cryptography
+			python3-selenium python3-jwt python3-cryptography python3-fusepy
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
 	vm)
@@ -35,7 +35,7 @@ setup() {
 		command -v npm >/dev/null || need nodejs npm
 		;;
 	bench)
-		need wrk nghttp2-client xz-utils
+		need wrk nghttp2-client xz-utils python3-fusepy
 		for group in pytest nginx varnish trafficserver; do setup $group; done
 		;;
 	llhttp)
