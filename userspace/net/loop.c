@@ -33,6 +33,7 @@ struct loop {
 	struct operation wakeup_poll;
 	pthread_mutex_t wakeup_lock;
 	struct list wakeups;
+	atomic_uint wakeup_senders; /* the task that they wake may destroy the loop */
 };
 
 static __thread struct loop *current;
@@ -136,13 +137,18 @@ void wakeup_send(struct wakeup *wakeup)
 		task_schedule(wakeup->task);
 		return;
 	}
-	/* The write is under the lock because the woken task may destroy the loop. */
+	atomic_fetch_add(&loop->wakeup_senders, 1);
 	pthread_mutex_lock(&loop->wakeup_lock);
-	if (list_is_empty(&loop->wakeups))
-		eventfd_write(loop->wakeup_fd, 1);
+	bool first = list_is_empty(&loop->wakeups);
+
 	if (list_is_empty(&wakeup->link))
 		list_append(&loop->wakeups, &wakeup->link);
 	pthread_mutex_unlock(&loop->wakeup_lock);
+
+	/* Outside the lock, or the loop would wake only to block on it. */
+	if (first)
+		eventfd_write(loop->wakeup_fd, 1);
+	atomic_fetch_sub(&loop->wakeup_senders, 1);
 }
 
 void wakeup_cancel(struct wakeup *wakeup)
@@ -327,6 +333,8 @@ void loop_destroy(struct loop *loop)
 	while (loop->operations_running > 1 || !list_is_empty(&loop->yielded))
 		turn(loop);
 	run_tasks(&loop->cleanups);
+	while (atomic_load(&loop->wakeup_senders))
+		sched_yield();
 	io_uring_queue_exit(&loop->ring);
 	close(loop->wakeup_fd);
 	pthread_mutex_destroy(&loop->wakeup_lock);

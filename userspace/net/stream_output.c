@@ -292,10 +292,12 @@ static size_t send_from_page_cache(struct stream *stream, int fd, off_t offset, 
 	return sent;
 }
 
-static size_t send_by_reading(struct stream *stream, int fd, off_t offset, size_t length)
+static size_t send_by_reading(struct stream *stream, int fd, off_t offset, size_t length, bool more)
 {
 	size_t wanted = MIN(length, room_bytes(stream));
-	char *room = wanted ? stream_reserve(stream, wanted) : NULL;
+
+	/* Space for the ranges that follow too, so that this one need not be moved. */
+	char *room = wanted ? stream_reserve(stream, more ? room_bytes(stream) : wanted) : NULL;
 
 	if (!room)
 		return 0;
@@ -313,7 +315,7 @@ static size_t send_by_reading(struct stream *stream, int fd, off_t offset, size_
 size_t stream_send_file(struct stream *stream, int fd, uint64_t offset, size_t length, bool more)
 {
 	size_t sent = encrypts_here(stream)
-			      ? send_by_reading(stream, fd, (off_t)offset, length)
+			      ? send_by_reading(stream, fd, (off_t)offset, length, more)
 			      : send_from_page_cache(stream, fd, (off_t)offset, length, more);
 
 	stream->owner_awaits_output |= !sent;

@@ -64,21 +64,22 @@ static void workers_share_a_port_that_nobody_else_can_join(void **state)
 	}
 }
 
-static void count_connection(void *count, int fd, const struct address *peer)
+static unsigned count;
+
+static void count_connection(void *context, int fd, const struct address *peer)
 {
 	int no_delay = 0;
 
 	assert_int_equal(peer->any.sa_family, AF_INET);
 	getsockopt(fd, IPPROTO_TCP, TCP_NODELAY, &no_delay, &(socklen_t){ sizeof(no_delay) });
 	assert_true(no_delay);
-	++*(unsigned *)count;
+	++*(unsigned *)context;
 	close(fd);
 }
 
 static void stopping_hands_over_the_backlog_and_refuses_the_rest(void **state)
 {
 	struct address address;
-	unsigned count = 0;
 	struct listener *listener = listener_start(rig_listen(&address), count_connection, &count);
 	int late = socket(AF_INET, SOCK_STREAM, 0);
 
