@@ -1,0 +1,103 @@
+/*
+ * This node's place in a cluster: its registration in etcd and its view of the members. While etcd
+ * cannot be reached the last view stays. Any thread may call what follows unless a comment says
+ * otherwise, and only those that say so wait.
+ */
+#pragma once
+
+#include "base/list.h"
+#include "cluster/etcd.h"
+#include "cluster/view.h"
+#include "zone/config.h"
+
+struct cluster;
+
+/* Reads the certificates through `flags`, and starts nothing. `settings` must outlive it. */
+struct cluster *cluster_create(const struct config_cluster *settings,
+			       const struct config_flags *flags, struct error *error);
+
+/*
+ * Joins, once this node answers its peers. It waits a moment for etcd and then goes on trying in
+ * the background; it fails if another running node has this one's name.
+ */
+bool cluster_start(struct cluster *cluster, struct error *error);
+
+/* Gives up the lease, waiting a moment for etcd. The view stays as it is. May be repeated. */
+void cluster_leave(struct cluster *cluster);
+
+/* Leaves, if need be. NULL is ignored. */
+void cluster_destroy(struct cluster *cluster);
+
+const struct config_cluster *cluster_settings(const struct cluster *cluster);
+
+/* PEM, for mutual TLS between members. It lives as long as the cluster. */
+struct cluster_credentials {
+	struct slice ca, chain, key;
+};
+
+const struct cluster_credentials *cluster_credentials(const struct cluster *cluster);
+
+/* A client of the caller's own, to cancel and destroy before the cluster is destroyed. */
+struct etcd *cluster_connect(const struct cluster *cluster, struct error *error);
+
+/* ---- Members ---- */
+
+/* Each member has the key CLUSTER_MEMBERS_PREFIX + name, under its lease. */
+#define CLUSTER_MEMBERS_PREFIX "members/"
+
+/* Never NULL. It takes a lock: a worker keeps its view until cluster_generation() differs. */
+struct cluster_view *cluster_hold_view(struct cluster *cluster);
+
+/* That of the current view; one atomic load. */
+uint64_t cluster_generation(const struct cluster *cluster);
+
+struct cluster_subscriber {
+	/* One call at a time, on any thread but a worker. It must not subscribe or unsubscribe. */
+	void (*changed)(struct cluster_subscriber *subscriber, struct cluster_view *view);
+	struct list link;
+};
+
+/* Calls `changed` with the current view before it returns, and then with each new one. */
+void cluster_subscribe(struct cluster *cluster, struct cluster_subscriber *subscriber);
+
+/* Waits for a running call; none follows. */
+void cluster_unsubscribe(struct cluster *cluster, struct cluster_subscriber *subscriber);
+
+/* Views show it once etcd has it. */
+void cluster_set_state(struct cluster *cluster, enum member_state state);
+
+/*
+ * Marks this node as shedding load, unless that would leave fewer than `floor_percent` of the
+ * active members, rounded up, that do not. Of nodes that ask at once, only as many as fit succeed.
+ * It waits for etcd, and is false if that cannot be reached. Clearing the mark always succeeds.
+ */
+bool cluster_set_shedding(struct cluster *cluster, bool shedding, unsigned floor_percent,
+			  struct error *error);
+
+/* ---- The lease ---- */
+
+struct cluster_lease {
+	int64_t id; /* 0 while this node is not registered */
+	uint64_t cluster_id; /* of the etcd that granted it */
+	int64_t revision; /* at which this node registered with it */
+
+	/* Until then on the monotonic clock, etcd has listed this node ever since `revision`. */
+	int64_t held_until_ms;
+};
+
+/* Takes a lock that is never held for long. */
+struct cluster_lease cluster_lease(struct cluster *cluster);
+
+/* Whether the lease is certainly held now. If not, `reason` says why, unless it is NULL. */
+bool cluster_is_joined(struct cluster *cluster, struct error *reason);
+
+/* ---- Purge lag, for `ringside cluster` ---- */
+
+/* Sets, for each member of `view`, how many purges it has yet to apply, or -1. It may wait. */
+typedef void cluster_lag_reader(void *context, const struct cluster_view *view, int64_t *lags);
+
+/* Before cluster_start(). */
+void cluster_set_lag_reader(struct cluster *cluster, cluster_lag_reader *read, void *context);
+
+/* May wait. */
+void cluster_read_lags(struct cluster *cluster, const struct cluster_view *view, int64_t *lags);
