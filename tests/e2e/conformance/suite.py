@@ -9,6 +9,7 @@ import yaml
 
 from harness import ROOT, free_port
 
+HERE = Path(__file__).resolve().parent
 PACKAGE = ROOT / "build/deps/conformance/node_modules/http-cache-tests"
 RESULTS = ROOT / "build/conformance.json"
 LEAST_OPTIMAL = 85
@@ -45,12 +46,12 @@ def find_failure(name, tests, results):
 @pytest.mark.time_limit(300)
 def test_conformance(suite_origin, make_edge):
     edge = make_edge(suite_origin)
-    output = subprocess.check_output(**node("cli.mjs", base=edge.url(""), id=""))
+    output = subprocess.check_output(**node(HERE / "client.mjs", base=edge.url("")))
     RESULTS.write_text(output)
     results = json.loads(output)
     tests = {test["id"]: test for group in json.loads(subprocess.check_output(**node("export.mjs")))
              for test in group["tests"] if not test.get("browser_only")}
-    reasons = yaml.safe_load(Path(__file__).with_name("expected_failures.yaml").read_text())
+    reasons = yaml.safe_load((HERE / "expected_failures.yaml").read_text())
     expected = {name for reason in reasons for name in reason["tests"]}
 
     passed, failures = {}, {}
