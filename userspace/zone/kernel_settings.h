@@ -1,0 +1,28 @@
+/* The `kernel` section of a configuration. Only a restart applies a change to it. */
+#pragma once
+
+#include "zone/cidr.h"
+#include "zone/settings.h"
+
+#define CONFIG_MAX_SERVICE_ADDRESSES 256
+
+struct service_addresses {
+	struct ip *items;
+	size_t count;
+};
+
+enum config_xdp_mode {
+	CONFIG_XDP_AUTO, /* native, else generic */
+	CONFIG_XDP_NATIVE,
+	CONFIG_XDP_GENERIC,
+};
+
+struct config_kernel {
+	const char *pin_directory;
+	struct string_list interfaces; /* empty without XDP */
+	enum config_xdp_mode xdp_mode;
+	unsigned syn_rate, syn_burst; /* for each source; a rate of 0 is no limit */
+	bool steering;
+	unsigned tunnel_port;
+	int64_t second_chance_ms;
+};
