@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import MIB, PROTOCOLS, Gate, Seeded, certificate
+from harness import MIB, PROTOCOLS, Gate, Seeded, authority, certificate
 
 
 def site(origin, label=0, **settings):
@@ -70,6 +70,24 @@ def test_a_reload_keeps_objects_counters_and_origin_connections(origin, make_edg
     assert edge.get("/a").hit and edge.get("/b").headers["X-Label"] == "1"
     assert origin.connections == 1
     edge.wait_for_metric("ringside_requests_total", {"zone": "site"}, equals=3)
+
+
+def test_a_private_bucket_keeps_its_connections_until_its_keys_change(make_origin, make_edge):
+    origin = make_origin(tls=True)
+    origin.serve("/*")
+
+    def bucket(access_key):
+        return {"zones": {"site": {
+            "hosts": "*", "origin": {"urls": f"{origin.url}/media", "ca_file": authority().cert},
+            "s3": {"bucket": "media", "region": "eu-west-1", "access_key": access_key,
+                   "secret_key": "hunter2"}}}}
+
+    edge = make_edge(config=bucket("OLD"), workers=1)
+    for number, access_key in enumerate(["OLD", "OLD", "OLD", "NEW"]):
+        assert reload(edge, bucket(access_key)).status == 200
+        assert edge.get(f"/{number}").status == 200
+        assert f"Credential={access_key}/" in origin.seen()[-1].headers["Authorization"]
+    assert [request.connection for request in origin.seen()] == [1, 1, 1, 2]
 
 
 def test_the_last_of_a_burst_of_sighups_wins(origin, make_edge):

@@ -5,13 +5,8 @@
 #include "edge/certificates.h"
 #include "edge/forward.h"
 #include "edge/settings.h"
+#include "edge/shared_origins.h"
 #include "http/url.h"
-
-/* An origin group that the sites of several generations may use. */
-struct shared_origins {
-	struct refcount references;
-	struct origin_group *group;
-};
 
 static const struct zone *zone_of(const struct cache_site *cache)
 {
@@ -76,71 +71,10 @@ static void destroy_site(struct cache_site *cache)
 {
 	struct site *site = CONTAINER_OF(cache, struct site, cache);
 
-	if (site->origins && refcount_drop(&site->origins->references)) {
-		origin_group_drop(site->origins->group);
-		free(site->origins);
-	}
+	shared_origins_drop(site->origins);
 	traffic_drop(site->traffic);
 	config_drop(site->config);
 	free(site);
-}
-
-static struct origin_options origin_options_of(const struct site *site)
-{
-	const struct zone *zone = site->zone;
-
-	return (struct origin_options){
-		.urls = zone->origin.urls.items,
-		.url_count = zone->origin.urls.count,
-		.host = zone->origin.host,
-		.ca_file = zone->origin.ca_file,
-		.name_servers = site->config->name_servers,
-		.connect_timeout_ms = zone->origin.connect_timeout_ms,
-		.progress_timeout_ms = zone->origin.progress_timeout_ms,
-		.max_connections = zone->origin.max_connections,
-		.sign = zone->s3 ? zone_sign : NULL,
-		.context = (void *)zone,
-	};
-}
-
-/* A signer belongs to its configuration, and a file of authorities may have changed on disk. */
-static bool can_share(const struct origin_options *a, const struct origin_options *b)
-{
-	if (a->sign || b->sign || a->ca_file || b->ca_file || a->url_count != b->url_count)
-		return false;
-	for (size_t i = 0; i < a->url_count; i++)
-		if (!setting_is_same(a->urls[i], b->urls[i]))
-			return false;
-	return setting_is_same(a->host, b->host) &&
-	       setting_is_same(a->name_servers, b->name_servers) &&
-	       a->connect_timeout_ms == b->connect_timeout_ms &&
-	       a->progress_timeout_ms == b->progress_timeout_ms &&
-	       a->max_connections == b->max_connections;
-}
-
-static struct shared_origins *origins_for(const struct site *site, const struct site *previous,
-					  struct error *error)
-{
-	struct origin_options options = origin_options_of(site);
-	struct shared_origins *origins;
-
-	if (previous) {
-		struct origin_options before = origin_options_of(previous);
-
-		if (can_share(&options, &before)) {
-			refcount_hold(&previous->origins->references);
-			return previous->origins;
-		}
-	}
-	origins = malloc(sizeof(*origins));
-	if (!origins)
-		return NULL;
-	refcount_init(&origins->references);
-	origins->group = origin_group_create(&options, error);
-	if (origins->group)
-		return origins;
-	free(origins);
-	return NULL;
 }
 
 /* A lack of memory leaves `error` as it was. */
@@ -165,7 +99,7 @@ static struct site *create_site(struct config *config, const struct zone *zone,
 		.config = config_hold(config),
 	};
 	refcount_init(&site->cache.references);
-	site->origins = origins_for(site, previous, error);
+	site->origins = shared_origins_take(site, previous, error);
 	if (!site->origins || !site->traffic) {
 		destroy_site(&site->cache);
 		return NULL;

@@ -103,6 +103,16 @@ struct origin_group *origin_group_create(const struct origin_options *options, s
 	return NULL;
 }
 
+bool origin_group_trusts(const struct origin_group *group, const char *ca_file)
+{
+	struct error ignored;
+	struct tls_client *current = group->tls ? origin_trust_take(ca_file, &ignored) : NULL;
+	bool is_same = current == group->tls;
+
+	origin_trust_give(current);
+	return is_same;
+}
+
 void origin_group_drop(struct origin_group *group)
 {
 	if (!group || !refcount_drop(&group->references))

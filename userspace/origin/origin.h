@@ -37,6 +37,9 @@ struct origin_group;
 /* Copies the options. Any thread may call it; it reads certificates, but does no network I/O. */
 struct origin_group *origin_group_create(const struct origin_options *options, struct error *error);
 
+/* Whether a group made now would trust what this one does. It reads `ca_file` if that changed. */
+bool origin_group_trusts(const struct origin_group *group, const char *ca_file);
+
 /* Any thread; the group lives on while fetches or idle connections use it. */
 void origin_group_drop(struct origin_group *group);
 

@@ -8,6 +8,27 @@
 
 #define FIELD_PREFIX "x-amz-"
 
+struct s3_bucket s3_bucket_copy(const struct s3_bucket *bucket, struct arena *arena)
+{
+	return (struct s3_bucket){
+		.name = arena_copy(arena, bucket->name),
+		.region = arena_copy(arena, bucket->region),
+		.access_key = arena_copy(arena, bucket->access_key),
+		.secret_key = arena_copy(arena, bucket->secret_key),
+		.session_token = arena_copy(arena, bucket->session_token),
+	};
+}
+
+bool s3_bucket_is_same(const struct s3_bucket *a, const struct s3_bucket *b)
+{
+	if (!a || !b)
+		return a == b;
+	return slice_equal(a->name, b->name) && slice_equal(a->region, b->region) &&
+	       slice_equal(a->access_key, b->access_key) &&
+	       slice_equal(a->secret_key, b->secret_key) &&
+	       slice_equal(a->session_token, b->session_token);
+}
+
 static bool starts_with_part(struct slice text, struct slice part, char separator)
 {
 	return slice_starts_with(text, part) &&

@@ -8,6 +8,12 @@ struct s3_bucket {
 	struct slice name, region, access_key, secret_key, session_token;
 };
 
+/* A copy that borrows from the arena instead. */
+struct s3_bucket s3_bucket_copy(const struct s3_bucket *bucket, struct arena *arena);
+
+/* Either may be NULL. */
+bool s3_bucket_is_same(const struct s3_bucket *a, const struct s3_bucket *b);
+
 /* Whether the URL is that of the bucket or of a prefix in it, so that a path names an object. */
 bool s3_is_bucket_url(const struct s3_bucket *bucket, const struct http_url *url);
 

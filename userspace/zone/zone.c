@@ -9,7 +9,6 @@
 #include "zone/path.h"
 #include "zone/pattern.h"
 #include "zone/query.h"
-#include "zone/s3.h"
 
 #define SMALL_OBJECT_BYTES MIB
 #define SEGMENT_BYTES (16 * MIB)
@@ -36,11 +35,6 @@ struct slice zone_key_target(const struct zone *zone, struct slice target, struc
 void zone_forward(const struct zone *zone, struct http_request *outgoing)
 {
 	headers_apply(&zone->request_headers, &outgoing->fields, false);
-}
-
-void zone_sign(void *zone, struct http_request *request)
-{
-	s3_sign(((const struct zone *)zone)->s3, request, clock_wall_ms() / 1000);
 }
 
 static struct slice decoded_path(const struct http_request *request, struct arena *arena)

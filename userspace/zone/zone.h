@@ -3,7 +3,7 @@
  * never changes. Any thread may call these; an arena's overflow reports a lack of memory.
  *
  * A client's request meets them in this order: zone_admit(); zone_key_target(); if the origin is
- * asked, zone_forward(), zone_sign(), zone_adjust() and zone_choose_tier(); and for every response,
+ * asked, zone_forward(), s3_sign(), zone_adjust() and zone_choose_tier(); and for every response,
  * local ones too, zone_deliver() and pacer_start().
  */
 #pragma once
@@ -71,7 +71,7 @@ struct zone {
 	size_t index; /* in its configuration's list */
 	struct slice_list hosts; /* in lower case: "example.com", "*.example.com" or "*" */
 	struct zone_origin origin;
-	struct s3_bucket *s3; /* if set, zone_sign() must see each request to the origin */
+	struct s3_bucket *s3; /* if set, s3_sign() must see each request to the origin */
 	struct certificate_list certificates;
 	bool compress, ignore_client_cache_control;
 
@@ -124,9 +124,6 @@ struct slice zone_key_target(const struct zone *zone, struct slice target, struc
 
 /* Applies the request header rules, after all other changes. The fields borrow from the zone. */
 void zone_forward(const struct zone *zone, struct http_request *outgoing);
-
-/* For origin_options.sign, with the zone as context, if `zone->s3` is set. */
-void zone_sign(void *zone, struct http_request *request);
 
 struct zone_lifetimes {
 	int64_t ttl_override_s; /* -1 for none */

@@ -1,0 +1,85 @@
+#include "edge/shared_origins.h"
+
+#include <stdlib.h>
+
+#include "base/clock.h"
+#include "edge/settings.h"
+
+#define BUCKET_ARENA_BYTES MIB
+
+static void sign(void *bucket, struct http_request *request)
+{
+	s3_sign(bucket, request, clock_wall_ms() / 1000);
+}
+
+static bool is_same_origin(const struct zone_origin *a, const struct zone_origin *b)
+{
+	if (a->urls.count != b->urls.count)
+		return false;
+	for (size_t i = 0; i < a->urls.count; i++)
+		if (!setting_is_same(a->urls.items[i], b->urls.items[i]))
+			return false;
+	return setting_is_same(a->host, b->host) &&
+	       a->connect_timeout_ms == b->connect_timeout_ms &&
+	       a->progress_timeout_ms == b->progress_timeout_ms &&
+	       a->max_connections == b->max_connections;
+}
+
+static bool can_share(const struct site *site, const struct site *previous)
+{
+	return is_same_origin(&site->zone->origin, &previous->zone->origin) &&
+	       s3_bucket_is_same(site->zone->s3, previous->zone->s3) &&
+	       setting_is_same(site->config->name_servers, previous->config->name_servers) &&
+	       origin_group_trusts(previous->origins->group, site->zone->origin.ca_file);
+}
+
+static struct shared_origins *create(const struct site *site, struct error *error)
+{
+	const struct zone *zone = site->zone;
+	struct shared_origins *origins = calloc(1, sizeof(*origins));
+
+	if (!origins)
+		return NULL;
+
+	const struct origin_options options = {
+		.urls = zone->origin.urls.items,
+		.url_count = zone->origin.urls.count,
+		.host = zone->origin.host,
+		.ca_file = zone->origin.ca_file,
+		.name_servers = site->config->name_servers,
+		.connect_timeout_ms = zone->origin.connect_timeout_ms,
+		.progress_timeout_ms = zone->origin.progress_timeout_ms,
+		.max_connections = zone->origin.max_connections,
+		.sign = zone->s3 ? sign : NULL,
+		.context = &origins->bucket,
+	};
+
+	refcount_init(&origins->references);
+	arena_init(&origins->arena, BUCKET_ARENA_BYTES);
+	if (zone->s3)
+		origins->bucket = s3_bucket_copy(zone->s3, &origins->arena);
+	if (!origins->arena.overflowed)
+		origins->group = origin_group_create(&options, error);
+	if (origins->group)
+		return origins;
+	shared_origins_drop(origins);
+	return NULL;
+}
+
+struct shared_origins *shared_origins_take(const struct site *site, const struct site *previous,
+					   struct error *error)
+{
+	if (!previous || !can_share(site, previous))
+		return create(site, error);
+	refcount_hold(&previous->origins->references);
+	return previous->origins;
+}
+
+void shared_origins_drop(struct shared_origins *origins)
+{
+	if (!origins || !refcount_drop(&origins->references))
+		return;
+	origin_group_drop(origins->group);
+	arena_release(&origins->arena);
+	free(origins);
+}

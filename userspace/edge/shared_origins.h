@@ -1,0 +1,24 @@
+/* A zone's origin group, which lasts through every reload that does not change it. */
+#pragma once
+
+#include "edge/sites.h"
+#include "zone/s3.h"
+
+struct shared_origins {
+	struct refcount references;
+	struct origin_group *group;
+
+	/* A copy: to hold its configuration, each zone could keep a whole generation in memory. */
+	struct s3_bucket bucket;
+	struct arena arena;
+};
+
+/*
+ * Those of `previous` (or NULL) if they fit the site's zone, or else new ones. Waits for the disk.
+ * A lack of memory may leave `error` as it was.
+ */
+struct shared_origins *shared_origins_take(const struct site *site, const struct site *previous,
+					   struct error *error);
+
+/* NULL is ignored. */
+void shared_origins_drop(struct shared_origins *origins);
