@@ -1,3 +1,5 @@
+#include <ctype.h>
+
 #include "cli/client.h"
 #include "cli/commands.h"
 #include "cli/terminal.h"
@@ -11,6 +13,20 @@ static void print_list(const char *label, const json_t *list)
 	for (size_t i = 0; i < json_array_size(list); i++)
 		terminal_line("%-10s %s", i ? "" : label,
 			      json_string_value(json_array_get(list, i)) ?: "");
+}
+
+static void print_summaries(const json_t *status)
+{
+	const json_t *section;
+	const char *name;
+
+	json_object_foreach((json_t *)status, name, section) {
+		struct figure label;
+
+		snprintf(label.text, sizeof(label.text), "%s", name);
+		label.text[0] = (char)toupper((unsigned char)name[0]);
+		print_list(label.text, json_object_get(section, "summary"));
+	}
 }
 
 static struct figure hit_ratio(const json_t *counts)
@@ -36,6 +52,7 @@ static void print_node(const json_t *status)
 	terminal_line("Sent       %s, hit ratio %s",
 		      terminal_bytes(answer_number(bytes, "total")).text, hit_ratio(bytes).text);
 	terminal_line("Purges     %.0f", answer_number(status, "purge_sequence"));
+	print_summaries(status);
 	print_list("Lacks", answer_member(status, "lacks"));
 }
 

@@ -3,6 +3,7 @@
 
 #include "control/access.h"
 #include "control/families.h"
+#include "control/sections.h"
 
 #define BATCH_BYTES (64 * KIB)
 
@@ -86,8 +87,10 @@ static void advance(struct scrape *scrape)
 	bool sees_node = control_sees_node(scrape->call);
 
 	if (!family->name) {
-		if (sees_node)
+		if (sees_node) {
 			write_registry(&scrape->out);
+			control_expose_sections(scrape->call->service->node, &scrape->out);
+		}
 		scrape->ended = true;
 		return;
 	}

@@ -9,6 +9,7 @@
 #include "control/disks.h"
 #include "control/figures.h"
 #include "control/input.h"
+#include "control/sections.h"
 #include "origin/stats.h"
 #include "version.h"
 
@@ -164,6 +165,12 @@ static json_t *describe_node(const struct control_call *call)
 			 (json_int_t)process.cpu_us / 1000, "disks", control_describe_disks(facts));
 }
 
+static bool add_node(json_t *status, const struct control_call *call)
+{
+	return json_object_update_new(status, describe_node(call)) == 0 &&
+	       json_object_update_new(status, control_describe_sections(call->service->node)) == 0;
+}
+
 void control_get_status(struct control_call *call)
 {
 	const struct site *only = NULL;
@@ -182,7 +189,7 @@ void control_get_status(struct control_call *call)
 			  state_name(call->service->node), "time_ms", (json_int_t)clock_wall_ms(),
 			  "recent", control_audit_recent(call->service->audit, call));
 
-	if ((control_sees_node(call) && json_object_update_new(status, describe_node(call)) != 0) ||
+	if ((control_sees_node(call) && !add_node(status, call)) ||
 	    json_object_update_new(status, describe_zones(call, only)) != 0) {
 		json_decref(status);
 		status = NULL;

@@ -8,6 +8,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "edge/parts.h"
 #include "edge/worker.h"
 
 #define MAX_DEFAULT_HOT_BYTES (256 * MIB)
@@ -119,21 +120,15 @@ static bool open_store(struct node *node, struct error *error)
 static void find_lacks(struct node *node)
 {
 	uint64_t descriptors = process_descriptor_limit();
-	size_t count = 0;
 	struct error reason;
 
 	if (node->tls && !tls_kernel_is_available(&reason))
-		error_format(&node->lacks[count++],
-			     "no kTLS, so TLS is encrypted in user space: %s", reason.text);
+		node_note_lack(node, "no kTLS, so TLS is encrypted in user space: %s", reason.text);
 	if (descriptors < node->config->max_connections)
-		error_format(&node->lacks[count++],
-			     "only %" PRIu64 " descriptors for max_connections of %u; raise the "
-			     "hard limit (ulimit -Hn, or LimitNOFILE)",
-			     descriptors, node->config->max_connections);
-	for (size_t i = 0; i < count; i++)
-		node->lack_texts[i] = node->lacks[i].text;
-	node->facts.lacks = node->lack_texts;
-	node->facts.lack_count = count;
+		node_note_lack(node,
+			       "only %" PRIu64 " descriptors for max_connections of %u; raise the "
+			       "hard limit (ulimit -Hn, or LimitNOFILE)",
+			       descriptors, node->config->max_connections);
 }
 
 struct node *node_open(const struct config_flags *flags, struct error *error)
@@ -152,8 +147,8 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 	forward_identity_init(&node->identity);
 	if (load_config(node, error) && prepare_to_drop_root(node, error) &&
 	    create_tls_servers(node, error) && node_apply(node, node->config, error) &&
-	    bind_endpoints(node, error) && open_access_log(node, error) &&
-	    prepare_state(node, error) && open_store(node, error)) {
+	    prepare_state(node, error) && parts_open(node, error) && bind_endpoints(node, error) &&
+	    open_access_log(node, error) && open_store(node, error)) {
 		find_lacks(node);
 		return node;
 	}
@@ -228,7 +223,8 @@ static void announce(const struct node *node)
 bool node_start(struct node *node, struct error *error)
 {
 	if (!process_become(&node->user, error) || !open_purge_log(node, error) ||
-	    !create_cache(node, error) || !start_workers(node, error))
+	    !create_cache(node, error) || !parts_start(node, error) ||
+	    !start_workers(node, error) || !parts_serve(node, error))
 		return false;
 	announce(node);
 	return true;
@@ -244,6 +240,7 @@ bool node_tick(struct node *node)
 	node_free_replaced_sites(node);
 	purge_log_retire(node->facts.purges, store_oldest_sequence(node->facts.store),
 			 clock_monotonic_ms());
+	parts_update(node);
 	return responsive;
 }
 
@@ -264,6 +261,7 @@ void node_stop(struct node *node, struct task *drained)
 	atomic_store(&node->service_state, NODE_STOPPING);
 	wakeup_init(&node->drained, drained);
 	atomic_store(&node->workers_with_clients, node->started_workers);
+	parts_update(node);
 	order_workers(node, WORKER_STOP);
 }
 
@@ -289,7 +287,9 @@ static void finish_threads(struct node *node)
 
 void node_close(struct node *node)
 {
+	parts_leave(node);
 	finish_threads(node);
+	parts_close(node);
 	access_log_close(node->access_log);
 	if (node->facts.cache)
 		cache_destroy(node->facts.cache);

@@ -1,12 +1,15 @@
 #include "edge/node.h"
 
 #include <inttypes.h>
+#include <stdarg.h>
+#include <stdio.h>
 #include <systemd/sd-daemon.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
 #include "edge/certificates.h"
+#include "edge/parts.h"
 #include "edge/settings.h"
 #include "edge/worker.h"
 
@@ -18,6 +21,19 @@ METRIC_COUNTER(reloads_failed, "ringside_reloads_total", "result=\"failed\"",
 const struct node_facts *node_facts(const struct node *node)
 {
 	return &node->facts;
+}
+
+void node_note_lack(struct node *node, const char *format, ...)
+{
+	size_t index = node->facts.lack_count++;
+	va_list arguments;
+
+	assert(index < NODE_MAX_LACKS);
+	va_start(arguments, format);
+	vsnprintf(node->lacks[index].text, sizeof(node->lacks[index].text), format, arguments);
+	va_end(arguments);
+	node->lack_texts[index] = node->lacks[index].text;
+	node->facts.lacks = node->lack_texts;
 }
 
 struct sites *node_hold_sites(struct node *node)
@@ -131,6 +147,7 @@ bool node_set_draining(struct node *node, bool draining)
 					    draining ? NODE_DRAINING : NODE_READY))
 		return state != NODE_STOPPING;
 	node_poke_workers(node);
+	parts_update(node);
 	log_line(draining ? "draining" : "resumed");
 	return true;
 }

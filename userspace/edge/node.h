@@ -51,7 +51,7 @@ enum node_state {
 
 enum node_state node_state(const struct node *node);
 
-/* Moves between READY and DRAINING; false once the node is stopping. */
+/* Moves between READY and DRAINING; false once the node is stopping. On the main thread. */
 bool node_set_draining(struct node *node, bool draining);
 
 /* Client requests that have started and not finished. */

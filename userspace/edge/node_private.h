@@ -10,7 +10,7 @@
 #include "edge/process.h"
 #include "edge/state.h"
 
-#define NODE_MAX_LACKS 2
+#define NODE_MAX_LACKS 8
 
 struct node {
 	/* Every request reads these, and they seldom change. */
@@ -41,6 +41,9 @@ struct node {
 	struct sites *sites;
 	struct list replaced_sites;
 };
+
+/* Adds a sentence to `facts.lacks`, while the node opens or starts. */
+void node_note_lack(struct node *node, const char *format, ...) PRINTF_LIKE(2, 3);
 
 /* Has every worker catch up with the node's state and generation. */
 void node_poke_workers(struct node *node);

@@ -72,7 +72,7 @@ def test_many_zones_are_all_scraped_and_status_lists_the_busiest(make_edge, orig
 
 @pytest.mark.release_only
 def test_every_metric_is_documented_and_no_other(edge):
-    manual = (ROOT / "docs/monitoring.md").read_text()
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
     documented = re.findall(r"^\| `((?:ringside|process)_\w+)` \| (\w+) \|", manual, re.M)
     assert sorted(documented) == sorted(families(edge))
 

@@ -1,5 +1,9 @@
+#include <glob.h>
+
 #include "zone/schema.h"
 #include "zone/support.h"
+
+#define MAIN_PAGE "docs/configuration.md"
 
 struct manual {
 	const char *text;
@@ -82,10 +86,23 @@ static size_t count_key_rows(struct slice text)
 	return count;
 }
 
+/* The main page comes first, so that all other pages follow its heading for zones. */
+static struct slice read_pages(void)
+{
+	struct slice text = read_whole(MAIN_PAGE);
+	glob_t pages;
+
+	assert_int_equal(glob("docs/*.md", 0, NULL, &pages), 0);
+	for (size_t i = 0; i < pages.gl_pathc; i++)
+		if (strcmp(pages.gl_pathv[i], MAIN_PAGE) != 0)
+			text = ARENA_JOIN(scratch(), text, read_whole(pages.gl_pathv[i]));
+	globfree(&pages);
+	return text;
+}
+
 static void test_the_manual_has_every_key_and_no_other(void **state)
 {
-	struct slice text = ARENA_JOIN(scratch(), read_whole("docs/configuration.md"),
-				       read_whole("docs/access.md"));
+	struct slice text = read_pages();
 	struct manual manual = { .text = text.data };
 
 	(void)state;

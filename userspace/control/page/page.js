@@ -162,6 +162,11 @@ function zoneRow({ name, hosts, traffic, origins }) {
       origin.up ? html("span", "good", "up") : html("span", "bad", "down")))));
 }
 
+function partRow([name, { summary }]) {
+  return html("tr", "", html("td", "", name),
+    html("td", "long", ...summary.map(line => html("div", "", line))));
+}
+
 function changeRow(change) {
   return html("tr", "",
     html("td", "", new Date(change.time).toLocaleTimeString()),
@@ -194,6 +199,7 @@ function showStatus(status) {
     ? `the busiest ${status.zones.length} of ${status.zone_count}` : "since the start";
   drawPlots(status);
   show(byId("zones"), status.zones.map(zoneRow));
+  showSection("part", "parts", Object.entries(status).filter(([, part]) => part?.summary), partRow);
   showSection("disk", "disks", status.disks, diskCard);
   showSection("recent", "recent", status.recent, changeRow);
   showSection("lack", "lacks", status.lacks, text => html("li", "", text));
