@@ -1,10 +1,11 @@
-/* The `cluster` section of a configuration. Only a restart applies a change to it. */
+/* The `cluster` section of a configuration. A reload applies a new weight, and no other change. */
 #pragma once
 
 #include "zone/cidr.h"
 #include "zone/settings.h"
 
 #define CLUSTER_NAME_MAX_BYTES 63
+#define CLUSTER_NAME_RULE "use up to 63 small letters, digits, dashes and dots"
 #define CLUSTER_MAX_WEIGHT 1000
 
 struct config_etcd {
@@ -32,3 +33,8 @@ struct config_cluster {
 
 /* Whether this may name a cluster or a node. */
 bool cluster_name_is_valid(struct slice name);
+
+/* Whether they differ in nothing that needs a restart. Either may be NULL. */
+bool cluster_settings_are_same(const struct config_cluster *a, const struct config_cluster *b);
+
+extern const struct value_type cluster_section;
