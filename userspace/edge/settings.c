@@ -65,6 +65,7 @@ void settings_needing_restart(const struct config *running, const struct config 
 		{ "access_log", SAME_TEXT(access_log.file) && SAME_TEXT(access_log.socket) &&
 					SAME_NUMBER(access_log.format) },
 		{ "admin.listen", same_addresses(&running->admin.listen, &wanted->admin.listen) },
+		{ "cluster", cluster_settings_are_same(running->cluster, wanted->cluster) },
 	};
 #undef SAME_TEXT
 #undef SAME_NUMBER

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/refcount.h"
+#include "zone/cluster_settings.h"
 #include "zone/hosts.h"
 #include "zone/zone.h"
 
@@ -84,6 +85,7 @@ struct config {
 	struct config_admin admin;
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
+	struct config_cluster *cluster; /* NULL on a single node */
 	LIST_OF(struct zone) zones; /* in the file's order; never empty */
 
 	struct host_table hosts, names;

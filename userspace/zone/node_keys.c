@@ -236,6 +236,8 @@ static const struct key node_keys[] = {
 	KEY(config, "access_log", access_log, log_section, "the access log"),
 	KEY(config, "admin", admin, admin_section, "the control API over TLS"),
 	KEY(config, "audit_log", audit_log, path_value, "the record of changes"),
+	KEY(config, "cluster", cluster, cluster_section, "the cluster that this node belongs to",
+	    .flags = KEY_POINTER),
 	KEY(config, "zones", zones, zone_section, "each zone's name, with its keys below it",
 	    .flags = KEY_NAMED),
 	{ 0 },
