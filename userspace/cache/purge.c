@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <xxhash.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
 #include "base/random.h"
@@ -43,6 +44,8 @@ struct purge_log {
 	_Atomic uint64_t sequence;
 	struct purge_table *_Atomic table;
 	uint64_t seed;
+	_Atomic int64_t current_until_ms, trusted_until_ms;
+	struct purge_position position;
 	struct reader readers[METRICS_SHARDS];
 
 	/* The committer's own, but for the identity. */
@@ -90,6 +93,70 @@ enum purge_effect purge_log_check(struct purge_log *log, const struct purge_subj
 
 	pthread_mutex_unlock(&reader->lock);
 	return effect;
+}
+
+enum purge_standing purge_log_standing(const struct purge_log *log)
+{
+	int64_t current_until_ms = log->current_until_ms;
+
+	if (current_until_ms == INT64_MAX)
+		return PURGE_CURRENT;
+	if (!current_until_ms)
+		return PURGE_CATCHING_UP;
+
+	int64_t now_ms = clock_monotonic_ms();
+
+	if (now_ms < current_until_ms)
+		return PURGE_CURRENT;
+	return now_ms < log->trusted_until_ms ? PURGE_STALE : PURGE_REVALIDATING;
+}
+
+static struct purge_position purge_log_position(struct purge_log *log)
+{
+	pthread_mutex_lock(&log->lock);
+
+	struct purge_position position = log->position;
+
+	pthread_mutex_unlock(&log->lock);
+	return position;
+}
+
+enum purge_trust purge_log_trust(struct purge_log *log, const struct purge_position *asker)
+{
+	enum purge_standing standing = purge_log_standing(log);
+
+	if (standing != PURGE_CURRENT && standing != PURGE_STALE)
+		return PURGE_DOUBTED;
+	if (!asker->log)
+		return PURGE_TRUSTED;
+
+	struct purge_position own = purge_log_position(log);
+
+	if (purge_position_covers(&own, asker))
+		return PURGE_TRUSTED;
+	return standing == PURGE_CURRENT && own.log == asker->log ? PURGE_TRUSTED_SOON
+								  : PURGE_DOUBTED;
+}
+
+struct purge_position purge_log_onward_position(struct purge_log *log,
+						const struct purge_position *asker)
+{
+	struct purge_position own = purge_log_position(log);
+
+	if (purge_position_covers(&own, asker))
+		return own;
+	/* No node covers two logs, so the request goes all the way to the origin. */
+	return own.log == asker->log ? *asker : (struct purge_position){ .log = UINT64_MAX };
+}
+
+unsigned purge_result_status(enum purge_result result)
+{
+	static const unsigned statuses[] = {
+		[PURGE_DONE] = 200,   [PURGE_INVALID] = 400,	 [PURGE_BUSY] = 503,
+		[PURGE_FAILED] = 500, [PURGE_UNAVAILABLE] = 503, [PURGE_UNCERTAIN] = 504,
+	};
+
+	return statuses[result];
 }
 
 struct purge_status purge_log_status(struct purge_log *log)
@@ -354,6 +421,8 @@ static struct purge_log *create_log(void)
 		return NULL;
 	*log = (struct purge_log){
 		.history.table = purge_table_create(NULL, 0, 0),
+		.current_until_ms = INT64_MAX,
+		.trusted_until_ms = INT64_MAX,
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 		.has_work = PTHREAD_COND_INITIALIZER,
 		.filling = create_group(),

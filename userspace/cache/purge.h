@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/error.h"
+#include "cache/purge_position.h"
 #include "http/fields.h"
 #include "net/loop.h"
 
@@ -63,6 +64,50 @@ enum purge_effect {
 enum purge_effect purge_log_check(struct purge_log *log, const struct purge_subject *subject,
 				  uint64_t sequence);
 
+/* Whether this node knows of every purge that is complete. Each with its name in the API. */
+#define PURGE_STANDINGS(X)                                                                   \
+	X(CURRENT, "current") /* it does, as a node that follows no other log always does */ \
+	X(STALE, "stale") /* cut off, but within the operator's bound: it serves hits */     \
+	X(CATCHING_UP, "catching-up") /* it has just started, and revalidates */             \
+	X(REVALIDATING, "revalidating") /* cut off, as all nodes are when etcd is down */
+
+enum purge_standing {
+#define X(id, name) PURGE_##id,
+	PURGE_STANDINGS(X)
+#undef X
+};
+
+/* Takes no lock. */
+enum purge_standing purge_log_standing(const struct purge_log *log);
+
+/* How long a request may wait for this node to reach its asker's position, and how often to ask. */
+#define PURGE_CATCH_UP_WAIT_MS 250
+#define PURGE_CATCH_UP_POLL_MS 1
+
+enum purge_trust {
+	PURGE_TRUSTED,
+	PURGE_TRUSTED_SOON, /* the asker is a moment ahead: ask again, or treat it as doubted */
+
+	/*
+	 * Only the origin's answer to a fetch that starts from now on may be served: no hit, no
+	 * stale content, no running fill, and a 304 only to a strong ETag.
+	 */
+	PURGE_DOUBTED,
+};
+
+/*
+ * Whether a request may be answered from the cache; call it before purge_log_sequence(). `asker` is
+ * the position of the peer or child that sent it, and zeroed for a client, which takes no lock.
+ */
+enum purge_trust purge_log_trust(struct purge_log *log, const struct purge_position *asker);
+
+/*
+ * What to send with a request that goes on to a peer or parent: this node's position, or the
+ * asker's if that is ahead. Call it after the purge_log_sequence() that stamps the response.
+ */
+struct purge_position purge_log_onward_position(struct purge_log *log,
+						const struct purge_position *asker);
+
 /* Each with its name in the control API and in metrics. */
 #define PURGE_KINDS(X)      \
 	X(URL, "url")       \
@@ -90,7 +135,12 @@ enum purge_result {
 	PURGE_INVALID, /* a rule could never match, or there are none or too many: 400 */
 	PURGE_BUSY, /* too many are waiting; it may be tried again: 503 */
 	PURGE_FAILED, /* the journal cannot be written: 500 */
+	PURGE_UNAVAILABLE, /* etcd or the parent did not take it: 503 */
+	PURGE_UNCERTAIN, /* it may or may not come into force; repeating it is safe: 504 */
 };
+
+/* The HTTP status that reports it. */
+unsigned purge_result_status(enum purge_result result);
 
 struct purge_request {
 	enum purge_result result;
