@@ -167,6 +167,17 @@ void disk_note_damage(struct store_disk *disk, uint64_t offset)
 		      (uintmax_t)offset);
 }
 
+bool disk_reports_residency(struct store_disk *disk)
+{
+	bool hides = !device_reports_residency(&disk->device);
+
+	if (atomic_exchange(&disk->hides_residency, hides) != hides && hides)
+		log_line("store %s: before Linux 6.5 only a user who may write it can see what is "
+			 "cached, so bodies are copied; give it to the daemon's user",
+			 disk->name);
+	return !hides;
+}
+
 static void note_latency(struct disk_latency *latency, int64_t began_us)
 {
 	uint64_t elapsed_us = (uint64_t)(clock_monotonic_us() - began_us);

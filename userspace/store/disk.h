@@ -41,6 +41,7 @@ struct store_disk {
 	char *scratch;
 	uint64_t buffer_bytes; /* of `scratch` and of each head; the largest record fits */
 
+	atomic_bool hides_residency; /* from this user, so there are no extents after all */
 	atomic_uint recent_errors;
 	_Atomic int64_t last_error_ms;
 	struct {
@@ -83,6 +84,9 @@ bool disk_sync(struct store_disk *disk);
 /* Counts a negative errno, and takes the disk out if it keeps failing. */
 void disk_note_error(struct store_disk *disk, const char *verb, int result);
 void disk_note_damage(struct store_disk *disk, uint64_t offset);
+
+/* device_reports_residency(), which changes when root is dropped, with a word to the operator. */
+bool disk_reports_residency(struct store_disk *disk);
 
 /* Starts a thread that takes no signals. */
 bool disk_spawn(pthread_t *thread, const char *name, void *(*run)(void *argument), void *argument,

@@ -206,8 +206,7 @@ static void trade_for_extent(const struct target *target, struct store_read *rea
 		.checked_s = (uint32_t)(clock_monotonic_ms() / 1000),
 	};
 
-	if (header_in(read->blob)->kind != RECORD_PAGED ||
-	    !device_reports_residency(&disk->device) ||
+	if (header_in(read->blob)->kind != RECORD_PAGED || !disk_reports_residency(disk) ||
 	    !device_is_resident(&disk->device, record.offset, record_bytes(record.payload_bytes)))
 		return;
 	verified_add(&disk->store->verified, &record);

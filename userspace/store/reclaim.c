@@ -81,6 +81,7 @@ static enum store_ring choose_ring(const struct store_disk *disk)
 
 struct victim {
 	struct store_disk *disk;
+	enum store_ring ring;
 	struct scan scan;
 	const struct summary_entry *entries;
 	uint32_t count;
@@ -143,10 +144,14 @@ static bool rescue(struct victim *victim, uint32_t number, unsigned hits)
 		return false;
 	if (!head_fits(disk, head, &header) && !head_advance(disk, head))
 		return false;
+
+	/* Hits on probation come in bursts, and earn one lap of main however many they are. */
+	unsigned hits_left = victim->ring == STORE_RING_MAIN ? hits - 1 : 0;
+
 	disk->reclaim.budget_bytes -= cost;
 	head_append(disk, head, &header, payload.data,
 		    (struct staged){ .old_offset = victim->scan.offset + entry->offset,
-				     .hits = hits - 1 });
+				     .hits = hits_left });
 	return true;
 }
 
@@ -171,6 +176,7 @@ void reclaim_segment(struct store_disk *disk, bool hurry)
 		listing = scan_walk(disk, segment, disk->reclaim.entries);
 
 	struct victim victim = { .disk = disk,
+				 .ring = ring,
 				 .scan = scan_begin(disk, segment),
 				 .entries = disk->reclaim.entries,
 				 .count = listing.count };

@@ -64,7 +64,7 @@ void disk_describe(const struct store_disk *disk, struct store_disk_status *stat
 		status->problem = disk->problem.text;
 		return;
 	}
-	status->zero_copy = disk->zero_copy;
+	status->zero_copy = disk->zero_copy && !disk->hides_residency;
 	status->size_bytes = disk->superblock.size_bytes;
 	status->queued_bytes = disk->writer.queued_bytes;
 	status->unsynced_records = disk->writer.unsynced_records;

@@ -80,6 +80,26 @@ static void a_kernel_without_cachestat_does_the_same(void **state)
 	lacks_cachestat = false;
 }
 
+static void there_a_user_who_may_not_write_the_file_gets_bytes(void **state)
+{
+	struct rig *rig = *state;
+	struct store_read read;
+
+	if (geteuid() != 0) {
+		print_message("needs root\n");
+		skip();
+	}
+	lacks_cachestat = true;
+	open_with_chunks(rig);
+	lacks_cachestat = false;
+	assert_return_code(seteuid(65534), errno);
+	rig_read(rig, 1, STORE_READ_EXTENT, &read);
+	assert_return_code(seteuid(0), errno);
+	assert_int_equal(rig_check(1, read.payload), 0);
+	assert_false(rig_status(rig, 0).zero_copy);
+	store_read_close(&read);
+}
+
 static void a_chunk_that_rots_after_it_was_verified_is_never_handed_out(void **state)
 {
 	struct rig *rig = *state;
@@ -189,6 +209,7 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		RIG_TEST(a_chunk_is_read_once_and_then_found_at_once_while_it_is_resident),
 		RIG_TEST(a_kernel_without_cachestat_does_the_same),
+		RIG_TEST(there_a_user_who_may_not_write_the_file_gets_bytes),
 		RIG_TEST(a_chunk_that_rots_after_it_was_verified_is_never_handed_out),
 		RIG_TEST(resident_pages_that_this_process_has_not_verified_are_not_trusted),
 		RIG_TEST(pages_in_a_socket_survive_the_wrapping_of_a_file),

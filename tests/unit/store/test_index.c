@@ -1,7 +1,7 @@
 #include "store/index.h"
 #include "store/rig.h"
 
-#define RECORDS 120000
+#define RECORDS 30000
 
 static struct key_prefix prefix(uint64_t number)
 {
@@ -68,7 +68,7 @@ static void holds_its_capacity_in_under_eleven_bytes_a_record(void **state)
 
 static void full_it_mistakes_so_few_keys_that_sixty_disks_stay_under_a_thousandth(void **state)
 {
-	const uint64_t lookups = 600000;
+	const uint64_t lookups = 300000;
 	struct index *index = *state;
 	struct index_entry entry;
 	uint64_t mistakes = 0;

@@ -7,7 +7,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
-#include "store/device.h"
+#include "store/disk.h"
 #include "store/rig.h"
 
 #define DISKS 2
@@ -110,6 +110,9 @@ static int model_write(struct device *device, const void *bytes, size_t size, ui
 {
 	struct medium *medium = enter(device);
 
+	/* This is the writer's thread. A long tail makes it checkpoint while the work goes on. */
+	if (rig_random(&power.seed) % 40 == 0)
+		CONTAINER_OF(device, struct store_disk, device)->checkpoint.tail_bytes = GIB;
 	if (!power.is_cut) {
 		struct blob *copy = blob_create(size);
 
@@ -226,13 +229,13 @@ static void work_until_the_cut(struct rig *rig, uint64_t *seed)
 		flush(rig);
 		set_power(false, 1 + (int64_t)(rig_random(seed) % 16));
 	}
-	for (size_t disk = 0; disk < DISKS; disk++)
+	for (size_t disk = 0; disk < DISKS; disk++) {
 		model.rescued += rig_status(rig, disk).rescued_records;
-	rig_close(rig);
-	if (!power.is_cut) {
-		model.checkpoints++;
-		memset(power.held_at_cut, 0, sizeof(power.held_at_cut));
+		model.checkpoints += rig_status(rig, disk).checkpoints;
 	}
+	rig_close(rig);
+	if (!power.is_cut)
+		memset(power.held_at_cut, 0, sizeof(power.held_at_cut));
 }
 
 static void power_on(struct rig *rig)
@@ -261,6 +264,8 @@ static void what_was_flushed_survives_power_cuts_and_nothing_is_ever_wrong(void 
 	power.rig = rig;
 	power.seed = ~seed;
 	rig_describe_disks(rig, DISKS, DISK_BYTES);
+	/* An index that takes more than one write. */
+	rig->disks[1].average_record_bytes = FORMAT_MIN_AVERAGE_RECORD_BYTES;
 	rig->options.io = &model_io;
 	for (size_t disk = 0; disk < DISKS; disk++) {
 		power.media[disk].durable = blob_create(DISK_BYTES);
