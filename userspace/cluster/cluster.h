@@ -63,13 +63,18 @@ void cluster_subscribe(struct cluster *cluster, struct cluster_subscriber *subsc
 /* Waits for a running call; none follows. */
 void cluster_unsubscribe(struct cluster *cluster, struct cluster_subscriber *subscriber);
 
-/* Views show it once etcd has it. */
+/* Views show these once etcd has them. */
 void cluster_set_state(struct cluster *cluster, enum member_state state);
+void cluster_set_weight(struct cluster *cluster, unsigned weight);
+
+/* Lists this node's addresses for encapsulated packets, once it can take such packets. */
+void cluster_offer_tunnel(struct cluster *cluster);
 
 /*
  * Marks this node as shedding load, unless that would leave fewer than `floor_percent` of the
  * active members, rounded up, that do not. Of nodes that ask at once, only as many as fit succeed.
- * It waits for etcd, and is false if that cannot be reached. Clearing the mark always succeeds.
+ * It waits for etcd, and is false if that cannot be reached. A refusal or a lost lease clears the
+ * mark, so ask again now and then. Clearing it always succeeds, and does not wait.
  */
 bool cluster_set_shedding(struct cluster *cluster, bool shedding, unsigned floor_percent,
 			  struct error *error);

@@ -1,6 +1,7 @@
 /*
  * A client of etcd's JSON gateway. Calls wait, so they are not for workers; any number of threads
- * may share a client. A call tries each endpoint at most once, starting with the last that worked.
+ * may share a client. A call tries each endpoint, starting with the last that worked, and while
+ * etcd elects a leader it goes on trying for twice the timeout.
  * Reads are linearizable. Keys are relative to the cluster's prefix, in requests and results alike.
  * Each value that Ringside stores starts with, or has a field for, its format version.
  */

@@ -1,0 +1,26 @@
+/* A thread that has its owner read a prefix of etcd again whenever that may have changed. */
+#pragma once
+
+#include <pthread.h>
+
+#include "cluster/etcd.h"
+
+struct follower {
+	struct etcd *etcd; /* which stopping cancels */
+	struct slice prefix;
+
+	/* Reads the prefix into `result`, and acts on it. If false, it is called again soon. */
+	bool (*read)(struct follower *follower, struct etcd_result *result);
+
+	pthread_t thread;
+	bool started;
+};
+
+/* With all signals blocked. `name` has at most 15 characters. */
+bool cluster_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
+			  struct error *error);
+
+bool follower_start(struct follower *follower, const char *name, struct error *error);
+
+/* Harmless on one that does not run. */
+void follower_stop(struct follower *follower);
