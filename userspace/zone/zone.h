@@ -65,6 +65,13 @@ struct placement_rule {
 	enum tier tier;
 };
 
+/* What a member of a cluster does with a request whose slot another node owns. */
+enum zone_sharding {
+	ZONE_RELAY,
+	ZONE_LOCAL,
+	ZONE_REDIRECT,
+};
+
 struct zone {
 	struct slice name; /* a NUL follows it */
 	unsigned line;
@@ -74,6 +81,8 @@ struct zone {
 	struct s3_bucket *s3; /* if set, s3_sign() must see each request to the origin */
 	struct certificate_list certificates;
 	bool compress, ignore_client_cache_control;
+	enum zone_sharding sharding;
+	unsigned replicas;
 
 	struct zone_key_rule cache_key;
 	LIST_OF(struct ttl_rule) ttl;

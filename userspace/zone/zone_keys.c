@@ -345,6 +345,8 @@ static bool finish_limits(struct reader *reader, const struct document_node *nod
 static const struct value_type limit_section =
 	SECTION(zone_limits, limit_keys, .finish = finish_limits);
 
+static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
+
 static const struct key zone_keys[] = {
 	KEY(zone, "hosts", hosts, host_value, "the host names that the zone serves",
 	    .flags = KEY_LIST | KEY_REQUIRED),
@@ -379,6 +381,10 @@ static const struct key zone_keys[] = {
 	    .flags = KEY_LIST),
 	KEY(zone, "access", access, access_section, "access rules", .flags = KEY_LIST),
 	KEY(zone, "limits", limits, limit_section, "request-rate and bandwidth limits"),
+	KEY(zone, "sharding", sharding, sharding_value, "what becomes of another node's requests",
+	    .fallback = "relay"),
+	KEY(zone, "replicas", replicas, number_value, "the nodes that keep what gets hits",
+	    .fallback = "1", .min = 1, .max = 2),
 	{ 0 },
 };
 
