@@ -6,7 +6,7 @@ BPFTOOL ?= $(shell PATH="$$PATH:/usr/sbin:/sbin" command -v bpftool || echo bpft
 BPF_PROGRAMS := $(basename $(notdir $(wildcard bpf/*.c)))
 BPF_HEADERS := $(wildcard bpf/*.h include/*.h)
 # The kernel's headers for this machine's architecture are not on the BPF target's path.
-BPF_FLAGS = -target bpf -mcpu=v3 -std=gnu17 -ffreestanding -O2 -g -fdebug-prefix-map=$(CURDIR)=. \
+BPF_FLAGS = -target bpf -mcpu=v3 -std=gnu17 -ffreestanding -fno-strict-aliasing -O2 -g -fdebug-prefix-map=$(CURDIR)=. \
 	-Iinclude -idirafter /usr/include/$(shell $(CC) -print-multiarch) $(WARNINGS)
 
 GENERATED += $(BPF_PROGRAMS:%=build/generated/%.skel.h)

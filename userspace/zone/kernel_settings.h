@@ -4,7 +4,7 @@
 #include "zone/cidr.h"
 #include "zone/settings.h"
 
-#define CONFIG_MAX_SERVICE_ADDRESSES 256
+#define CONFIG_MAX_INTERFACES 16
 
 struct service_addresses {
 	struct ip *items;
@@ -26,3 +26,9 @@ struct config_kernel {
 	unsigned tunnel_port;
 	int64_t second_chance_ms;
 };
+
+extern const struct value_type kernel_section, service_address_value;
+
+bool kernel_settings_are_same(const struct config_kernel *a, const struct config_kernel *b);
+bool service_addresses_are_same(const struct service_addresses *a,
+				const struct service_addresses *b);
