@@ -17,6 +17,7 @@
 	X(drain) \
 	X(resume) \
 	X(readmit) \
+	X(cluster) \
 	X(store) \
 	X(sign)
 /* clang-format on */

@@ -36,6 +36,8 @@ void control_get_page_script(struct control_call *call);
 void control_get_status(struct control_call *call);
 void control_get_metrics(struct control_call *call);
 void control_get_disks(struct control_call *call);
+void control_get_cluster(struct control_call *call);
+void control_get_owners(struct control_call *call);
 void control_readmit(struct control_call *call);
 void control_reload(struct control_call *call);
 void control_drain(struct control_call *call);

@@ -16,6 +16,8 @@ const struct control_route control_routes[] = {
 	{ "GET", "/v1/metrics", READ, 0, "", control_get_metrics },
 	{ "GET", "/v1/explain", READ, 0, "url header", control_explain },
 	{ "GET", "/v1/disks", READ, CONTROL_WHOLE_NODE, "", control_get_disks },
+	{ "GET", "/v1/cluster", READ, CONTROL_WHOLE_NODE, "", control_get_cluster },
+	{ "GET", "/v1/cluster/owners", READ, CONTROL_WHOLE_NODE, "url", control_get_owners },
 	{ "POST", "/v1/purge", PURGE, CONTROL_CHANGES, "url prefix tag zone soft rules",
 	  control_purge },
 	{ "POST", "/v1/warm", PURGE, CONTROL_CHANGES, "url header", control_warm },

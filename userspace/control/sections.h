@@ -22,6 +22,7 @@ struct control_section {
 /* X(name) stands for `control_name_section`. */
 /* clang-format off */
 #define CONTROL_SECTIONS(X) \
+	X(cluster) \
 	/* end */
 /* clang-format on */
 

@@ -15,6 +15,7 @@ struct node_facts {
 	struct store *store;
 	struct purge_log *purges;
 	struct cache *cache;
+	struct cluster *cluster; /* NULL on a single node */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;

@@ -12,6 +12,8 @@ ROUTES = {
     "GET /v1/metrics": ("read", False, "", 200),
     "GET /v1/explain": ("read", False, "?url=http://shop.test/a", 200),
     "GET /v1/disks": ("read", True, "", 200),
+    "GET /v1/cluster": ("read", True, "", 409),
+    "GET /v1/cluster/owners": ("read", True, "?url=http://shop.test/a", 409),
     "POST /v1/purge": ("purge", False, "?url=http://shop.test/a", 200),
     "POST /v1/warm": ("purge", False, "?url=http://shop.test/a", 200),
     "PUT /v1/put": ("admin", False, "?url=http://shop.test/b", 201),
