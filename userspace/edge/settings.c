@@ -64,6 +64,9 @@ void settings_needing_restart(const struct config *running, const struct config 
 		{ "fill_memory", SAME_NUMBER(fill_memory_bytes) },
 		{ "access_log", SAME_TEXT(access_log.file) && SAME_TEXT(access_log.socket) &&
 					SAME_NUMBER(access_log.format) },
+		{ "service_addresses", service_addresses_are_same(&running->service_addresses,
+								  &wanted->service_addresses) },
+		{ "kernel", kernel_settings_are_same(&running->kernel, &wanted->kernel) },
 		{ "admin.listen", same_addresses(&running->admin.listen, &wanted->admin.listen) },
 		{ "cluster", cluster_settings_are_same(running->cluster, wanted->cluster) },
 	};

@@ -288,6 +288,9 @@ static bool check_listeners(struct reader *reader, const struct config *config,
 
 	for (size_t i = 0; i < config->zones.count; i++)
 		has_certificate |= config->zones.items[i].certificates.count > 0;
+	if (config->kernel.interfaces.count && !config->service_addresses.count)
+		return reader_fail(reader, place_of(root, "kernel", false),
+				   "XDP needs \"service_addresses\", the addresses that it guards");
 	if (config->listen_tls.count && !has_certificate)
 		return reader_fail(reader, tls, "a TLS listener needs %s",
 				   config->file ? "\"certificates\", for the node or for a zone"

@@ -8,6 +8,7 @@
 #include "base/refcount.h"
 #include "zone/cluster_settings.h"
 #include "zone/hosts.h"
+#include "zone/kernel_settings.h"
 #include "zone/zone.h"
 
 struct config_store {
@@ -83,6 +84,8 @@ struct config {
 	int64_t shutdown_timeout_ms;
 	struct config_access_log access_log;
 	struct config_admin admin;
+	struct service_addresses service_addresses; /* that all nodes of a site answer on */
+	struct config_kernel kernel;
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
 	struct config_cluster *cluster; /* NULL on a single node */
