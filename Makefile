@@ -59,6 +59,8 @@ WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
 LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -lcurl \
 	-lsystemd -lm
 
+include bpf/rules.mk
+
 ifeq ($(wildcard /usr/include/llhttp.h),)
 LLHTTP := build/deps/llhttp/usr/share
 LLHTTP_OBJECTS := $(addprefix llhttp/,api.o http.o llhttp.o)
@@ -192,7 +194,7 @@ LINT_PYTHON = $(filter %.py,$(FILES))
 LINT_SHELL = $(shell grep -slE '^#!.*[/ ](ba)?sh$$' /dev/null $(filter-out $(LINT_C),$(FILES)))
 
 .PHONY: lint lint-text
-lint: lint-text $(patsubst %.c,build/lint/%.tidy,$(filter userspace/%.c tests/%.c,$(FILES)))
+lint: lint-text $(patsubst %.c,build/lint/%.tidy,$(filter %.c,$(FILES)))
 
 lint-text: setup-lint
 	$(if $(LINT_C),@clang-format --dry-run --Werror $(LINT_C))

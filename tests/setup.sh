@@ -13,7 +13,7 @@ setup() {
 	build)
 		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
 			zlib1g-dev libyaml-dev libjansson-dev libcurl4-openssl-dev \
-			libsystemd-dev
+			libsystemd-dev clang bpftool libbpf-dev libxdp-dev
 		setup llhttp
 		;;
 	run) need python3 curl ca-certificates ;;
