@@ -59,7 +59,7 @@ WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
 LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -lcurl \
 	-lsystemd -lm
 
-include bpf/rules.mk
+include $(wildcard bpf/*.mk)
 
 ifeq ($(wildcard /usr/include/llhttp.h),)
 LLHTTP := build/deps/llhttp/usr/share
@@ -160,6 +160,7 @@ test:
 	@$(MAKE) test-e2e
 	@$(MAKE) conformance
 	@$(MAKE) test-vm
+	@for suite in $(SUITES); do $(MAKE) $$suite || exit; done
 
 test-unit: $(foreach variant,$(TESTED),$(UNIT_TESTS:%=build/$(variant)/%.run))
 
@@ -185,6 +186,9 @@ test-vm: build/ringside setup-vm
 
 bench: build/ringside $(BENCH_PROGRAMS:%=build/release/%) setup-bench
 	@RINGSIDE=build/ringside $(PYTHON) tests/bench/run.py $(ARGS)
+
+# These add their targets to SUITES, for `make test` to run one after another.
+include $(sort $(wildcard tests/*.mk image/*.mk))
 
 # ---- Lint ----
 

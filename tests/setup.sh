@@ -29,6 +29,10 @@ setup() {
 		need qemu-system-x86 busybox-static cpio kmod xz-utils e2fsprogs
 		for group in pytest kernel; do setup $group; done
 		;;
+	cluster)
+		need iproute2 util-linux
+		for group in pytest etcd nftables; do setup $group; done
+		;;
 	conformance)
 		need iproute2
 		setup pytest
@@ -56,6 +60,14 @@ setup() {
 	nginx)
 		unpack nginx with-dependencies nginx
 		launcher nginx usr/sbin/nginx
+		;;
+	etcd)
+		unpack etcd alone etcd-server
+		launcher etcd usr/bin/etcd
+		;;
+	nftables)
+		unpack nftables with-dependencies nftables libnftables1
+		launcher nftables usr/sbin/nft
 		;;
 	prometheus)
 		unpack prometheus alone prometheus
