@@ -80,6 +80,24 @@ enum cache_outcome {
 	CACHE_OUTCOME_COUNT
 };
 
+struct cache_request;
+
+/* Another node's cache, which is asked for what may be stored before the origins are. */
+struct cache_upstream {
+	/*
+	 * In place of `forward`: completes the request, and returns where to send it or NULL. The
+	 * group must outlast the cache's fills.
+	 */
+	struct origin_group *(*address)(struct cache_request *request,
+					struct http_request *outgoing);
+
+	/* Leaves the response as the origin gave it, or is false for a refusal. */
+	bool (*accept)(struct http_response *response);
+
+	bool fetches; /* it asks the origin for what it lacks, and so knows the latest version */
+	bool is_last; /* the origins are not asked after it */
+};
+
 /* The caller fills in the members down to `respond`, and keeps them valid until the finish. */
 struct cache_request {
 	struct cache_site *site;
@@ -87,6 +105,16 @@ struct cache_request {
 	const struct http_request *request; /* its target is what the origin is asked for */
 	struct body *body;
 	bool secure;
+
+	/* For a request from another cache; all zero for a client's. */
+	struct purge_position asker;
+	bool asker_is_peer; /* it joins no fill that may itself be waiting for that peer */
+	bool asker_keeps; /* it is never given what a soft purge has covered */
+	bool verbatim; /* the body has the origin's coding, whatever the request accepts */
+	bool only_if_cached;
+
+	const struct cache_upstream *upstream; /* or NULL */
+	int64_t confirm_after_ms; /* unless 0: what was fetched longer ago is validated first */
 
 	/* The target as the zone's key rule reduces it; an arena's overflow reports a failure. */
 	struct slice (*key_target)(const struct cache_site *site, struct slice target,
@@ -109,6 +137,19 @@ struct cache_request {
 };
 
 void cache_request_start(struct cache *cache, struct cache_request *request);
+
+/* Drops what is stored for the request's URL under either scheme. It needs no finish. */
+void cache_invalidate(struct cache *cache, const struct cache_request *request);
+
+/* Hears of each URL that an unsafe request has invalidated, on that request's thread. */
+struct cache_observer {
+	/* `cause` has yet to be given its response, and is NULL if it has finished. */
+	void (*invalidated)(struct cache_observer *observer, struct cache_request *cause,
+			    const struct cache_site *site, const struct http_request *url);
+};
+
+/* Before any request. */
+void cache_set_observer(struct cache *cache, struct cache_observer *observer);
 
 /*
  * Stores `response`, with `request->body` as its body, as if the origin had answered this GET with

@@ -73,7 +73,8 @@ static void fetch_chunk(struct chunk_reader *reader)
 		fail_at_origin(reader, (struct origin_failure){ 502, "chunk-unavailable" });
 		return;
 	}
-	if (fill_join_chunks(reader->cache, object, reader->position, reader->fill)) {
+	if (fill_join_chunks(reader->cache, reader->request, object, reader->position,
+			     reader->fill)) {
 		reader->fetched = true;
 		return;
 	}
@@ -122,7 +123,10 @@ static void finish_read(struct chunk_reader *reader)
 	}
 }
 
-/* An origin may well close a connection that was left waiting for slow readers. */
+/*
+ * An origin may well close a connection that was left waiting for slow readers, and what another
+ * cache failed to bring the origin still has.
+ */
 static void leave_failed_fill(struct chunk_reader *reader)
 {
 	struct fill_progress progress = fill_watch(reader->fill);
@@ -130,7 +134,8 @@ static void leave_failed_fill(struct chunk_reader *reader)
 	fill_leave(reader->fill);
 	if (progress.state == FILL_CHANGED)
 		reader->failure = CHUNK_FAILURE_LOST;
-	else if (!progress.was_paused || !(reader->object->content.flags & OBJECT_REFILLABLE))
+	else if (!(progress.was_paused || progress.from_upstream) ||
+		 !(reader->object->content.flags & OBJECT_REFILLABLE))
 		fail_at_origin(reader, progress.failure);
 }
 

@@ -44,6 +44,12 @@ static bool choose_coding(struct delivery *delivery, const struct freshness_dema
 
 	if (!(object->content.flags & OBJECT_NEGOTIATED))
 		return false;
+	if (delivery->reader.request->verbatim) {
+		if (!(object->content.flags & OBJECT_COMPRESSED))
+			return false;
+		response->content_length = object->content.plain_length;
+		return true;
+	}
 	coding_add_vary(&response->fields);
 	if (object->content.flags & OBJECT_COMPRESSED) {
 		/* A revalidation may have added no-transform since. */

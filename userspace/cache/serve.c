@@ -1,15 +1,15 @@
 /*
  * The steps of a request through the cache:
  *
- *	look_up -> decide -> deliver -> await_first_bytes -> respond
- *		     |          ^
- *		   fetch -> await_head -> pass_response, or an error, or look_up again
+ *	await_trust -> look_up -> decide -> deliver -> await_first_bytes -> respond
+ *				    |          ^
+ *				  fetch -> await_head -> pass_response, an error or look_up
  */
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
 #include "cache/partial.h"
-#include "cache/transaction.h"
+#include "cache/trust.h"
 
 #define MAX_RELOOKUPS 3
 
@@ -28,6 +28,12 @@ static void look_up(struct cache_transaction *transaction);
 static const struct http_request *request_of(const struct cache_transaction *transaction)
 {
 	return transaction->request->request;
+}
+
+static bool is_acceptable(const struct cache_transaction *transaction, const struct object *object)
+{
+	return transaction->request->verbatim ||
+	       delivery_is_acceptable(object, request_of(transaction), &transaction->demand);
 }
 
 static void report_failure(struct cache_transaction *transaction, struct origin_failure failure)
@@ -128,7 +134,8 @@ static bool stand_in(struct cache_transaction *transaction, unsigned origin_stat
 	int64_t now_ms = clock_wall_ms();
 
 	if (!object ||
-	    object_check_purges(object, transaction->cache->catalog.purges) == PURGE_HARD)
+	    object_check_purges(object, transaction->cache->catalog.purges) == PURGE_HARD ||
+	    trust_withholds(transaction, object))
 		return false;
 
 	struct freshness freshness = object_freshness(object);
@@ -200,7 +207,7 @@ static bool may_share(struct cache_transaction *transaction, const struct fill_p
 	if (progress->why_unstored || !object_is_shareable(object) ||
 	    !key_select(&transaction->selector, object->content.vary, &request->fields) ||
 	    !identifier_equal(&transaction->selector, &progress->selector) ||
-	    !delivery_is_acceptable(object, request, &transaction->demand))
+	    !is_acceptable(transaction, object))
 		return false;
 	/* A purge that came after this request does not concern it. */
 	return transaction->lookup.sequence <= progress->sequence ||
@@ -242,7 +249,7 @@ static void deliver_filled(struct cache_transaction *transaction,
 		source.fields = &own_fields;
 	}
 	transaction->status.stored = transaction->fill.leads && !progress->why_unstored;
-	transaction->status.detail = progress->why_unstored;
+	transaction->status.detail = progress->why_unstored ?: trust_detail(transaction, progress);
 	if (progress->compressed &&
 	    delivery_wants_gzip(request_of(transaction), &transaction->demand)) {
 		source.object = progress->compressed;
@@ -396,6 +403,11 @@ static void use_stored(struct cache_transaction *transaction, struct object *obj
 	struct freshness freshness = object_freshness(object);
 	int64_t now_ms = clock_wall_ms();
 
+	if (trust_demands_validation(transaction, object)) {
+		trust_drop_unprovable(transaction);
+		fetch(transaction, "stale");
+		return;
+	}
 	switch (freshness_decide(&freshness, &transaction->demand, now_ms)) {
 	case FRESHNESS_USE_FRESH:
 		if (freshness_refresh_early(&freshness, now_ms, random_quick())) {
@@ -432,8 +444,7 @@ static void decide(struct cache_transaction *transaction)
 		return;
 	}
 
-	bool acceptable =
-		delivery_is_acceptable(object, request_of(transaction), &transaction->demand);
+	bool acceptable = is_acceptable(transaction, object);
 
 	if (acceptable && has_usable_body(transaction, object)) {
 		use_stored(transaction, object);
@@ -458,6 +469,13 @@ static void look_up(struct cache_transaction *transaction)
 		decide(transaction);
 }
 
+static void await_trust(struct cache_transaction *transaction)
+{
+	transaction->step = await_trust;
+	if (trust_settle(transaction))
+		look_up(transaction);
+}
+
 /* A body, an upgrade or a precondition that only an origin may evaluate. */
 static bool bypasses_cache(const struct cache_request *request)
 {
@@ -478,6 +496,8 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 	}
 	if (!request->site->ignore_client_directives)
 		freshness_parse_demand(&message->fields, &transaction->demand);
+	transaction->demand.only_if_cached |= request->only_if_cached;
+	transaction->demand.no_transform |= request->verbatim;
 	if (!http_request_is(message, "GET") && !http_request_is(message, "HEAD")) {
 		transaction->status.forwarded = "method";
 		forward(transaction, http_request_is(message, "POST") ? FILL_FORWARD : FILL_PASS);
@@ -485,6 +505,6 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 		transaction->status.forwarded = "bypass";
 		forward(transaction, FILL_PASS);
 	} else {
-		look_up(transaction);
+		await_trust(transaction);
 	}
 }

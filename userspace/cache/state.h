@@ -21,6 +21,7 @@ struct fill_listing {
 struct cache {
 	struct catalog catalog;
 	struct offload *offload;
+	struct cache_observer *observer; /* or NULL */
 	struct window_budget fill_budget;
 	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];
 	struct fill_bucket fills_by_body[CACHE_FILL_BUCKETS];

@@ -138,16 +138,13 @@ static enum progress check_method(struct request *request)
 
 static void answer_purge(struct task *task)
 {
-	static const unsigned statuses[] = {
-		[PURGE_INVALID] = 400, [PURGE_BUSY] = 503, [PURGE_FAILED] = 500
-	};
 	struct pending_purge *purge = CONTAINER_OF(task, struct pending_purge, done);
 	const struct purge_request *submission = &purge->submission;
 
 	if (submission->result == PURGE_DONE)
 		reply(purge->request, 200, "purged", "purged");
 	else
-		reply(purge->request, statuses[submission->result], "purge-failed",
+		reply(purge->request, purge_result_status(submission->result), "purge-failed",
 		      submission->error.text);
 }
 

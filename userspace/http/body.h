@@ -21,6 +21,7 @@ struct body_piece {
 	struct blob *blob; /* if set, a reference to it keeps `data` valid after body_consume() */
 	int fd;
 	uint64_t offset;
+	bool in_pipe; /* `fd` is a pipe instead; only for a consumer that asked for that */
 };
 
 struct body {

@@ -13,6 +13,7 @@ struct http1_reader {
 	struct body body; /* after a head; its pieces are in memory */
 	struct stream *stream;
 	struct http1_parser parser;
+	bool offered_pipe; /* the last piece was in one */
 	bool starved; /* the last peek gave BODY_WAIT */
 };
 
@@ -32,6 +33,9 @@ enum http1_result http1_read_response(struct http1_reader *reader, bool answers_
 
 /* Makes the body all that follows on the stream. */
 void http1_reader_start_tunnel(struct http1_reader *reader);
+
+/* After a head: if the body is large and of known length, its pieces may be in a pipe. */
+void http1_reader_splice(struct http1_reader *reader);
 
 /* Wakes the body's consumer if it waits and there is news. */
 void http1_reader_wake(struct http1_reader *reader);

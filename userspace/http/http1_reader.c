@@ -1,5 +1,23 @@
 #include "http/http1.h"
 
+#include "net/splice.h"
+
+/* Below this, changing how the socket is read costs more than copying. */
+#define MIN_SPLICED_BYTES (64 * KIB)
+
+static bool peek_pipe(struct http1_reader *reader, size_t limit, struct body_piece *piece)
+{
+	int fd;
+	size_t held = splice_peek(reader->stream, reader->parser.data_left, &fd);
+
+	reader->offered_pipe = held;
+	if (held)
+		*piece = (struct body_piece){ .length = MIN(limit, held),
+					      .fd = fd,
+					      .in_pipe = true };
+	return held;
+}
+
 static enum body_status peek_body(struct body *body, size_t limit, struct body_piece *piece)
 {
 	struct http1_reader *reader = CONTAINER_OF(body, struct http1_reader, body);
@@ -14,6 +32,8 @@ static enum body_status peek_body(struct body *body, size_t limit, struct body_p
 		return BODY_FAILED;
 	if (parser->complete)
 		return BODY_END;
+	if (peek_pipe(reader, limit, piece))
+		return BODY_READY;
 	if (result == HTTP1_DONE && rest.length) {
 		*piece = (struct body_piece){
 			.data = stream_peek(reader->stream).data,
@@ -39,7 +59,12 @@ static void consume_body(struct body *body, size_t count)
 	struct http1_reader *reader = CONTAINER_OF(body, struct http1_reader, body);
 
 	http1_parse_data(&reader->parser, slice_make(stream_peek(reader->stream).data, count));
-	stream_consume(reader->stream, count);
+	if (reader->offered_pipe)
+		splice_consume(reader->stream, count);
+	else
+		stream_consume(reader->stream, count);
+	if (reader->parser.complete)
+		splice_end(reader->stream);
 }
 
 void http1_reader_init(struct http1_reader *reader, struct stream *stream)
@@ -82,6 +107,15 @@ void http1_reader_start_tunnel(struct http1_reader *reader)
 						.data_left = HTTP_LENGTH_UNKNOWN };
 }
 
+void http1_reader_splice(struct http1_reader *reader)
+{
+	const struct http1_parser *parser = &reader->parser;
+
+	if (!parser->complete && parser->framing == HTTP1_LENGTH &&
+	    parser->data_left >= stream_peek(reader->stream).length + MIN_SPLICED_BYTES)
+		splice_begin(reader->stream);
+}
+
 void http1_reader_wake(struct http1_reader *reader)
 {
 	if (reader->starved && (stream_peek(reader->stream).length ||
@@ -96,7 +130,8 @@ bool http1_reader_discard(struct http1_reader *reader)
 	struct body_piece piece;
 	enum body_status status;
 
-	while ((status = peek_body(&reader->body, SIZE_MAX, &piece)) == BODY_READY)
+	while ((status = peek_body(&reader->body, SIZE_MAX, &piece)) == BODY_READY &&
+	       !piece.in_pipe)
 		consume_body(&reader->body, piece.length);
 	return status == BODY_END;
 }

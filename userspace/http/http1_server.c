@@ -4,6 +4,7 @@
 #include <unistd.h>
 
 #include "base/pool.h"
+#include "http/announcement.h"
 #include "http/http1.h"
 #include "http/reply.h"
 
@@ -29,7 +30,8 @@ struct connection {
 	struct task task;
 	struct timer timer;
 	enum wait wait;
-	bool has_served;
+	bool has_served, from_peer;
+	struct address announced; /* of the family AF_UNSPEC until a peer names a client */
 	struct transaction *transaction;
 };
 
@@ -279,7 +281,8 @@ static bool await_request(struct connection *connection)
 		return close_connection(connection, HTTP_CLOSE_IDLE, STREAM_FLUSH);
 	if (connection->wait == WAIT_FIRST_HEAD && http_server_is_stopping(connection->base.server))
 		start_waiting(connection, WAIT_DRAIN_GRACE, DRAIN_GRACE_MS);
-	if (connection->wait == WAIT_NONE)
+	if (connection->wait == WAIT_NONE ||
+	    (connection->wait == WAIT_FIRST_HEAD && connection->announced.any.sa_family))
 		start_waiting(connection, WAIT_IDLE, options_of(connection)->idle_timeout_ms);
 	http_connection_set_idle(&connection->base, connection->has_served);
 	return false;
@@ -305,6 +308,11 @@ static void start_exchange(struct connection *connection)
 	transaction->may_upgrade = exchange->request.upgrade.length;
 	if (exchange->request.content_length || transaction->may_upgrade)
 		exchange->request_body = &transaction->request_body;
+	if (connection->from_peer)
+		exchange->peer = stream_peer(connection->base.stream);
+	exchange->client_announced = connection->announced.any.sa_family != AF_UNSPEC;
+	if (exchange->client_announced)
+		exchange->client = &connection->announced;
 	transaction->started = true;
 	handler->start(handler, exchange);
 }
@@ -315,9 +323,9 @@ static bool resembles_http2(const struct connection *connection, struct slice in
 	struct stream *stream = connection->base.stream;
 
 	input.length = MIN(input.length, HTTP2_PREFACE.length);
-	return !connection->has_served && options_of(connection)->start_http2 &&
-	       !stream_is_secure(stream) && stream_input(stream) == STREAM_INPUT_OPEN &&
-	       slice_starts_with(HTTP2_PREFACE, input);
+	return !connection->has_served && !connection->from_peer &&
+	       options_of(connection)->start_http2 && !stream_is_secure(stream) &&
+	       stream_input(stream) == STREAM_INPUT_OPEN && slice_starts_with(HTTP2_PREFACE, input);
 }
 
 /* Old clients put an empty line after a body (RFC 9112, section 2.2). Returns what is left. */
@@ -331,6 +339,8 @@ static struct slice skip_empty_lines(struct stream *stream)
 static bool read_head(struct connection *connection)
 {
 	struct stream *stream = connection->base.stream;
+	bool announcing = connection->from_peer && !stream_is_secure(stream) &&
+			  http_take_announcements(stream, &connection->announced) == HTTP1_MORE;
 	struct slice input = skip_empty_lines(stream);
 
 	if (!connection->has_served && stream_negotiated_http2(stream) &&
@@ -347,6 +357,8 @@ static bool read_head(struct connection *connection)
 	}
 	if (!connection->transaction && !(connection->transaction = create_transaction(connection)))
 		return close_connection(connection, HTTP_CLOSE_OVERLOAD, STREAM_RESET);
+	if (announcing)
+		return await_rest_of_head(connection);
 	if (resembles_http2(connection, input))
 		return input.length < HTTP2_PREFACE.length ? await_rest_of_head(connection)
 							   : hand_to_http2(connection);
@@ -448,7 +460,7 @@ static void run(struct task *task)
 }
 
 bool http1_server_accept(struct http_server *server, int fd, const struct address *peer,
-			 struct tls_server *tls, struct stream_group *group)
+			 struct tls_server *tls, bool for_peers, struct stream_group *group)
 {
 	struct connection *connection = calloc(1, sizeof(*connection));
 
@@ -463,6 +475,9 @@ bool http1_server_accept(struct http_server *server, int fd, const struct addres
 		free(connection);
 		return false;
 	}
+	connection->from_peer = for_peers;
+	if (for_peers)
+		stream_limit_unsent(stream);
 	task_init(&connection->task, run);
 	timer_init(&connection->timer, &connection->task);
 	http_connection_attach(&connection->base, server, stream, &connection->task);

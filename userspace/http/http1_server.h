@@ -5,4 +5,4 @@
 
 /* Takes an accepted socket. False, with the socket closed, for lack of memory. */
 bool http1_server_accept(struct http_server *server, int fd, const struct address *peer,
-			 struct tls_server *tls, struct stream_group *group);
+			 struct tls_server *tls, bool for_peers, struct stream_group *group);

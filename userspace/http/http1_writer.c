@@ -181,17 +181,23 @@ static void begin_chunk(struct http1_writer *writer, size_t length)
 	stream_write(writer->stream, CRLF);
 }
 
+static size_t send_piece(struct stream *stream, const struct body_piece *piece, bool more)
+{
+	if (piece->data)
+		return stream_send_memory(stream, slice_make(piece->data, piece->length),
+					  piece->blob);
+	if (piece->in_pipe)
+		return stream_send_pipe(stream, piece->fd, piece->length, more);
+	return stream_send_file(stream, piece->fd, piece->offset, piece->length, more);
+}
+
 static size_t write_piece(struct http1_writer *writer, const struct body_piece *piece)
 {
 	if (!writer->data_left)
 		begin_chunk(writer, piece->length);
 
 	bool more = writer->framing != HTTP1_LENGTH || piece->length < writer->data_left;
-	size_t sent = piece->data ? stream_send_memory(writer->stream,
-						       slice_make(piece->data, piece->length),
-						       piece->blob)
-				  : stream_send_file(writer->stream, piece->fd, piece->offset,
-						     piece->length, more);
+	size_t sent = send_piece(writer->stream, piece, more);
 
 	writer->body_bytes += sent;
 	writer->data_left -= sent;

@@ -42,6 +42,7 @@ struct entrance {
 	struct list link;
 	struct http_server *server;
 	struct tls_server *tls;
+	bool for_peers;
 	struct listener *listener;
 };
 
@@ -126,14 +127,15 @@ static void admit(void *context, int fd, const struct address *peer)
 	if (!make_room(server)) {
 		log_throttled("at the limit on connections, so new ones are being closed");
 		close(fd);
-	} else if (http1_server_accept(server, fd, peer, entrance->tls, &server->streams)) {
+	} else if (http1_server_accept(server, fd, peer, entrance->tls, entrance->for_peers,
+				       &server->streams)) {
 		count(peer, &connections_open, 1);
 		return;
 	}
 	count(peer, &closed_OVERLOAD, 1);
 }
 
-bool http_server_listen(struct http_server *server, int fd, struct tls_server *tls)
+static bool add_entrance(struct http_server *server, int fd, struct tls_server *tls, bool for_peers)
 {
 	struct entrance *entrance = malloc(sizeof(*entrance));
 
@@ -143,6 +145,7 @@ bool http_server_listen(struct http_server *server, int fd, struct tls_server *t
 	}
 	*entrance = (struct entrance){ .server = server,
 				       .tls = tls,
+				       .for_peers = for_peers,
 				       .listener = listener_start(fd, admit, entrance) };
 	if (!entrance->listener) {
 		free(entrance);
@@ -150,6 +153,16 @@ bool http_server_listen(struct http_server *server, int fd, struct tls_server *t
 	}
 	list_append(&server->entrances, &entrance->link);
 	return true;
+}
+
+bool http_server_listen(struct http_server *server, int fd, struct tls_server *tls)
+{
+	return add_entrance(server, fd, tls, false);
+}
+
+bool http_server_listen_for_peers(struct http_server *server, int fd, struct tls_server *tls)
+{
+	return add_entrance(server, fd, tls, true);
 }
 
 static void schedule_all(struct list *connections)

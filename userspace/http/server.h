@@ -35,6 +35,12 @@ void http_server_configure(struct http_server *server, const struct http_server_
 /* Takes a socket from listener.h, even on returning false for lack of memory. `tls` may be NULL. */
 bool http_server_listen(struct http_server *server, int fd, struct tls_server *tls);
 
+/*
+ * The same for other nodes, which speak only HTTP/1.1. Without TLS, a line "CLIENT " and 32
+ * hexadecimal digits before a request announces whose requests follow.
+ */
+bool http_server_listen_for_peers(struct http_server *server, int fd, struct tls_server *tls);
+
 /* Without keep-alive, idle connections are closed and the others close after their responses. */
 void http_server_set_keep_alive(struct http_server *server, bool keep_alive);
 

@@ -7,12 +7,15 @@
 #include <unistd.h>
 
 #include "net/receive_buffers.h"
+#include "net/splice.h"
 #include "net/stream_internal.h"
 
 #define DEFAULT_SEND_TIMEOUT_MS 60000
 #define STALL_TICKS 4
 #define LINGER_TICK_MS 500
 #define LINGER_MAX_TICKS 20
+#define NEIGHBOUR_RECEIVE_BYTES (384 * KIB) /* the kernel doubles it */
+#define UNSENT_BYTES (256 * KIB)
 
 void stream_group_init(struct stream_group *group)
 {
@@ -260,8 +263,33 @@ struct stream *stream_connect(const struct address *peer, struct tls_client *tls
 	return stream;
 }
 
+void stream_connect_as_neighbour(struct stream *stream, const struct address *source)
+{
+	struct address host = *source;
+
+	if (stream->fd < 0)
+		return;
+	setsockopt(stream->fd, SOL_SOCKET, SO_RCVBUF, &(int){ NEIGHBOUR_RECEIVE_BYTES },
+		   sizeof(int));
+	if (host.any.sa_family != stream->peer.any.sa_family)
+		return;
+	*(host.any.sa_family == AF_INET6 ? &host.v6.sin6_port : &host.v4.sin_port) = 0;
+	setsockopt(stream->fd, IPPROTO_IP, IP_BIND_ADDRESS_NO_PORT, &(int){ 1 }, sizeof(int));
+	if (bind(stream->fd, &host.any, address_size(&host)) != 0)
+		stream_fail(stream, stream_error_from_errno(errno));
+}
+
+void stream_limit_unsent(struct stream *stream)
+{
+	if (!stream->unsent_limited)
+		setsockopt(stream->fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){ UNSENT_BYTES },
+			   sizeof(int));
+	stream->unsent_limited = true;
+}
+
 void stream_close(struct stream *stream, enum stream_close how)
 {
+	splice_end(stream);
 	stream->owner = NULL;
 	stream->wants_linger =
 		how == STREAM_LINGER || (stream->accepted && buffer_length(&stream->input));

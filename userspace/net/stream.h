@@ -41,6 +41,15 @@ struct stream *stream_accept(int fd, const struct address *peer, struct tls_serv
 struct stream *stream_connect(const struct address *peer, struct tls_client *tls, const char *name,
 			      int64_t timeout_ms, struct task *owner);
 
+/*
+ * Straight after stream_connect(), for a neighbour: leaves from the host of `source` if that is of
+ * the right family, and keeps the kernel's receive buffer under 1 MiB.
+ */
+void stream_connect_as_neighbour(struct stream *stream, const struct address *source);
+
+/* Keeps the kernel from queueing much more output than the network can carry at the moment. */
+void stream_limit_unsent(struct stream *stream);
+
 void stream_set_owner(struct stream *stream, struct task *owner);
 
 /* The stream fails when the peer takes no output for this long: 60 s unless set. */
@@ -120,6 +129,9 @@ void stream_commit(struct stream *stream, size_t count);
  */
 size_t stream_send_memory(struct stream *stream, struct slice bytes, struct blob *blob);
 size_t stream_send_file(struct stream *stream, int fd, uint64_t offset, size_t length, bool more);
+
+/* The same from a pipe that holds `length` bytes, on a stream without TLS. */
+size_t stream_send_pipe(struct stream *stream, int fd, size_t length, bool more);
 
 /* Whether the kernel has taken all output. After false, the owner is scheduled when it has. */
 bool stream_is_flushed(struct stream *stream);

@@ -95,7 +95,7 @@ static void take_end(struct stream *stream)
 	stream_wake_owner(stream);
 }
 
-static void take_no_bytes(struct stream *stream, int result)
+void stream_take_no_bytes(struct stream *stream, int result)
 {
 	if (!result)
 		take_end(stream);
@@ -109,7 +109,7 @@ static void complete_shared(struct stream *stream, int result, unsigned flags)
 	if (result > 0)
 		take_bytes(stream, slice_make(receive_buffers_get(flags), (size_t)result));
 	else
-		take_no_bytes(stream, result);
+		stream_take_no_bytes(stream, result);
 	if (flags & IORING_CQE_F_BUFFER)
 		receive_buffers_give(flags);
 	if (result == RECEIVE_BUFFER_BYTES || is_full(stream)) {
@@ -123,7 +123,7 @@ static void complete_direct(struct stream *stream, int result)
 {
 	stream->readable = result > 0;
 	if (result <= 0) {
-		take_no_bytes(stream, result);
+		stream_take_no_bytes(stream, result);
 		buffer_release(&stream->landing);
 		return;
 	}
@@ -149,7 +149,7 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 	else if (stream->receive_state == RECEIVE_DIRECT)
 		complete_direct(stream, result);
 	else if (result < 0)
-		take_no_bytes(stream, result);
+		stream_take_no_bytes(stream, result);
 	else if (stream->receive_state == RECEIVE_POLL)
 		stream->readable = true;
 	else if (result & POLLERR || (result & POLLHUP && !stream->output_ended))
@@ -157,6 +157,8 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 	if (!(flags & IORING_CQE_F_MORE)) {
 		stream->receive_state = RECEIVE_NONE;
 		stream->receive_cancelled = false;
+		if (stream->pipe)
+			stream_wake_owner(stream);
 		task_schedule(&stream->step);
 	}
 }
@@ -211,9 +213,9 @@ void stream_input_step(struct stream *stream)
 		return;
 	if (stream->socket_ended)
 		watch_for_reset(stream);
-	else if (is_full(stream))
+	else if (is_full(stream) || (stream->pipe && stream->readable))
 		return;
-	else if (!stream->bulk)
+	else if (!stream->bulk && !stream->pipe)
 		receive_shared(stream);
 	else if (stream->readable)
 		receive_direct(stream);

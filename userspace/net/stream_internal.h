@@ -1,5 +1,5 @@
 /*
- * What the stream's three files share. A stream has at most one operation in the kernel for each
+ * What the stream's files share. A stream has at most one operation in the kernel for each
  * direction. Completions record what happened; the `step` task starts whatever is due next, so it
  * alone frees the stream.
  */
@@ -37,6 +37,7 @@ struct stream {
 	enum stream_input input_state;
 	struct buffer input;
 	struct buffer landing; /* of a direct read */
+	struct splice_pipe *pipe; /* while the owner reads the socket by splice_peek() */
 	bool receive_cancelled, bulk, readable, socket_ended;
 
 	struct operation send;
@@ -44,6 +45,7 @@ struct stream {
 	enum stream_error send_error; /* becomes `error` once the input before it has been read */
 	struct batch *queued; /* plaintext */
 	struct batch *flying;
+	bool unsent_limited;
 	bool send_cancelled, owner_awaits_output, corked, handshake_needs_room;
 	bool ending, close_notify_due, polled_for_end, output_ended;
 	int64_t burst_ms;
@@ -73,6 +75,9 @@ void stream_time_sending(struct stream *stream);
 
 /* Gives TLS these bytes, or none to let the handshake go on. */
 void stream_feed_tls(struct stream *stream, struct slice received);
+
+/* A read gave 0 or a negated errno. */
+void stream_take_no_bytes(struct stream *stream, int result);
 
 void stream_input_complete(struct operation *operation, int result, unsigned flags);
 void stream_input_step(struct stream *stream);

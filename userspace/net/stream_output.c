@@ -4,6 +4,7 @@
  * call.
  */
 #include <errno.h>
+#include <fcntl.h>
 #include <netinet/tcp.h>
 #include <poll.h>
 #include <sys/sendfile.h>
@@ -28,6 +29,7 @@
 		       "Bytes sent to clients, heads included, by the path that they took.")
 SENT_METRIC(memory);
 SENT_METRIC(sendfile);
+SENT_METRIC(splice);
 SENT_METRIC(ktls_memory);
 SENT_METRIC(ktls_sendfile);
 SENT_METRIC(user_tls);
@@ -263,7 +265,19 @@ static size_t burst_left(struct stream *stream)
 	return BURST_BYTES - stream->burst_bytes;
 }
 
-static size_t send_from_page_cache(struct stream *stream, int fd, off_t offset, size_t length,
+/* Without an offset, `fd` is a pipe. */
+static ssize_t move_in_kernel(struct stream *stream, int fd, off_t *offset, size_t length)
+{
+	ssize_t result = offset ? sendfile(stream->fd, fd, offset, length)
+				: splice(fd, NULL, stream->fd, NULL, length, SPLICE_F_NONBLOCK);
+	const struct metric *from_file = stream->tls ? &sent_ktls_sendfile : &sent_sendfile;
+
+	if (result > 0)
+		count_sent(stream, offset ? from_file : &sent_splice, (size_t)result);
+	return result;
+}
+
+static size_t send_without_copying(struct stream *stream, int fd, off_t *offset, size_t length,
 				   bool more)
 {
 	size_t wanted = MIN(length, burst_left(stream));
@@ -276,14 +290,13 @@ static size_t send_from_page_cache(struct stream *stream, int fd, off_t offset, 
 	if (more && wanted)
 		set_cork(stream, true);
 
-	ssize_t result = wanted ? sendfile(stream->fd, fd, &offset, wanted) : 0;
+	ssize_t result = wanted ? move_in_kernel(stream, fd, offset, wanted) : 0;
 	size_t sent = (size_t)MAX(result, 0);
 
 	if (result < 0)
 		note_send_error(stream, errno);
 	else if (wanted && !sent)
 		stream_fail(stream, STREAM_FILE_FAILED);
-	count_sent(stream, stream->tls ? &sent_ktls_sendfile : &sent_sendfile, sent);
 	stream->burst_bytes += sent;
 
 	/* The socket is full, or the burst is spent and the poll ends in the next turn. */
@@ -314,9 +327,20 @@ static size_t send_by_reading(struct stream *stream, int fd, off_t offset, size_
 
 size_t stream_send_file(struct stream *stream, int fd, uint64_t offset, size_t length, bool more)
 {
-	size_t sent = encrypts_here(stream)
-			      ? send_by_reading(stream, fd, (off_t)offset, length, more)
-			      : send_from_page_cache(stream, fd, (off_t)offset, length, more);
+	size_t sent =
+		encrypts_here(stream)
+			? send_by_reading(stream, fd, (off_t)offset, length, more)
+			: send_without_copying(stream, fd, &(off_t){ (off_t)offset }, length, more);
+
+	stream->owner_awaits_output |= !sent;
+	return sent;
+}
+
+size_t stream_send_pipe(struct stream *stream, int fd, size_t length, bool more)
+{
+	stream_limit_unsent(stream);
+
+	size_t sent = send_without_copying(stream, fd, NULL, length, more);
 
 	stream->owner_awaits_output |= !sent;
 	return sent;

@@ -87,3 +87,15 @@ STACK_OF(X509) * tls_read_chain(struct slice pem)
 	BIO_free(input);
 	return chain;
 }
+
+bool tls_context_trust(SSL_CTX *context, struct slice authorities)
+{
+	STACK_OF(X509) *roots = tls_read_chain(authorities);
+	bool added = roots;
+
+	for (int i = 0; added && i < sk_X509_num(roots); i++)
+		added = X509_STORE_add_cert(SSL_CTX_get_cert_store(context),
+					    sk_X509_value(roots, i));
+	sk_X509_pop_free(roots, X509_free);
+	return added && SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION);
+}

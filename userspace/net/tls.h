@@ -47,6 +47,7 @@ void tls_server_destroy(struct tls_server *server);
 
 struct tls_client_options {
 	const char *ca_file; /* NULL: the system's roots */
+	struct slice ca; /* PEM; if given, it is the only root, and only TLS 1.3 is spoken */
 	struct slice chain, key; /* PEM; if given, shown to servers that ask */
 };
 

@@ -139,6 +139,9 @@ static bool configure(struct tls_client *client, const struct tls_client_options
 		if (!tls_certificates_add(client->identity, options->chain, options->key, error))
 			return false;
 	}
+	if (options->ca.length)
+		return tls_context_trust(context, options->ca) ||
+		       error_set(error, "the authority for servers is not a PEM certificate");
 	return load_roots(context, options->ca_file, error);
 }
 

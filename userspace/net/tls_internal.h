@@ -14,6 +14,9 @@ const char *tls_take_reason(void);
 /* The certificates of a PEM text, in order; NULL if there is none or one is damaged. */
 STACK_OF(X509) * tls_read_chain(struct slice pem);
 
+/* Trusts these PEM authorities, and rules out versions before TLS 1.3. */
+bool tls_context_trust(SSL_CTX *context, struct slice authorities);
+
 /* Gives `ssl` the certificates for `name`, which may be NULL. */
 bool tls_certificates_install(const struct tls_certificates *certificates, SSL *ssl,
 			      const char *name);

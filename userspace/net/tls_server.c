@@ -139,15 +139,8 @@ static int prepare_ticket(SSL *ssl, unsigned char *name, unsigned char *vector,
 
 static bool require_client_certificates(SSL_CTX *context, struct slice authorities)
 {
-	STACK_OF(X509) *roots = tls_read_chain(authorities);
-	bool added = roots;
-
-	for (int i = 0; added && i < sk_X509_num(roots); i++)
-		added = X509_STORE_add_cert(SSL_CTX_get_cert_store(context),
-					    sk_X509_value(roots, i));
-	sk_X509_pop_free(roots, X509_free);
 	SSL_CTX_set_verify(context, SSL_VERIFY_PEER | SSL_VERIFY_FAIL_IF_NO_PEER_CERT, NULL);
-	return added && SSL_CTX_set_min_proto_version(context, TLS1_3_VERSION);
+	return tls_context_trust(context, authorities);
 }
 
 static void configure_context(struct tls_server *server)

@@ -33,13 +33,17 @@ static void connect_next(struct origin_dial *dial)
 {
 	const struct origin *origin = dial->origin;
 	const struct resolver_answer *answer = &dial->query.answer;
+	const struct origin_peer *peer = origin->group->peer;
 	int64_t whole_ms = origin->group->connect_timeout_ms;
 	int64_t share_ms = MAX(whole_ms / answer->count, MIN(whole_ms, SHORTEST_SHARE_MS));
 
 	dial->stream = stream_connect(&answer->addresses[dial->tried++], origin->tls,
-				      origin->name.hostname, share_ms, dial->query.task);
+				      peer ? peer->name : origin->name.hostname, share_ms,
+				      dial->query.task);
 	if (!dial->stream)
 		dial->fault = ORIGIN_FAULT_EXHAUSTED;
+	else if (peer)
+		stream_connect_as_neighbour(dial->stream, &peer->source);
 }
 
 static struct stream *hand_over(struct origin_dial *dial)

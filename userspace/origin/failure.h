@@ -1,4 +1,4 @@
-/* Every way for an attempt to fail. */
+/* Every way for an attempt to fail. Up to CERTIFICATE, it had no connection. */
 #pragma once
 
 #include "origin/origin.h"

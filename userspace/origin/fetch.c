@@ -373,6 +373,11 @@ struct body *origin_fetch_body(struct origin_fetch *fetch)
 	return &fetch->transfer.body;
 }
 
+void origin_fetch_splice(struct origin_fetch *fetch)
+{
+	http1_reader_splice(&fetch->transfer.reader);
+}
+
 struct origin_failure origin_fetch_failure(const struct origin_fetch *fetch)
 {
 	return origin_fault_describe(fetch->fault);

@@ -40,9 +40,9 @@ static bool add_origin(struct origin_group *group, const char *text, const char 
 				 "origin \"%s\" is not valid; write http://HOST[:PORT][/PATH]"
 				 " or https://HOST[:PORT][/PATH]",
 				 text);
-	if (url.secure && !group->tls)
+	if (url.secure && !group->tls && !group->peer)
 		group->tls = origin_trust_take(options->ca_file, error);
-	if (url.secure && !group->tls)
+	if (url.secure && !group->tls && !group->peer)
 		return false;
 
 	origin->group = group;
@@ -51,7 +51,8 @@ static bool add_origin(struct origin_group *group, const char *text, const char 
 	origin->path_prefix = url.target;
 	while (slice_ends_with(origin->path_prefix, SLICE("/")))
 		origin->path_prefix.length--;
-	origin->tls = url.secure ? group->tls : NULL;
+	if (url.secure)
+		origin->tls = group->peer ? group->peer->tls : group->tls;
 	resolver_name_init(&origin->name, arena_copy(&group->arena, url.hostname).data, url.port,
 			   name_servers);
 	pthread_mutex_init(&origin->lock, NULL);
@@ -97,6 +98,7 @@ struct origin_group *origin_group_create(const struct origin_options *options, s
 	group->max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS;
 	group->sign = options->sign;
 	group->context = options->context;
+	group->peer = options->peer;
 	if (add_origins(group, options, error))
 		return group;
 	origin_group_drop(group);
@@ -141,9 +143,14 @@ void origin_note_response(struct origin *origin, int64_t latency_us)
 void origin_note_failure(struct origin *origin, enum origin_fault fault, const char *cause)
 {
 	const char *token = origin_fault_describe(fault).token;
+	const struct origin_peer *peer = origin->group->peer;
 
 	origin->failures++;
 	origin->last_fault = fault;
+	if (peer) {
+		peer->note_failure(peer, fault <= ORIGIN_FAULT_CERTIFICATE, cause ?: token);
+		return;
+	}
 	log_throttled("origin %s: %s%s%s", origin->url, token, cause ? ": " : "", cause ?: "");
 	if (breaker_fail(&origin->breaker, loop_now_ms()))
 		log_line("origin %s is down after %d failures in a row, the last %s", origin->url,

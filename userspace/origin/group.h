@@ -38,6 +38,7 @@ struct origin_group {
 	unsigned max_connections;
 	void (*sign)(void *context, struct http_request *request);
 	void *context;
+	const struct origin_peer *peer;
 	size_t count;
 	struct origin origins[];
 };

@@ -7,6 +7,21 @@
 
 #include "http/body.h"
 #include "http/message.h"
+#include "net/address.h"
+#include "net/tls.h"
+
+/* What makes a group's one URL another node. It has no breaker: its owner judges its health. */
+struct origin_peer {
+	const char *name; /* that its certificate must have */
+	struct tls_client *tls;
+	struct address source; /* of connections to it */
+
+	/* Asked after each `progress_timeout_ms` of silence, for up to 10 minutes. May be NULL. */
+	bool (*is_worth_waiting_for)(const struct origin_peer *peer);
+
+	/* `unreachable`: no connection could be made. `cause` is static. On any thread. */
+	void (*note_failure)(const struct origin_peer *peer, bool unreachable, const char *cause);
+};
 
 struct origin_options {
 	const char *const *urls; /* http or https, optionally with a path to put before targets */
@@ -30,6 +45,8 @@ struct origin_options {
 	/* Last changes to each attempt, whose host and target are final. May be NULL. */
 	void (*sign)(void *context, struct http_request *request);
 	void *context; /* must outlive every fetch */
+
+	const struct origin_peer *peer; /* likewise; NULL for origins */
 };
 
 struct origin_group;
@@ -79,6 +96,9 @@ struct http_response *origin_fetch_response(struct origin_fetch *fetch);
 
 /* After ORIGIN_RESPONSE; never NULL, and its pieces are in memory. */
 struct body *origin_fetch_body(struct origin_fetch *fetch);
+
+/* Before the first peek at the body: lets its pieces be in a pipe, where that is cheaper. */
+void origin_fetch_splice(struct origin_fetch *fetch);
 
 struct origin_failure origin_fetch_failure(const struct origin_fetch *fetch);
 

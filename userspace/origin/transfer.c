@@ -1,6 +1,9 @@
 #include "origin/transfer.h"
 
+#include "net/splice.h"
+
 #define MAX_INTERIM_RESPONSES 64
+#define MAX_PEER_SILENCE_MS 600000
 
 /*
  * The stream's own timeout would blame an origin that stops reading because our consumer has, so
@@ -26,10 +29,12 @@ static void update_timer(struct origin_transfer *transfer, bool made_progress)
 {
 	bool waits = waits_for_origin(transfer);
 
-	if (!waits)
+	if (!waits) {
 		timer_stop(&transfer->timer);
-	else if (made_progress || !transfer->timing)
+	} else if (made_progress || !transfer->timing) {
 		timer_start(&transfer->timer, transfer->origin->group->progress_timeout_ms);
+		transfer->silent_since_ms = loop_now_ms();
+	}
 	transfer->timing = waits;
 }
 
@@ -124,19 +129,33 @@ static bool upload(struct origin_transfer *transfer)
 	return true;
 }
 
+/* A peer that is well may be silent for as long as its own origin is. */
+static bool goes_on_waiting(struct origin_transfer *transfer)
+{
+	const struct origin_group *group = transfer->origin->group;
+	const struct origin_peer *peer = group->peer;
+
+	if (!peer || !peer->is_worth_waiting_for || !peer->is_worth_waiting_for(peer) ||
+	    loop_now_ms() - transfer->silent_since_ms > MAX_PEER_SILENCE_MS)
+		return false;
+	timer_start(&transfer->timer, group->progress_timeout_ms);
+	return true;
+}
+
 void origin_transfer_run(struct origin_transfer *transfer)
 {
 	const struct stream *stream = transfer->reader.stream;
 
 	if (transfer->fault)
 		return;
-	if (transfer->starved && (stream_peek(stream).length != transfer->starved_bytes ||
-				  stream_input(stream) != STREAM_INPUT_OPEN)) {
+	if (transfer->starved &&
+	    (stream_peek(stream).length != transfer->starved_bytes ||
+	     stream_input(stream) != STREAM_INPUT_OPEN || splice_is_ready(stream))) {
 		transfer->starved = false;
 		body_wake(&transfer->body);
 	}
 	update_timer(transfer, upload(transfer));
-	if (timer_has_expired(&transfer->timer))
+	if (timer_has_expired(&transfer->timer) && !goes_on_waiting(transfer))
 		fail(transfer,
 		     upload_is_blocked(transfer) ? ORIGIN_FAULT_WRITE_TIMEOUT
 						 : ORIGIN_FAULT_READ_TIMEOUT,

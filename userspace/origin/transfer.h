@@ -23,6 +23,7 @@ struct origin_transfer {
 
 	struct timer timer;
 	bool timing;
+	int64_t silent_since_ms;
 
 	enum origin_fault fault;
 	const char *cause; /* static text for the log, or NULL */

@@ -35,6 +35,7 @@ struct fill_order {
 	struct object *stored; /* to revalidate, or whose chunks to fetch; may be NULL */
 	struct range span; /* the bytes to ask for; an end of 0 for all */
 	const struct http_response *pushed;
+	bool doubted; /* see PURGE_DOUBTED */
 };
 
 /* One request's attachment to a fill. It must not move. */
@@ -74,8 +75,8 @@ enum fill_sharing fill_share(const struct fill_order *order, struct fill_reader 
 bool fill_is_running(struct cache *cache, const struct store_key *url_key);
 
 /* Joins a fill that has this byte of the object in memory or will soon. */
-bool fill_join_chunks(struct cache *cache, const struct object *object, uint64_t position,
-		      struct fill_reader *reader);
+bool fill_join_chunks(struct cache *cache, const struct cache_request *request,
+		      const struct object *object, uint64_t position, struct fill_reader *reader);
 
 /* The same, but starts one for `order->span` if there is none. False without memory. */
 bool fill_share_chunks(const struct fill_order *order, uint64_t position,
@@ -95,6 +96,7 @@ enum fill_state {
 struct fill_progress {
 	enum fill_state state;
 	unsigned origin_status;
+	bool from_upstream; /* the response is another cache's */
 	struct origin_failure failure; /* with FILL_FAILED */
 	const char *why_unstored; /* a token for Cache-Status, or NULL */
 	bool misfit; /* the unshared response answers a range that the client did not ask for */

@@ -418,6 +418,7 @@ static void consider_response(struct fill *fill)
 
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.origin_status = status;
+	fill->progress.from_upstream = fill->upstream_group != NULL;
 	pthread_mutex_unlock(&fill->lock);
 	add_date(fill, judgement.now_ms);
 	fill->site->adjust(fill->site, &fill->request, &fill->response, &judgement.policy);
@@ -448,6 +449,35 @@ static void take_failure(struct fill *fill)
 	fill_fail(fill, failure.status, failure.token);
 }
 
+/* False if the fill has failed. */
+static bool start_fetch(struct fill *fill)
+{
+	if (fill->upstream_group) {
+		fill->fetch = origin_fetch_start(fill->upstream_group, &fill->upstream_request,
+						 NULL, &fill->task);
+	} else if (fill->upstream && fill->upstream->is_last) {
+		fill_fail(fill, 502, "no-copy");
+		return false;
+	} else {
+		fill->fetch =
+			origin_fetch_start(fill->site->origins, &fill->request,
+					   fill->has_upload ? &fill->upload : NULL, &fill->task);
+	}
+	if (fill->fetch)
+		return true;
+	fill_fail(fill, 503, "out-of-memory");
+	return false;
+}
+
+/* Only the origin can say that the version whose chunks are wanted has been replaced. */
+static bool upstream_has_answered(struct fill *fill, enum origin_event event)
+{
+	struct http_response *response = origin_fetch_response(fill->fetch);
+
+	return event == ORIGIN_RESPONSE && fill->upstream->accept(response) &&
+	       (fill->purpose != FILL_CHUNKS || response->status == 206);
+}
+
 void fill_advance_head(struct fill *fill)
 {
 	enum origin_event event;
@@ -460,18 +490,16 @@ void fill_advance_head(struct fill *fill)
 		consider_response(fill);
 		return;
 	}
-	if (!fill->fetch)
-		fill->fetch =
-			origin_fetch_start(fill->site->origins, &fill->request,
-					   fill->has_upload ? &fill->upload : NULL, &fill->task);
-	if (!fill->fetch) {
-		fill_fail(fill, 503, "out-of-memory");
+	if (!fill->fetch && !start_fetch(fill))
 		return;
-	}
 	while ((event = origin_fetch_poll(fill->fetch)) == ORIGIN_INTERIM)
 		if (fill->leader)
 			fill->leader->inform(fill->leader, origin_fetch_response(fill->fetch));
-	if (event == ORIGIN_FAILED) {
+	if (fill->upstream_group && event != ORIGIN_WAIT && !upstream_has_answered(fill, event)) {
+		fill_close_fetch(fill);
+		fill->upstream_group = NULL;
+		task_schedule(&fill->task);
+	} else if (event == ORIGIN_FAILED) {
 		take_failure(fill);
 	} else if (event == ORIGIN_RESPONSE) {
 		fill->response = *origin_fetch_response(fill->fetch);

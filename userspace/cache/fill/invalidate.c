@@ -1,14 +1,14 @@
 #include "cache/fill/private.h"
 #include "http/url.h"
 
-static void invalidate_target(struct fill *fill, struct slice target)
+void cache_invalidate(struct cache *cache, const struct cache_request *request)
 {
-	struct catalog *catalog = &fill->cache->catalog;
 	struct key_source source = {
-		.purge_identity = purge_log_identity(catalog->purges),
-		.zone = fill->site->name,
-		.host = fill->request.host,
-		.target = fill->key_target(fill->site, target, &fill->arena),
+		.purge_identity = purge_log_identity(cache->catalog.purges),
+		.zone = request->site->name,
+		.host = request->request->host,
+		.target = request->key_target(request->site, request->request->target,
+					      request->arena),
 	};
 
 	for (int secure = 0; secure <= 1; secure++) {
@@ -16,8 +16,26 @@ static void invalidate_target(struct fill *fill, struct slice target)
 
 		source.secure = secure;
 		key_for_url(&key, &source);
-		catalog_invalidate(catalog, &key);
+		catalog_invalidate(&cache->catalog, &key);
 	}
+}
+
+void cache_set_observer(struct cache *cache, struct cache_observer *observer)
+{
+	cache->observer = observer;
+}
+
+static void invalidate_target(struct fill *fill, struct slice target)
+{
+	struct cache_observer *observer = fill->cache->observer;
+	struct http_request url = { .host = fill->request.host, .target = target };
+
+	cache_invalidate(fill->cache, &(struct cache_request){ .site = fill->site,
+							       .arena = &fill->arena,
+							       .request = &url,
+							       .key_target = fill->key_target });
+	if (observer)
+		observer->invalidated(observer, fill->leader, fill->site, &url);
 }
 
 /* An origin may invalidate only URLs of the host that it was asked about. */

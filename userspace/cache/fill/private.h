@@ -14,6 +14,7 @@ struct fill {
 	/* Fixed before it is listed. */
 	enum fill_purpose purpose;
 	bool shared, secure;
+	const struct cache_upstream *upstream; /* or NULL */
 	struct store_key url_key;
 	struct slice url;
 	struct identifier class;
@@ -41,6 +42,8 @@ struct fill {
 	struct slice (*key_target)(const struct cache_site *site, struct slice target,
 				   struct arena *arena);
 	struct http_request request; /* as sent */
+	struct http_request upstream_request;
+	struct origin_group *upstream_group; /* NULL once it is the origins' turn */
 	struct http_fields client_fields;
 	struct range asked_span; /* the Range that the cache chose; an end of 0 for none */
 	bool conditional; /* on the validators of `stored` */

@@ -52,6 +52,12 @@ void fill_list_by_body(struct fill *fill, const struct identifier *body)
 	pthread_mutex_unlock(&bucket->lock);
 }
 
+/* Two nodes that each take the other for the owner would otherwise wait for one another. */
+static bool may_wait_for(const struct fill *fill, const struct cache_request *request)
+{
+	return !request->asker_is_peer || !fill->upstream || !fill->upstream->fetches;
+}
+
 /* The response's tags are not known yet, so whoever joins checks again when it comes. */
 static bool suits_before_head(struct fill *fill, const struct fill_order *order)
 {
@@ -109,7 +115,8 @@ static bool find_response(struct fill_bucket *bucket, const struct fill_order *o
 		struct fill *fill = CONTAINER_OF(link, struct fill, by_url.link);
 
 		if (!key_equal(&fill->url_key, &order->lookup->url_key) ||
-		    fill->asked_us < order->lookup->invalidated_us)
+		    fill->asked_us < order->lookup->invalidated_us ||
+		    !may_wait_for(fill, order->request))
 			continue;
 		if (join_response(fill, order, reader))
 			return true;
@@ -158,8 +165,8 @@ bool fill_is_running(struct cache *cache, const struct store_key *url_key)
 	return found;
 }
 
-static bool find_chunks(struct fill_bucket *bucket, const struct object *object, uint64_t position,
-			struct fill_reader *reader)
+static bool find_chunks(struct fill_bucket *bucket, const struct cache_request *request,
+			const struct object *object, uint64_t position, struct fill_reader *reader)
 {
 	list_for_each(link, &bucket->listings) {
 		struct fill *fill = CONTAINER_OF(link, struct fill, by_body.link);
@@ -168,7 +175,7 @@ static bool find_chunks(struct fill_bucket *bucket, const struct object *object,
 
 		bool suits = identifier_equal(&fill->progress.object->content.body,
 					      &object->content.body) &&
-			     position >= fill->window.start &&
+			     position >= fill->window.start && may_wait_for(fill, request) &&
 			     fill_will_bring_locked(fill, position);
 
 		if (suits)
@@ -180,14 +187,14 @@ static bool find_chunks(struct fill_bucket *bucket, const struct object *object,
 	return false;
 }
 
-bool fill_join_chunks(struct cache *cache, const struct object *object, uint64_t position,
-		      struct fill_reader *reader)
+bool fill_join_chunks(struct cache *cache, const struct cache_request *request,
+		      const struct object *object, uint64_t position, struct fill_reader *reader)
 {
 	struct fill_bucket *bucket = bucket_of_body(cache, &object->content.body);
 
 	pthread_mutex_lock(&bucket->lock);
 
-	bool joined = find_chunks(bucket, object, position, reader);
+	bool joined = find_chunks(bucket, request, object, position, reader);
 
 	pthread_mutex_unlock(&bucket->lock);
 	return joined;
@@ -199,7 +206,7 @@ bool fill_share_chunks(const struct fill_order *order, uint64_t position,
 	struct fill_bucket *bucket = bucket_of_body(order->cache, &order->stored->content.body);
 
 	pthread_mutex_lock(&bucket->lock);
-	if (!find_chunks(bucket, order->stored, position, reader)) {
+	if (!find_chunks(bucket, order->request, order->stored, position, reader)) {
 		struct fill *fill = fill_create(order, reader, true);
 
 		if (fill) {
