@@ -1,5 +1,6 @@
 """Listeners, timeouts, limits on connections, and the paths that bytes take."""
 import contextlib
+import resource
 import socket
 
 import pytest
@@ -80,9 +81,19 @@ def is_served(raw):
     return False
 
 
+def test_clients_leave_descriptors_for_origins(make_edge, origin):
+    origin.serve("/a")
+    edge = make_edge(origin, workers=1, prefix=["prlimit", "--nofile=400"])
+    assert not any("descriptors" in line for line in edge.log)
+    crowd = [edge.raw() for _ in range(400)]
+    assert not is_served(crowd[-1]) and is_served(crowd[0])
+    assert edge.metric("ringside_connections_shed_total") == 0
+
+
 def test_without_descriptors_new_connections_are_shed_until_some_are_free(make_edge, origin):
     origin.serve("/a")
-    edge = make_edge(origin, workers=1, prefix=["prlimit", "--nofile=64"])
+    edge = make_edge(origin, workers=1)
+    resource.prlimit(edge.pid, resource.RLIMIT_NOFILE, (64, 64))
     old = edge.raw()
     assert is_served(old)
 

@@ -112,10 +112,11 @@ def test_it_says_whether_the_host_lacks_ktls(edge):
     assert any("no kTLS" in line for line in edge.log) != has_ktls
 
 
-def test_it_raises_its_descriptor_limit_and_says_if_that_is_low(origin, make_edge):
-    edge = make_edge(origin, prefix=["prlimit", "--nofile=100:900"])
+def test_it_raises_its_descriptor_limit_and_says_if_a_setting_needs_more(origin, make_edge):
+    edge = make_edge(origin, config={"max_connections": 800},
+                     prefix=["prlimit", "--nofile=100:900"])
     assert re.search(r"open files +900 +900", Path(f"/proc/{edge.pid}/limits").read_text())
-    edge.wait_for_log("only 900 descriptors")
+    edge.wait_for_log("only 900 descriptors, so max_connections is 784")
 
 
 def test_a_port_or_a_store_in_use_is_refused(origin, edge, make_edge):

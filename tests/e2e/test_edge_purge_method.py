@@ -1,4 +1,6 @@
 """PURGE, as content management plugins send it."""
+import json
+
 import pytest
 
 PATHS = ["/blog/one", "/blog/two", "/shop/one"]
@@ -43,6 +45,15 @@ def test_a_soft_purge_leads_to_revalidation(origin, edge):
     assert edge.request("PURGE", "/blog/one", {"Soft-Purge": "1"}).status == 200
     assert edge.get("/blog/one").text == "/blog/one"
     assert origin.wait_for_requests(2, "/blog/one")[1].headers["If-None-Match"] == '"v1"'
+
+
+def test_each_rule_is_audited(edge):
+    assert edge.request("PURGE", "/", {"Cache-Tag": "one, two", "Soft-Purge": "1"}).status == 200
+    edge.wait_for_log('audit: .*"two"')
+    records = [json.loads(line.partition("audit: ")[2]) for line in edge.log if "audit: " in line]
+    assert [(r["from"], r["action"], r["status"], r["zone"], r["kind"], r["subject"])
+            for r in records] == [("127.0.0.1", "purge-method", 200, "site", "soft-tag", tag)
+                                  for tag in ("one", "two")]
 
 
 def test_other_addresses_may_not_purge(origin, edge):

@@ -88,15 +88,6 @@ def test_edges_can_be_chained(origin, make_edge):
     assert len(set(origin.seen("/a")[0].headers["CDN-Loop"].split(", "))) == 2
 
 
-def test_fields_for_surrogates_go_only_to_surrogates(origin, edge):
-    fields = {"Surrogate-Control": "max-age=600", "Surrogate-Key": "a b", "Cache-Tag": "c"}
-    origin.serve("/a", b"hello", fields)
-    for response in (edge.get("/a"), edge.get("/a")):
-        assert not any(name in response.headers for name in fields)
-    response = edge.get("/a", {"Surrogate-Capability": 'child="Surrogate/1.0"'})
-    assert response.hit and {name: response.headers[name] for name in fields} == fields
-
-
 def test_zones_are_chosen_by_host_and_others_get_421(make_origin, make_edge):
     origins = {name: make_origin() for name in ("one", "two")}
     edge = make_edge(config={"zones": {

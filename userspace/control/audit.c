@@ -11,6 +11,7 @@
 #include "base/log.h"
 #include "base/metrics.h"
 #include "control/access.h"
+#include "edge/purge_notices.h"
 
 #define RECENT_COUNT 20
 
@@ -28,6 +29,16 @@ struct control_audit {
 	json_t *recent;
 	int64_t anonymous_second;
 	unsigned anonymous_count;
+	struct task read_notices;
+	struct wakeup notice_posted;
+};
+
+/* Any of the strings may be NULL. */
+struct attempt {
+	const struct address *client;
+	const char *token, *action;
+	unsigned status;
+	const char *fault_code;
 };
 
 /* Opens `path` unless it is the file already open, which follows both rotation and reloads. */
@@ -49,35 +60,6 @@ static bool follow_file(struct control_audit *audit, const char *path)
 	return true;
 }
 
-struct control_audit *control_audit_open(struct node *node, struct error *error)
-{
-	const char *path = node_facts(node)->config->audit_log;
-	struct control_audit *audit = malloc(sizeof(*audit));
-
-	if (!audit) {
-		error_format(error, "out of memory");
-		return NULL;
-	}
-	*audit = (struct control_audit){ .node = node, .fd = -1, .recent = json_array() };
-	if (path && !follow_file(audit, path)) {
-		error_format(error, "cannot open the audit log %s: %s; correct audit_log", path,
-			     strerror(errno));
-		control_audit_close(audit);
-		return NULL;
-	}
-	return audit;
-}
-
-void control_audit_close(struct control_audit *audit)
-{
-	if (!audit)
-		return;
-	if (audit->fd >= 0)
-		close(audit->fd);
-	json_decref(audit->recent);
-	free(audit);
-}
-
 static void write_record(int fd, const json_t *record)
 {
 	char *line = json_dumps(record, JSON_COMPACT | JSON_ENSURE_ASCII);
@@ -94,20 +76,131 @@ static void write_record(int fd, const json_t *record)
 	free(line);
 }
 
-static json_t *describe_call(const struct control_call *call, unsigned status,
-			     const char *fault_code)
+static json_t *describe_attempt(const struct attempt *attempt)
 {
 	char address[ADDRESS_TEXT_BYTES], moment[sizeof("2000-01-01T00:00:00Z")] = "";
+	const struct address *client = attempt->client;
+	bool local = client->any.sa_family == AF_UNIX;
 	time_t now_s = clock_wall_ms() / 1000;
 	struct tm civil;
 
 	if (gmtime_r(&now_s, &civil))
 		strftime(moment, sizeof(moment), "%FT%TZ", &civil);
-	return json_pack("{ss ss ss* ss* si ss*}", "time", moment, "from",
-			 call->local ? "socket" : address_format_host(&call->client, address).data,
-			 "token", call->token ? call->token->name : NULL, "action",
-			 call->route ? strrchr(call->route->path, '/') + 1 : NULL, "status",
-			 (int)status, "error", fault_code);
+	return json_pack("{ss ss so* ss* ss* si ss*}", "time", moment, "from",
+			 local ? "socket" : address_format_host(client, address).data, "uid",
+			 local ? json_integer(client->local.uid) : NULL, "token", attempt->token,
+			 "action", attempt->action, "status", (int)attempt->status, "error",
+			 attempt->fault_code);
+}
+
+/* A line for each of `subjects`, which may be NULL. */
+static void record_attempt(struct control_audit *audit, const char *path,
+			   const struct attempt *attempt, const json_t *subjects)
+{
+	if (path && !follow_file(audit, path))
+		log_throttled("cannot reopen the audit log %s: %s", path, strerror(errno));
+
+	for (size_t i = 0; i < MAX(json_array_size(subjects), 1); i++) {
+		json_t *record = describe_attempt(attempt);
+
+		json_object_update(record, json_array_get(subjects, i));
+		write_record(path ? audit->fd : -1, record);
+		if (!attempt->fault_code) {
+			json_array_insert(audit->recent, 0, record);
+			json_array_remove(audit->recent, RECENT_COUNT);
+		}
+		json_decref(record);
+	}
+}
+
+json_t *control_audit_subject(struct slice zone, const char *kind, struct slice text)
+{
+	return json_pack("{so* ss so}", "zone", zone.length ? control_json_text(zone) : NULL,
+			 "kind", kind, "subject", control_json_text(text));
+}
+
+const char *control_audit_purge_kind(const struct purge_rule *rule)
+{
+	static const char *const names[][2] = {
+#define X(id, name) { name, "soft-" name },
+		PURGE_KINDS(X)
+#undef X
+	};
+
+	return names[rule->kind][rule->soft];
+}
+
+static void record_notice(struct control_audit *audit, const struct purge_notice *notice)
+{
+	struct sites *sites = node_hold_sites(audit->node);
+	struct attempt attempt = { &notice->client, NULL, "purge-method", notice->status, NULL };
+	json_t *subjects = json_array();
+
+	if (notice->status != 200)
+		attempt.fault_code = notice->status == 499 ? "abandoned" : "failed";
+	for (const struct purge_rule *rule = notice->rules; rule < notice->rules + notice->count;
+	     rule++)
+		json_array_append_new(
+			subjects, control_audit_subject(rule->zone, control_audit_purge_kind(rule),
+							rule->text));
+	record_attempt(audit, sites->config->audit_log, &attempt, subjects);
+	json_decref(subjects);
+	sites_drop(sites);
+}
+
+static bool record_next_notice(struct control_audit *audit)
+{
+	struct purge_notice *notice = purge_notices_take(node_facts(audit->node)->purge_notices);
+
+	if (!notice)
+		return false;
+	record_notice(audit, notice);
+	purge_notice_free(notice);
+	return true;
+}
+
+/* One at a time, so that a flood of them leaves turns for control calls. */
+static void read_notices(struct task *task)
+{
+	if (record_next_notice(CONTAINER_OF(task, struct control_audit, read_notices)))
+		task_schedule(task);
+}
+
+struct control_audit *control_audit_open(struct node *node, struct error *error)
+{
+	const char *path = node_facts(node)->config->audit_log;
+	struct control_audit *audit = malloc(sizeof(*audit));
+
+	if (!audit) {
+		error_format(error, "out of memory");
+		return NULL;
+	}
+	*audit = (struct control_audit){ .node = node, .fd = -1, .recent = json_array() };
+	task_init(&audit->read_notices, read_notices);
+	wakeup_init(&audit->notice_posted, &audit->read_notices);
+	purge_notices_set_reader(node_facts(node)->purge_notices, &audit->notice_posted);
+	if (path && !follow_file(audit, path)) {
+		error_format(error, "cannot open the audit log %s: %s; correct audit_log", path,
+			     strerror(errno));
+		control_audit_close(audit);
+		return NULL;
+	}
+	return audit;
+}
+
+void control_audit_close(struct control_audit *audit)
+{
+	if (!audit)
+		return;
+	purge_notices_set_reader(node_facts(audit->node)->purge_notices, NULL);
+	wakeup_cancel(&audit->notice_posted);
+	task_cancel(&audit->read_notices);
+	while (record_next_notice(audit))
+		continue;
+	if (audit->fd >= 0)
+		close(audit->fd);
+	json_decref(audit->recent);
+	free(audit);
 }
 
 static bool is_over_anonymous_limit(struct control_audit *audit)
@@ -124,7 +217,13 @@ static bool is_over_anonymous_limit(struct control_audit *audit)
 void control_audit_record(struct control_audit *audit, const struct control_call *call,
 			  unsigned status, const char *fault_code)
 {
-	const char *path = call->sites->config->audit_log;
+	const struct attempt attempt = {
+		.client = &call->client,
+		.token = call->token ? call->token->name : NULL,
+		.action = call->route ? strrchr(call->route->path, '/') + 1 : NULL,
+		.status = status,
+		.fault_code = fault_code,
+	};
 	bool refused = status == 401 || status == 403;
 
 	if (!refused && !(call->route && call->route->flags & CONTROL_CHANGES))
@@ -133,20 +232,7 @@ void control_audit_record(struct control_audit *audit, const struct control_call
 	metric_add(&changes, !fault_code);
 	if (!call->local && !call->token && is_over_anonymous_limit(audit))
 		return;
-	if (path && !follow_file(audit, path))
-		log_throttled("cannot reopen the audit log %s: %s", path, strerror(errno));
-
-	for (size_t i = 0; i < MAX(json_array_size(call->subjects), 1); i++) {
-		json_t *record = describe_call(call, status, fault_code);
-
-		json_object_update(record, json_array_get(call->subjects, i));
-		write_record(path ? audit->fd : -1, record);
-		if (!fault_code) {
-			json_array_insert(audit->recent, 0, record);
-			json_array_remove(audit->recent, RECENT_COUNT);
-		}
-		json_decref(record);
-	}
+	record_attempt(audit, call->sites->config->audit_log, &attempt, call->subjects);
 }
 
 json_t *control_audit_recent(const struct control_audit *audit, const struct control_call *call)

@@ -1,6 +1,6 @@
 /*
- * The audit log: a JSON line for each thing that a call changed or tried to change, and for each
- * refused call. It goes to the configured file, or else to standard error.
+ * The audit log: a JSON line for each thing that a call or a PURGE request changed or tried to
+ * change, and for each refused call. It goes to the configured file, or else to standard error.
  */
 #pragma once
 
@@ -13,6 +13,10 @@ struct control_audit *control_audit_open(struct node *node, struct error *error)
 
 /* NULL is ignored. */
 void control_audit_close(struct control_audit *audit);
+
+/* The members of a line that say what was acted on, as control_call_note() takes them. */
+json_t *control_audit_subject(struct slice zone, const char *kind, struct slice text);
+const char *control_audit_purge_kind(const struct purge_rule *rule);
 
 /* For every call, as it concludes. `fault_code` is NULL for a success. */
 void control_audit_record(struct control_audit *audit, const struct control_call *call,

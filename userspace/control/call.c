@@ -102,10 +102,7 @@ void control_call_note(struct control_call *call, struct slice zone, const char 
 {
 	if (!call->subjects)
 		call->subjects = json_array();
-	json_array_append_new(call->subjects,
-			      json_pack("{so* ss so}", "zone",
-					zone.length ? control_json_text(zone) : NULL, "kind", kind,
-					"subject", control_json_text(text)));
+	json_array_append_new(call->subjects, control_audit_subject(zone, kind, text));
 }
 
 static void respond(struct control_call *call, unsigned status, const char *type, struct body *body,

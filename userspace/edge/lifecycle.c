@@ -119,16 +119,15 @@ static bool open_store(struct node *node, struct error *error)
 
 static void find_lacks(struct node *node)
 {
-	uint64_t descriptors = process_descriptor_limit();
 	struct error reason;
 
 	if (node->tls && !tls_kernel_is_available(&reason))
 		node_note_lack(node, "no kTLS, so TLS is encrypted in user space: %s", reason.text);
-	if (descriptors < node->config->max_connections)
+	if (node->affordable_connections < node->config->max_connections)
 		node_note_lack(node,
-			       "only %" PRIu64 " descriptors for max_connections of %u; raise the "
+			       "only %" PRIu64 " descriptors, so max_connections is %u; raise the "
 			       "hard limit (ulimit -Hn, or LimitNOFILE)",
-			       descriptors, node->config->max_connections);
+			       process_descriptor_limit(), node->affordable_connections);
 }
 
 struct node *node_open(const struct config_flags *flags, struct error *error)
@@ -140,6 +139,10 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 		return NULL;
 	}
 	node->flags = *flags;
+	/* The rest is for origins, peers and files. */
+	node->affordable_connections = MIN(process_descriptor_limit(), UINT_MAX) / 8 * 7;
+	purge_notices_init(&node->purge_notices);
+	node->facts.purge_notices = &node->purge_notices;
 	node->facts.started_wall_ms = clock_wall_ms();
 	pthread_mutex_init(&node->reload_lock, NULL);
 	pthread_mutex_init(&node->sites_lock, NULL);
@@ -304,6 +307,7 @@ void node_close(struct node *node)
 	sites_drop(node->sites);
 	opener_stop(node->opener);
 	config_drop(node->config);
+	purge_notices_release(&node->purge_notices);
 	pthread_mutex_destroy(&node->reload_lock);
 	pthread_mutex_destroy(&node->sites_lock);
 	free(node);

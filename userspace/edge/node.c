@@ -13,6 +13,8 @@
 #include "edge/settings.h"
 #include "edge/worker.h"
 
+#define DEFAULT_MAX_CONNECTIONS 65536U
+
 METRIC_COUNTER(reloads_applied, "ringside_reloads_total", "result=\"applied\"",
 	       "Reloads of the configuration.");
 METRIC_COUNTER(reloads_failed, "ringside_reloads_total", "result=\"failed\"",
@@ -21,6 +23,12 @@ METRIC_COUNTER(reloads_failed, "ringside_reloads_total", "result=\"failed\"",
 const struct node_facts *node_facts(const struct node *node)
 {
 	return &node->facts;
+}
+
+unsigned node_max_connections(const struct node *node, const struct config *config)
+{
+	return MIN(config->max_connections ?: DEFAULT_MAX_CONNECTIONS,
+		   node->affordable_connections);
 }
 
 void node_note_lack(struct node *node, const char *format, ...)

@@ -14,6 +14,7 @@ struct node_facts {
 	const struct config *config; /* as at the start; node_hold_sites() has the current zones */
 	struct store *store;
 	struct purge_log *purges;
+	struct purge_notices *purge_notices;
 	struct cache *cache;
 	struct cluster *cluster; /* NULL on a single node */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */

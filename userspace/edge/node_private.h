@@ -8,6 +8,7 @@
 #include "edge/forward.h"
 #include "edge/node.h"
 #include "edge/process.h"
+#include "edge/purge_notices.h"
 #include "edge/state.h"
 
 #define NODE_MAX_LACKS 8
@@ -21,12 +22,14 @@ struct node {
 
 	struct config_flags flags;
 	struct config *config; /* as at the start */
+	unsigned affordable_connections; /* by the descriptor limit */
 	struct process_user user;
 	struct opener *opener; /* NULL unless root is dropped */
 	struct state state;
 	struct endpoints endpoints;
 	struct tls_server *tls; /* NULL without a TLS listener */
 	struct offload *offload;
+	struct purge_notices purge_notices;
 	struct error lacks[NODE_MAX_LACKS];
 	const char *lack_texts[NODE_MAX_LACKS];
 
@@ -41,6 +44,9 @@ struct node {
 	struct sites *sites;
 	struct list replaced_sites;
 };
+
+/* Over all workers. */
+unsigned node_max_connections(const struct node *node, const struct config *config);
 
 /* Adds a sentence to `facts.lacks`, while the node opens or starts. */
 void node_note_lack(struct node *node, const char *format, ...) PRINTF_LIKE(2, 3);

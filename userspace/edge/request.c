@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/metrics.h"
+#include "edge/proxies.h"
 #include "edge/purge_method.h"
 #include "edge/worker.h"
 #include "http/reply.h"
@@ -31,6 +32,7 @@ struct request {
 
 struct pending_purge {
 	struct request *request;
+	struct purge_rules rules;
 	struct purge_request submission;
 	struct task done;
 };
@@ -113,6 +115,14 @@ static enum progress reply_with_methods(struct request *request, unsigned status
 	return reply_with(request, status, detail, text, &fields);
 }
 
+static enum progress identify_client(struct request *request)
+{
+	if (proxies_identify_client(&request->lease->sites->config->trusted_proxies,
+				    request->exchange))
+		return NEXT_STEP;
+	return reply(request, 400, "bad-forwarded-for", "X-Forwarded-For must list addresses");
+}
+
 static enum progress find_site(struct request *request)
 {
 	request->site = sites_find_by_host(request->lease->sites, request->exchange->request.host);
@@ -160,6 +170,7 @@ static enum progress start_purge(struct request *request)
 		return reply(request, 400, "purge-failed", problem);
 	request->purge = purge;
 	purge->request = request;
+	purge->rules = rules;
 	task_init(&purge->done, answer_purge);
 	purge_log_submit(request->worker->node->facts.purges, &purge->submission, rules.items,
 			 rules.count, &purge->done);
@@ -232,7 +243,7 @@ static enum progress ask_cache(struct request *request)
 }
 
 static enum progress (*const steps[])(struct request *request) = {
-	find_site, check_method, admit, check_hops, ask_cache,
+	identify_client, find_site, check_method, admit, check_hops, ask_cache,
 };
 
 void request_start(struct http_handler *handler, struct http_exchange *exchange)
@@ -308,6 +319,9 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 	account(request, complete);
 	pacer_stop(request->pacer);
 	if (request->purge) {
+		purge_notices_post(&request->worker->node->purge_notices, exchange->client,
+				   request->sample.status, request->purge->rules.items,
+				   request->purge->rules.count);
 		purge_request_abandon(&request->purge->submission);
 		task_cancel(&request->purge->done);
 	}

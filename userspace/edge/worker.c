@@ -23,7 +23,9 @@ static struct http_server_options server_options(const struct worker *worker)
 		.head_timeout_ms = config->client_timeouts.head_ms,
 		.idle_timeout_ms = config->client_timeouts.idle_ms,
 		.progress_timeout_ms = config->client_timeouts.send_ms,
-		.max_connections = align_up(config->max_connections, worker_count) / worker_count,
+		.max_connections =
+			align_up(node_max_connections(worker->node, config), worker_count) /
+			worker_count,
 		.start_http2 = http2_start,
 	};
 }

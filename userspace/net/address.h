@@ -8,12 +8,15 @@
 
 #define ADDRESS_TEXT_BYTES (INET6_ADDRSTRLEN + sizeof("[]:65535"))
 
-/* The peer of a Unix socket has the family AF_UNIX and nothing else. */
 struct address {
 	union {
 		struct sockaddr any;
 		struct sockaddr_in v4;
 		struct sockaddr_in6 v6;
+		struct {
+			sa_family_t family; /* AF_UNIX */
+			uid_t uid;
+		} local; /* the peer of a Unix socket */
 	};
 };
 

@@ -173,6 +173,14 @@ static int shed_one(struct listener *listener)
 	return code;
 }
 
+static uid_t peer_uid(int fd)
+{
+	struct ucred credentials = { .uid = (uid_t)-1 };
+
+	getsockopt(fd, SOL_SOCKET, SO_PEERCRED, &credentials, &(socklen_t){ sizeof(credentials) });
+	return credentials.uid;
+}
+
 /* Returns 0 if more may be waiting, or the errno that stopped it. */
 static int accept_some(struct listener *listener, unsigned limit)
 {
@@ -184,6 +192,8 @@ static int accept_some(struct listener *listener, unsigned limit)
 		int fd = accept4(listener->fd, &peer.any, &size, SOCKET_FLAGS);
 
 		code = fd < 0 ? errno : 0;
+		if (fd >= 0 && peer.any.sa_family == AF_UNIX)
+			peer.local.uid = peer_uid(fd);
 		if (fd >= 0)
 			listener->accepted(listener->context, fd, &peer);
 		else if (code == EMFILE || code == ENFILE)

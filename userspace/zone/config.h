@@ -79,7 +79,8 @@ struct config {
 	bool overwrite_store;
 	uint64_t hot_table_bytes; /* 0: the node chooses */
 	uint64_t fill_memory_bytes;
-	unsigned max_connections;
+	unsigned max_connections; /* 0: the node chooses */
+	struct cidr_list trusted_proxies;
 	struct config_client_timeouts client_timeouts;
 	int64_t shutdown_timeout_ms;
 	struct config_access_log access_log;

@@ -226,7 +226,9 @@ static const struct key node_keys[] = {
 	KEY(config, "fill_memory", fill_memory_bytes, size_value,
 	    "memory for bodies on their way in", .fallback = "256MiB", .min = MIB),
 	KEY(config, "max_connections", max_connections, number_value,
-	    "client connections, over all workers", .fallback = "65536", .min = 1),
+	    "client connections, over all workers", .min = 1),
+	KEY(config, "trusted_proxies", trusted_proxies, network_value,
+	    "the balancers and caches whose X-Forwarded-For is believed", .flags = KEY_LIST),
 	KEY(config, "client_timeouts", client_timeouts, timeout_section,
 	    "how long a client may take", .fallback = "{}"),
 	KEY(config, "shutdown_timeout", shutdown_timeout_ms, duration_value,
@@ -246,4 +248,12 @@ static const struct key node_keys[] = {
 	{ 0 },
 };
 
-const struct value_type node_section = SECTION(config, node_keys);
+static bool finish_node(struct reader *reader, const struct document_node *node, void *value)
+{
+	(void)reader;
+	(void)node;
+	cidr_list_prepare(&((struct config *)value)->trusted_proxies);
+	return true;
+}
+
+const struct value_type node_section = SECTION(config, node_keys, .finish = finish_node);

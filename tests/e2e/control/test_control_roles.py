@@ -1,4 +1,5 @@
 """The admin listener: tokens, roles, zones, and the audit log."""
+import os
 import re
 
 from harness import Client, Gate, RawClient, certificate, ringside
@@ -149,7 +150,7 @@ def test_changes_and_refusals_are_audited_and_reads_are_not(hosting):
         {"from": "127.0.0.1", "token": "read", "action": "drain", "status": 403,
          "error": "forbidden"},
         {"from": "127.0.0.1", "action": "metrics", "status": 401, "error": "unauthorized"},
-        {"from": "socket", "action": "drain", "status": 200},
+        {"from": "socket", "uid": os.getuid(), "action": "drain", "status": 200},
     ]
 
 
