@@ -40,6 +40,10 @@ def top(hosting, scratch):
         terminal.keys(shlex.join(map(str, command)), "Enter")
         terminal.wait_for("q quits")
         yield terminal
+        # A hang-up during LeakSanitizer's check at exit would leave the process spinning.
+        if "q quits" in terminal.screen():
+            terminal.keys("q")
+            terminal.wait_for("^prompt>$")
     finally:
         terminal.tmux("kill-server")
 
