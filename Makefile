@@ -132,10 +132,13 @@ build/generated/version.h: FORCE
 run: build/ringside setup-run
 	@exec $(PYTHON) tests/demo.py $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(LISTEN),--listen '$(LISTEN)')
 
+build/man/ringside.yaml.5: docs/man/ringside.yaml.awk docs/configuration.md $(wildcard docs/*.md)
+	$(call step,MAN) awk -f $^ >$@
+
 SHARE = $(DESTDIR)$(PREFIX)/share
-install: build/ringside
+install: build/ringside build/man/ringside.yaml.5
 	install -D -m 755 build/ringside '$(DESTDIR)$(PREFIX)/bin/ringside'
-	for page in docs/man/*.[1-8]; do \
+	for page in docs/man/*.[1-8] build/man/*.[1-8]; do \
 		install -D -m 644 -t '$(SHARE)'/man/man$${page##*.} $$page || exit; done
 	install -D -m 644 image/completion/ringside.bash '$(SHARE)/bash-completion/completions/ringside'
 	install -D -m 644 -t '$(SHARE)/ringside' image/ringside.yaml image/prometheus/alerts.yml

@@ -64,8 +64,8 @@ def test_make_install_gives_a_working_daemon_and_its_files(binary, make_edge, or
     output_of("make", "install", f"DESTDIR={scratch}/staging area", "PREFIX=/opt/cdn")
 
     prefix = scratch / "staging area/opt/cdn"
-    for name in ("man/man1/ringside.1", "bash-completion/completions/ringside",
-                 "ringside/alerts.yml", "doc/ringside/configuration.md"):
+    for name in ("man/man1/ringside.1", "man/man5/ringside.yaml.5", "ringside/alerts.yml",
+                 "bash-completion/completions/ringside", "doc/ringside/configuration.md"):
         assert (prefix / "share" / name).stat().st_size
     assert ringside("check", prefix / "share/ringside/ringside.yaml").returncode == 0
     origin.serve("/a", b"installed")

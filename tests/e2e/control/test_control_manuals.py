@@ -1,10 +1,11 @@
 """The manual pages, the API's reference and bash completion keep up with the program."""
 import re
+import shutil
 import subprocess
 
 import pytest
 
-from harness import BINARY, ROOT, ringside, tool
+from harness import BINARY, ROOT, certificate, ringside, tool
 
 pytestmark = pytest.mark.release_only
 
@@ -17,7 +18,7 @@ def options_of(command):
 
 def render(page):
     result = subprocess.run([tool("groff"), "-man", "-ww", "-Tascii", "-P-cbou", "-rHY=0",
-                             ROOT / "docs/man" / page], capture_output=True, text=True, check=True)
+                             page], capture_output=True, text=True, check=True)
     assert not result.stderr
     return result.stdout
 
@@ -41,17 +42,27 @@ def test_every_route_is_documented_with_its_role_and_parameters(edge):
 
 
 def test_the_manual_page_has_every_command_with_its_options():
-    sections = dict(re.findall(r"^   ringside (\w+)(.*?)(?=^ {0,3}\S)", render("ringside.1"),
-                               re.M | re.S))
+    sections = dict(re.findall(r"^   ringside (\w+)(.*?)(?=^ {0,3}\S)",
+                               render(ROOT / "docs/man/ringside.1"), re.M | re.S))
     assert sorted(sections) == sorted(COMMANDS)
     for command in COMMANDS:
         listed = set(re.findall(r"^ {7}(--[\w-]+)", sections[command], re.M))
         assert listed == options_of(command) - {"--help", "--control"}, command
 
 
-def test_the_example_in_the_configurations_manual_page_is_valid(scratch):
-    example = re.search(r"^EXAMPLE\n(.*?)^\S", render("ringside.yaml.5"), re.M | re.S)[1]
+def test_the_configurations_manual_page_has_every_key_and_a_valid_example(scratch):
+    pages = sorted(ROOT.glob("docs/*.md"), key=lambda page: page.name != "configuration.md")
+    (scratch / "page.5").write_bytes(subprocess.check_output(
+        ["awk", "-f", ROOT / "docs/man/ringside.yaml.awk", *pages]))
+    manual = render(scratch / "page.5")
+    tables = re.findall(r"^\| key \|.*\n(?:\|.*\n)+", "".join(p.read_text() for p in pages), re.M)
+    keys = re.findall(r"^\| `(.+?)` \|", "".join(tables), re.M)
+    assert len(keys) > 100 and set(keys) <= set(re.findall(r"^ {7}(\S+)", manual, re.M))
+
+    example = re.search(r"^ {14}listen:.*?\n\n", manual, re.M | re.S)[0]
     (scratch / "example.yaml").write_text(example)
+    for source, name in zip(certificate("shop.example.com"), ("shop.pem", "shop.key")):
+        shutil.copy(source, scratch / name)
     assert ringside("check", scratch / "example.yaml").returncode == 0
 
 
