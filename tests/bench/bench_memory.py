@@ -39,7 +39,7 @@ def cached_downloads(settings, origin):
 
 
 def idle_connections(settings, origin):
-    most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] - 500
+    most = resource.getrlimit(resource.RLIMIT_NOFILE)[0] // 8 * 7 - 100  # as max_connections is
     path = origin.offer(1024) + "page"
     for protocol, title, count in ("http1", "plaintext", 50_000), ("tls", "TLS", 5_000):
         count = min(settings.scale(count, 200), most)
