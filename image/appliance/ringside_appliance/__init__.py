@@ -1,0 +1,1 @@
+"""What makes Debian and Ringside an appliance: set-up, disks, updates and the console."""
