@@ -18,6 +18,7 @@
 	X(resume) \
 	X(readmit) \
 	X(cluster) \
+	X(zone) \
 	X(store) \
 	X(sign)
 /* clang-format on */

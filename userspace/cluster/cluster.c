@@ -1,15 +1,15 @@
-#include <errno.h>
 #include <stdlib.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "cluster/authority.h"
 #include "cluster/cluster_private.h"
 #include "cluster/record.h"
 #include "zone/schema.h"
 
-#define START_WAIT_MS 3000
+#define START_WAIT_MS 1000 /* beyond what one silent endpoint takes */
 
 static bool read_files(struct cluster *cluster, const struct config_flags *flags,
 		       struct error *error)
@@ -186,25 +186,18 @@ struct cluster *cluster_create(const struct config_cluster *settings,
 	return NULL;
 }
 
-bool cluster_wait_for_change(struct cluster *cluster, int64_t until_ms)
-{
-	struct timespec until = { until_ms / 1000, until_ms % 1000 * 1000000 };
-
-	return pthread_cond_clockwait(&cluster->changed, &cluster->lock, CLOCK_MONOTONIC, &until) !=
-	       ETIMEDOUT;
-}
-
 bool cluster_start(struct cluster *cluster, struct error *error)
 {
-	int64_t deadline_ms = clock_monotonic_ms() + START_WAIT_MS;
+	int64_t deadline_ms =
+		clock_monotonic_ms() + cluster->etcd_options.timeout_ms + START_WAIT_MS;
 
-	cluster->keeper_started = cluster_thread_start(&cluster->keeper, "cluster-lease",
-						       registration_keep, cluster, error);
+	cluster->keeper_started =
+		thread_start(&cluster->keeper, "cluster-lease", registration_keep, cluster, error);
 	if (!cluster->keeper_started)
 		return false;
 	pthread_mutex_lock(&cluster->lock);
 	while (!cluster->lease.id && !*cluster->problem.text &&
-	       cluster_wait_for_change(cluster, deadline_ms))
+	       thread_wait_until(&cluster->changed, &cluster->lock, deadline_ms))
 		continue;
 	*error = cluster->problem;
 
@@ -212,7 +205,7 @@ bool cluster_start(struct cluster *cluster, struct error *error)
 		       follower_start(&cluster->members, "cluster-members", error);
 
 	while (started && cluster->lease.id && cluster->view->self == CLUSTER_NOBODY &&
-	       cluster_wait_for_change(cluster, deadline_ms))
+	       thread_wait_until(&cluster->changed, &cluster->lock, deadline_ms))
 		continue;
 	pthread_mutex_unlock(&cluster->lock);
 	return started;

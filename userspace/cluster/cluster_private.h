@@ -53,9 +53,6 @@ void *registration_keep(void *cluster);
 /* After that thread has ended. */
 void registration_give_up(struct cluster *cluster);
 
-/* With `lock` held. False once the time has come. */
-bool cluster_wait_for_change(struct cluster *cluster, int64_t until_ms);
-
 /* Reads all records, and gives the number of `members` that were filled; or -1. */
 int cluster_read_members(struct etcd *etcd, struct member members[CLUSTER_MAX_MEMBERS],
 			 struct etcd_result *result, struct error *error);

@@ -1,26 +1,8 @@
 #include "cluster/follower.h"
 
-#include <signal.h>
+#include "base/thread.h"
 
 #define RETRY_MS 500
-
-bool cluster_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
-			  struct error *error)
-{
-	sigset_t all, previous;
-
-	sigfillset(&all);
-	pthread_sigmask(SIG_SETMASK, &all, &previous);
-
-	int code = pthread_create(thread, NULL, run, argument);
-
-	pthread_sigmask(SIG_SETMASK, &previous, NULL);
-	if (code)
-		return error_set(error, "cannot start a thread: %s; raise the limit on processes",
-				 strerror(code));
-	pthread_setname_np(*thread, name);
-	return true;
-}
 
 static bool read_again(struct follower *follower)
 {
@@ -66,7 +48,7 @@ static void *follow(void *argument)
 
 bool follower_start(struct follower *follower, const char *name, struct error *error)
 {
-	follower->started = cluster_thread_start(&follower->thread, name, follow, follower, error);
+	follower->started = thread_start(&follower->thread, name, follow, follower, error);
 	return follower->started;
 }
 

@@ -16,10 +16,6 @@ struct follower {
 	bool started;
 };
 
-/* With all signals blocked. `name` has at most 15 characters. */
-bool cluster_thread_start(pthread_t *thread, const char *name, void *(*run)(void *), void *argument,
-			  struct error *error);
-
 bool follower_start(struct follower *follower, const char *name, struct error *error);
 
 /* Harmless on one that does not run. */

@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "base/metrics.h"
 #include "base/random.h"
+#include "base/thread.h"
 #include "cluster/cluster_private.h"
 #include "cluster/record.h"
 
@@ -239,7 +240,7 @@ void *registration_keep(void *argument)
 		if (!cluster->leaving)
 			note_outcome(cluster, &problem, is_taken);
 		while (!cluster->leaving && !(well && cluster->own_is_unpublished) &&
-		       cluster_wait_for_change(cluster, due_ms))
+		       thread_wait_until(&cluster->changed, &cluster->lock, due_ms))
 			continue;
 	}
 	pthread_mutex_unlock(&cluster->lock);

@@ -23,6 +23,7 @@ struct control_section {
 /* clang-format off */
 #define CONTROL_SECTIONS(X) \
 	X(cluster) \
+	X(published) \
 	/* end */
 /* clang-format on */
 

@@ -109,14 +109,14 @@ static bool reload(struct node *node, struct node_reload_report *report, struct 
 {
 	struct config *config = config_load(&node->flags, error);
 
-	if (!config || !node_apply(node, config, error)) {
+	if (!config || !node_apply_file(node, config, error)) {
 		config_drop(config);
 		metric_add(&reloads_failed, 1);
 		log_line("reload failed, so the running configuration stays: %s", error->text);
 		return false;
 	}
 	report->generation = node->sites->generation;
-	report->zone_count = config->zones.count;
+	report->zone_count = node->sites->count;
 	settings_needing_restart(node->config, config, report->needs_restart,
 				 sizeof(report->needs_restart));
 	config_drop(config);

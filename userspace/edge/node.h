@@ -17,6 +17,7 @@ struct node_facts {
 	struct purge_notices *purge_notices;
 	struct cache *cache;
 	struct cluster *cluster; /* NULL on a single node */
+	struct cluster_zones *zones; /* likewise */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;

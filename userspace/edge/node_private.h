@@ -40,6 +40,8 @@ struct node {
 	struct wakeup drained;
 
 	pthread_mutex_t reload_lock;
+	struct json_t
+		*published; /* the cluster's zones that are in use, or NULL; under that lock */
 	pthread_mutex_t sites_lock; /* over the next two, and never held for long */
 	struct sites *sites;
 	struct list replaced_sites;
@@ -56,6 +58,9 @@ void node_poke_workers(struct node *node);
 
 /* Builds and publishes the next generation of sites and certificates, or changes nothing. */
 bool node_apply(struct node *node, struct config *config, struct error *error);
+
+/* The same for a reloaded file, with the published zones added. */
+bool node_apply_file(struct node *node, struct config *file, struct error *error);
 
 /* Frees the replaced generations that nothing uses, so that no worker has to. */
 void node_free_replaced_sites(struct node *node);

@@ -32,6 +32,7 @@ struct node_part {
 /* X(name) stands for `name_part`. */
 /* clang-format off */
 #define NODE_PARTS(X) \
+	X(published) \
 	X(cluster) \
 	/* end */
 /* clang-format on */

@@ -158,13 +158,19 @@ static bool apply_flags(struct reader *reader, struct config *config)
 	return ok;
 }
 
+static const char *place_of_zone(struct reader *reader, const struct zone *zone)
+{
+	return zone->line ? arena_printf(reader->arena, "on line %u", zone->line).data
+			  : "in the cluster";
+}
+
 static bool index_zone(struct reader *reader, struct config *config, const struct zone *zone)
 {
 	const struct zone *other = host_table_add(&config->names, zone->name, zone);
 
 	if (other)
-		return reader_fail(reader, zone, "zone \"%s\" is already defined on line %u",
-				   zone->name.data, other->line);
+		return reader_fail(reader, zone, "zone \"%s\" is already defined %s",
+				   zone->name.data, place_of_zone(reader, other));
 	for (size_t i = 0; i < zone->hosts.count; i++) {
 		struct slice host = zone->hosts.items[i];
 		bool is_wildcard = slice_starts_with(host, SLICE("*."));
@@ -173,11 +179,20 @@ static bool index_zone(struct reader *reader, struct config *config, const struc
 		if (other && other != zone)
 			return reader_fail(reader, zone,
 					   "zone \"%s\" claims the host \"%s\", which zone \"%s\" "
-					   "on line %u has",
+					   "%s has",
 					   zone->name.data, host.data, other->name.data,
-					   other->line);
+					   place_of_zone(reader, other));
 	}
 	return true;
+}
+
+static bool check_has_zones(struct reader *reader, const struct config *config,
+			    const struct document_node *root)
+{
+	return config->zones.count || config->cluster ||
+	       reader_fail(reader, root, "there is nothing to serve; %s",
+			   config->file ? "add \"zones\", or give --origin URL"
+					: "give --origin URL or --config FILE");
 }
 
 static bool index_zones(struct reader *reader, struct config *config,
@@ -185,10 +200,6 @@ static bool index_zones(struct reader *reader, struct config *config,
 {
 	size_t host_count = 0;
 
-	if (!config->zones.count)
-		return reader_fail(reader, root, "there is nothing to serve; %s",
-				   config->file ? "add \"zones\", or give --origin URL"
-						: "give --origin URL or --config FILE");
 	for (size_t i = 0; i < config->zones.count; i++)
 		host_count += config->zones.items[i].hosts.count;
 	if (!host_table_init(&config->hosts, host_count, reader->arena) ||
@@ -223,6 +234,8 @@ static bool check_token_zones(struct reader *reader, const struct config *config
 			token->zones.items[i] = zone->name;
 			continue;
 		}
+		if (config->cluster) /* it may be published */
+			continue;
 		for (size_t j = 0; j < config->zones.count; j++)
 			suggestion_consider(&suggestion, config->zones.items[j].name.data);
 		if (suggestion.best)
@@ -372,8 +385,9 @@ static struct config *build(const struct config_flags *flags, const struct docum
 		config->file = arena_copy(reader.arena, slice_from_string(flags->file)).data;
 	if ((!flags->file || find_directory(&reader)) &&
 	    schema_read(&reader, &node_section, root, config) && apply_flags(&reader, config) &&
-	    index_zones(&reader, config, root) && finish_admin(&reader, config, root) &&
-	    check_listeners(&reader, config, root) && check_stores(&reader, config, root) &&
+	    check_has_zones(&reader, config, root) && index_zones(&reader, config, root) &&
+	    finish_admin(&reader, config, root) && check_listeners(&reader, config, root) &&
+	    check_stores(&reader, config, root) &&
 	    (!reader.arena->overflowed || reader_fail(&reader, root, "out of memory")))
 		return config;
 	config_drop(config);
@@ -426,6 +440,39 @@ struct config *config_load(const struct config_flags *flags, struct error *error
 	return config;
 }
 
+struct config *config_extend(struct config *base, const struct config_flags *flags,
+			     bool (*add)(struct reader *reader, struct config *config),
+			     void *context, struct error *error)
+{
+	struct config *config = create(error);
+
+	if (!config)
+		return NULL;
+
+	struct reader reader = {
+		.flags = flags,
+		.memory = config->memory,
+		.arena = &config->memory->arena,
+		.error = error,
+		.context = context,
+	};
+
+	if (base) {
+		/* All but the count of references, which other threads change. */
+		size_t start = offsetof(struct config, file);
+
+		memcpy((char *)config + start, (char *)base + start, sizeof(*base) - start);
+		config->memory = reader.memory;
+		config->base = config_hold(base);
+	}
+	if (add(&reader, config) && index_zones(&reader, config, &nowhere) &&
+	    (!reader.arena->overflowed || error_set(error, "out of memory")))
+		return config;
+	config_drop(config);
+	return NULL;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): a base has no base */
 void config_drop(struct config *config)
 {
 	if (!config || !refcount_drop(&config->references))
@@ -433,6 +480,7 @@ void config_drop(struct config *config)
 	public_keys_free(config->memory->public_keys);
 	arena_release(&config->memory->arena);
 	free(config->memory);
+	config_drop(config->base);
 	free(config);
 }
 

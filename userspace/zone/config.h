@@ -90,11 +90,12 @@ struct config {
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
 	struct config_cluster *cluster; /* NULL on a single node */
-	LIST_OF(struct zone) zones; /* in the file's order; never empty */
+	LIST_OF(struct zone) zones; /* in the file's order; empty only in a cluster */
 
 	struct host_table hosts, names;
 	bool has_tokens;
 	struct config_memory *memory;
+	struct config *base; /* the one that this extends, whose zones come first; or NULL */
 };
 
 /* The command line of `serve`, unparsed. Whatever is given replaces the file's setting. */
@@ -121,6 +122,16 @@ struct config *config_load(const struct config_flags *flags, struct error *error
 /* The same, with `text` standing for the contents of `flags->file`. */
 struct config *config_parse(const struct config_flags *flags, struct slice text,
 			    struct error *error);
+
+struct reader;
+
+/*
+ * A copy of `base`, or with NULL an empty configuration, whose zones `add` replaces with a longer
+ * list. Its reader has `flags` and `context`.
+ */
+struct config *config_extend(struct config *base, const struct config_flags *flags,
+			     bool (*add)(struct reader *reader, struct config *config),
+			     void *context, struct error *error);
 
 static inline struct config *config_hold(struct config *config)
 {

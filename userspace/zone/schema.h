@@ -22,6 +22,11 @@ struct reader {
 	const struct key *key; /* the one being read, or NULL */
 	const char *flag; /* the one being read, or NULL */
 	struct error *error;
+
+	/* If set, it is told of each path, and may replace it. */
+	bool (*place_file)(struct reader *reader, const struct document_node *node,
+			   const char **path);
+	void *context;
 };
 
 struct value_type {

@@ -114,7 +114,7 @@ static bool read_path(struct reader *reader, const struct document_node *node, v
 		return reader_fail(reader, node, "~ is not expanded; write the whole path");
 	if (reader->directory && **path != '/')
 		*path = arena_printf(reader->arena, "%s/%s", reader->directory, *path).data;
-	return true;
+	return !reader->place_file || reader->place_file(reader, node, path);
 }
 
 bool value_check_token(struct reader *reader, const struct document_node *node, struct slice text)
