@@ -1,6 +1,7 @@
 # make            build/ringside, optimised and hardened
 # make run        serve a demo origin on loopback; ORIGIN=URL fronts a real one
 # make install    PREFIX=/usr/local DESTDIR=
+# make deb        a Debian package; make image, update and run-image: see docs/appliance.md
 # make test       everything; docs/testing.md lists the parts
 # make lint       FILES="..." checks only those
 # make bench      ARGS="NAME..." runs only those
@@ -143,6 +144,9 @@ install: build/ringside build/man/ringside.yaml.5
 	install -D -m 644 image/completion/ringside.bash '$(SHARE)/bash-completion/completions/ringside'
 	install -D -m 644 -t '$(SHARE)/ringside' image/ringside.yaml image/prometheus/alerts.yml
 	install -D -m 644 -t '$(SHARE)/doc/ringside' README.md LICENSE docs/*.md
+	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/lib/systemd/system' image/systemd/*.service
+	install -D -m 644 image/systemd/sysusers.conf '$(DESTDIR)$(PREFIX)/lib/sysusers.d/ringside.conf'
+	install -D -m 644 image/systemd/modules.conf '$(DESTDIR)$(PREFIX)/lib/modules-load.d/ringside.conf'
 
 # ---- Tests ----
 

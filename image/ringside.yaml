@@ -11,7 +11,7 @@ listen: ["0.0.0.0:80", "[::]:80"]
 # certificates: {chain: /etc/ringside/chain.pem, key: /etc/ringside/key.pem}
 
 # The user to become once the ports and stores are open.
-# user: ringside
+user: ringside
 
 # One entry for each disk: a file, which is made at this size, or a whole device.
 stores:

@@ -22,7 +22,7 @@ setup() {
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
 		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
-			python3-selenium python3-jwt python3-cryptography python3-fusepy
+			python3-selenium python3-jwt python3-cryptography python3-fusepy openssh-client fdisk
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
 	vm)
@@ -32,6 +32,13 @@ setup() {
 	cluster)
 		need iproute2 util-linux
 		for group in pytest etcd nftables; do setup $group; done
+		;;
+	deb) need dpkg-dev ;;
+	image) need mmdebstrap squashfs-tools mtools fdisk xz-utils zstd openssh-client ;;
+	boot) need qemu-system-x86 ovmf busybox-static python3 ;;
+	image-test)
+		need lintian iproute2 git procps
+		for group in pytest image boot; do setup $group; done
 		;;
 	conformance)
 		need iproute2
