@@ -99,7 +99,13 @@ class Edge:
     def start(self):
         """Returns itself, when the daemon is ready."""
         self._spawn()
-        self.wait_for_log(r"^ringside: ready$")
+        try:
+            self.wait_for_log(r"^ringside: ready$")
+        except AssertionError:
+            self.process.kill()
+            self.process.wait()
+            self.process = None  # so that teardown does not report it again
+            raise
         found = re.findall(r"^ringside: listening on (\w+)://\[?(\S+?)\]?:(\d+)$",
                            "\n".join(self.log), re.MULTILINE)
         self.listeners = [(scheme, host, int(port)) for scheme, host, port in found]

@@ -6,7 +6,7 @@ import pytest
 from harness import MIB, Cut, Gate, Seeded, authority, wait_until
 from harness.seeded import check_bytes
 from harness.wire import format_chunk, pieces
-from origin_support import fronting
+from harness.fronting import fronting
 
 UPGRADE = ("GET /socket HTTP/1.1\r\nHost: a\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
            "Sec-WebSocket-Key: dGhlIHNhbXBsZSBub25jZQ==\r\nSec-WebSocket-Version: 13\r\n\r\n")

@@ -9,7 +9,7 @@ import hpack
 import pytest
 
 from harness import KIB, MIB, PATIENCE_S, Cut, Gate, Seeded, authority, tool, wait_until
-from origin_support import NO_STORE, fronting
+from harness.fronting import NO_STORE, fronting
 
 DATA, HEADERS, PRIORITY, RST_STREAM, SETTINGS, _, PING, GOAWAY, WINDOW_UPDATE, CONTINUATION = \
     range(10)

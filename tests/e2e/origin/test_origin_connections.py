@@ -8,7 +8,7 @@ import pytest
 
 from harness import MIB, Cut, Gate, Seeded, authority, certificate, concurrently, wait_until
 from harness.dns import NameServer
-from origin_support import NO_STORE, failure, fronting
+from harness.fronting import NO_STORE, failure, fronting
 
 EMPTY_HEAD = b"HTTP/1.1 200 OK\r\nCache-Control: no-store\r\n"
 

@@ -2,7 +2,7 @@
 import pytest
 
 from harness import KIB, MIB, Cut, Gate, Seeded, free_port, wait_until
-from origin_support import NO_STORE, failure, fronting
+from harness.fronting import NO_STORE, failure, fronting
 
 
 def dead_url():
