@@ -200,9 +200,10 @@ bool cluster_start(struct cluster *cluster, struct error *error)
 	       thread_wait_until(&cluster->changed, &cluster->lock, deadline_ms))
 		continue;
 	*error = cluster->problem;
+	cluster->is_running = !cluster->name_is_taken;
 
-	bool started = !cluster->name_is_taken &&
-		       follower_start(&cluster->members, "cluster-members", error);
+	bool started =
+		cluster->is_running && follower_start(&cluster->members, "cluster-members", error);
 
 	while (started && cluster->lease.id && cluster->view->self == CLUSTER_NOBODY &&
 	       thread_wait_until(&cluster->changed, &cluster->lock, deadline_ms))

@@ -45,10 +45,11 @@ struct cluster {
 	struct cluster_lease lease;
 	struct error problem; /* empty if the last attempt worked */
 	bool name_is_taken, leaving;
+	bool is_running; /* before that, cluster_start() reports a name that is taken */
 };
 
-/* The thread that registers this node and renews its lease, until `leaving`. */
-void *registration_keep(void *cluster);
+/* The thread, given the cluster, that registers this node and renews its lease until `leaving`. */
+void *registration_keep(void *argument);
 
 /* After that thread has ended. */
 void registration_give_up(struct cluster *cluster);

@@ -205,7 +205,8 @@ static void note_outcome(struct cluster *cluster, const struct error *problem, b
 {
 	bool was_well = !*cluster->problem.text, is_well = !*problem->text;
 
-	if (!is_well && (was_well || is_taken != cluster->name_is_taken))
+	if (!is_well && (was_well || is_taken != cluster->name_is_taken) &&
+	    (!is_taken || cluster->is_running))
 		log_line("out of touch with the cluster: %s", problem->text);
 	else if (is_well && !was_well)
 		log_line("in touch with the cluster again");

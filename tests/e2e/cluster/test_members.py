@@ -56,7 +56,7 @@ def test_a_name_is_refused_to_a_second_node_but_not_to_its_own_after_a_crash(mak
     a = cluster["a"]
 
     refusal = cluster.add_node("a", start=False).fail_to_start()
-    assert f'the node at {a.host.address}:7443 has the name "a" too' in refusal
+    assert refusal.count(f'the node at {a.host.address}:7443 has the name "a" too') == 1
     a.kill()
     a.start()
     cluster.wait_for_members()
