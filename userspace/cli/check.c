@@ -1,14 +1,26 @@
 /* `ringside check`: whether a configuration would start, short of its sockets and stores. */
 #include "cli/commands.h"
+#include "cluster/cluster.h"
 #include "edge/sites.h"
 #include "zone/config.h"
+
+static bool check_cluster(const struct config *config, const struct config_flags *flags,
+			  struct error *error)
+{
+	struct cluster *cluster =
+		config->cluster ? cluster_create(config->cluster, flags, error) : NULL;
+	bool ok = cluster || !config->cluster;
+
+	cluster_destroy(cluster);
+	return ok;
+}
 
 static enum cli_status run(const struct cli_arguments *arguments)
 {
 	struct config_flags flags = { .file = arguments->operands[0] };
 	struct error error;
 	struct config *config = config_load(&flags, &error);
-	bool ok = config && sites_check(config, &error);
+	bool ok = config && sites_check(config, &error) && check_cluster(config, &flags, &error);
 
 	if (ok)
 		printf("%s is valid, with %zu %s\n", flags.file, config->zones.count,

@@ -274,6 +274,17 @@ static size_t count_address(const struct address_list *list, const struct addres
 	return count;
 }
 
+static size_t count_peer_address(struct config_cluster *cluster, const struct address *address)
+{
+	if (!cluster)
+		return 0;
+
+	struct address_list plaintext = { cluster->listen_plaintext, !!cluster->listen_plaintext };
+
+	return count_address(&(struct address_list){ &cluster->listen, 1 }, address) +
+	       count_address(&plaintext, address);
+}
+
 /* Workers share their ports, so the kernel would let two listeners split one between them. */
 static bool check_addresses(struct reader *reader, const struct config *config,
 			    const struct address_list *list, const struct document_node *place)
@@ -282,7 +293,8 @@ static bool check_addresses(struct reader *reader, const struct config *config,
 		const struct address *address = &list->items[i];
 		size_t uses = count_address(&config->listen, address) +
 			      count_address(&config->listen_tls, address) +
-			      count_address(&config->admin.listen, address);
+			      count_address(&config->admin.listen, address) +
+			      count_peer_address(config->cluster, address);
 		char text[ADDRESS_TEXT_BYTES];
 
 		if (uses > 1 && address_port(address))
@@ -308,6 +320,10 @@ static bool check_listeners(struct reader *reader, const struct config *config,
 		return reader_fail(reader, tls, "a TLS listener needs %s",
 				   config->file ? "\"certificates\", for the node or for a zone"
 						: "--cert FILE and --key FILE");
+	if (config->cluster &&
+	    !check_addresses(reader, config, &(struct address_list){ &config->cluster->listen, 1 },
+			     place_of(root, "cluster", false)))
+		return false;
 	return check_addresses(reader, config, &config->admin.listen,
 			       place_of(root, "admin", false)) &&
 	       check_addresses(reader, config, &config->listen_tls, tls) &&

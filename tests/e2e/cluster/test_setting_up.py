@@ -1,6 +1,7 @@
 """Certificates, the example configuration and the demo."""
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -49,13 +50,19 @@ def test_a_node_with_the_wrong_certificate_says_so(make_cluster, identity, compl
     assert complaint in node.fail_to_start()
 
 
-def test_the_example_is_valid_and_relays_in_plaintext():
-    assert ringside("check", EXAMPLE).returncode == 0
+def test_the_example_is_valid_and_relays_in_plaintext(scratch):
+    copy = shutil.copy(EXAMPLE, scratch)
+    assert "`ringside cluster certify` makes" in ringside("check", copy).stderr
+
+    ringside("cluster", "certify", scratch / "pki", "edge1")
+
+    assert ringside("check", copy).returncode == 0
     assert yaml.safe_load(EXAMPLE.read_text())["cluster"]["listen_plaintext"]
 
 
 @pytest.mark.parametrize("keys, complaint", [
     ({"listen": "0.0.0.0:7443"}, "at which the other nodes reach this one"),
+    ({"listen": "192.0.2.1:7080"}, "two listeners have the address"),
     ({"node": "Edge 1"}, "is not a name"),
     ({"weight": 0}, "too small"),
     ({"lease": "1s"}, "too small"),
