@@ -88,7 +88,14 @@ groups:
         expr: increase(ringside_purge_failures_total[10m]) > 0
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot journal purges; look at its state directory."
+          summary: "{{ $labels.instance }} cannot record purges; look at its log."
+
+      - alert: RingsidePurgesUnknown
+        expr: ringside_purge_standing{standing="current"} == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is cut off from etcd or its parent; `ringside status` says why."
 
       - alert: RingsideReloadFailed
         expr: increase(ringside_reloads_total{result="failed"}[15m]) > 0

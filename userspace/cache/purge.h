@@ -17,6 +17,10 @@
 
 /* Rules that may wait for the journal at once; more are refused. */
 #define PURGE_MAX_WAITING 65536
+#define PURGE_MAX_WAITING_BYTES (32 * MIB)
+
+/* Of one URL, prefix or tag. */
+#define PURGE_MAX_TEXT_BYTES (64 * KIB)
 
 /* A rule outlasts the fetches that it may cover, unless they run for longer than this. */
 #define PURGE_RETIREMENT_LAG_MS (INT64_C(10) * 60 * 1000)
@@ -145,7 +149,8 @@ unsigned purge_result_status(enum purge_result result);
 struct purge_request {
 	enum purge_result result;
 	uint64_t sequence; /* of its last rule, if it is done */
-	struct error error; /* otherwise; none of its rules is then in force */
+	struct purge_position position; /* likewise: a node that covers it has applied them */
+	struct error error; /* otherwise */
 
 	/* The log's own. */
 	struct purge_log *log;

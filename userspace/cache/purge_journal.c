@@ -55,7 +55,7 @@ struct disk_batch {
 	uint64_t checksum; /* of what follows it, seeded by its offset and the identity */
 	uint64_t count;
 	uint64_t sequence, floor; /* of the whole history, once this batch is applied */
-	uint8_t reserved[32]; /* zero; for the name of a log that feeds this one, and a position */
+	struct purge_position position; /* likewise */
 	struct disk_entry entries[];
 };
 
@@ -152,14 +152,24 @@ static struct purge_entry decode_entry(const struct disk_entry *entry)
 	};
 }
 
-/* Writes the first `count` entries of the journal's batch at the end of `file`. */
-static bool write_batch(struct purge_journal *journal, struct journal_file *file, size_t count,
-			uint64_t sequence, uint64_t floor)
+/* To the disk's byte order, or back. */
+static struct purge_position convert_position(const struct purge_position *position)
 {
+	return (struct purge_position){ htole64(position->log), htole64(position->sequence),
+					htole64(position->mark), htole64(position->scope) };
+}
+
+/* Writes a step, whose entries are in the journal's batch already, at the end of `file`. */
+static bool write_batch(struct purge_journal *journal, struct journal_file *file,
+			const struct purge_step *step)
+{
+	size_t count = step->count;
+
 	*journal->batch = (struct disk_batch){
 		.count = htole64(count),
-		.sequence = htole64(sequence),
-		.floor = htole64(floor),
+		.sequence = htole64(step->sequence),
+		.floor = htole64(step->floor),
+		.position = convert_position(&step->position),
 	};
 	journal->batch->checksum = batch_checksum(journal, file->end);
 	if (!write_all(file->fd, journal->batch, batch_bytes(count), file->end))
@@ -171,17 +181,19 @@ static bool write_batch(struct purge_journal *journal, struct journal_file *file
 static bool write_history(struct purge_journal *journal, struct journal_file *file,
 			  const struct purge_history *history)
 {
+	struct purge_step step = { .sequence = history->sequence,
+				   .floor = purge_table_floor(history->table),
+				   .position = history->position };
 	struct purge_entry entry;
-	size_t cursor = 0, count;
+	size_t cursor = 0;
 
 	do {
-		for (count = 0; count < PURGE_MAX_WAITING &&
-				purge_table_next(history->table, &cursor, &entry);)
-			journal->batch->entries[count++] = encode_entry(&entry);
-		if (!write_batch(journal, file, count, history->sequence,
-				 purge_table_floor(history->table)))
+		for (step.count = 0; step.count < PURGE_MAX_WAITING &&
+				     purge_table_next(history->table, &cursor, &entry);)
+			journal->batch->entries[step.count++] = encode_entry(&entry);
+		if (!write_batch(journal, file, &step))
 			return false;
-	} while (count == PURGE_MAX_WAITING);
+	} while (step.count == PURGE_MAX_WAITING);
 	return write_header(journal, file) && fdatasync(file->fd) == 0;
 }
 
@@ -233,17 +245,15 @@ static bool fail(const struct purge_journal *journal, const char *verb, struct e
 			 errno == ENOSPC || errno == EDQUOT ? "; free some space there" : "");
 }
 
-bool purge_journal_append(struct purge_journal *journal, const struct purge_entry *entries,
-			  size_t count, uint64_t floor, struct error *error)
+bool purge_journal_append(struct purge_journal *journal, const struct purge_step *step,
+			  struct error *error)
 {
 	struct journal_file file = journal->file;
 
-	assert(count && count <= PURGE_MAX_WAITING);
-	for (size_t i = 0; i < count; i++)
-		journal->batch->entries[i] = encode_entry(&entries[i]);
-	if (!sync_name(journal) ||
-	    !write_batch(journal, &file, count, entries[count - 1].sequence, floor) ||
-	    fdatasync(file.fd) != 0) {
+	assert(step->count <= PURGE_MAX_WAITING);
+	for (size_t i = 0; i < step->count; i++)
+		journal->batch->entries[i] = encode_entry(&step->entries[i]);
+	if (!sync_name(journal) || !write_batch(journal, &file, step) || fdatasync(file.fd) != 0) {
 		/* What was written is overwritten by the next batch, or dropped as a torn tail. */
 		return fail(journal, "write", error);
 	}
@@ -354,6 +364,7 @@ static enum outcome replay_batches(struct purge_journal *journal, struct purge_h
 
 		floor = MAX(floor, le64toh(batch->floor));
 		history->sequence = MAX(history->sequence, le64toh(batch->sequence));
+		history->position = convert_position(&batch->position);
 		if ((!history->table || purge_table_room(history->table) < count) &&
 		    !rebuild(history, floor, count))
 			return OUTCOME_ERROR;

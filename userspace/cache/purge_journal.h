@@ -10,7 +10,16 @@
 struct purge_history {
 	uint8_t identity[PURGE_IDENTITY_BYTES];
 	uint64_t sequence;
+	struct purge_position position; /* zeroed before the first step */
 	struct purge_table *table;
+};
+
+/* What is added to a history at once, and what the history then amounts to. */
+struct purge_step {
+	const struct purge_entry *entries; /* their sequences ascend */
+	size_t count; /* at most PURGE_MAX_WAITING */
+	uint64_t sequence, floor;
+	struct purge_position position;
 };
 
 struct purge_journal;
@@ -25,9 +34,9 @@ struct purge_journal *purge_journal_open(const char *directory, struct purge_his
 /* NULL is ignored. */
 void purge_journal_close(struct purge_journal *journal);
 
-/* Makes 1 to PURGE_MAX_WAITING entries durable, all or none. Their sequences ascend. */
-bool purge_journal_append(struct purge_journal *journal, const struct purge_entry *entries,
-			  size_t count, uint64_t floor, struct error *error);
+/* Makes a step durable, all of it or none. */
+bool purge_journal_append(struct purge_journal *journal, const struct purge_step *step,
+			  struct error *error);
 
 /* Rewrites the file from `history` once it is mostly rules that have retired or been repeated. */
 void purge_journal_compact(struct purge_journal *journal, const struct purge_history *history);

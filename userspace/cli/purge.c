@@ -2,10 +2,25 @@
 #include "cli/commands.h"
 #include "cli/terminal.h"
 
+static void print_names(const json_t *answer, const char *member, const char *label)
+{
+	struct buffer names = { 0 };
+	const json_t *name;
+	size_t i;
+
+	json_array_foreach(answer_member(answer, member), i, name)
+		buffer_printf(&names, "%s%s", i ? ", " : "", json_string_value(name) ?: "?");
+	if (buffer_length(&names))
+		terminal_line("%s: %.*s", label, SLICE_PRINT(buffer_slice(&names)));
+	buffer_release(&names);
+}
+
 static void print(const json_t *answer)
 {
 	terminal_line("purged: %.0f rule(s) in force, up to number %.0f",
 		      answer_number(answer, "rules"), answer_number(answer, "sequence"));
+	print_names(answer, "applied", "applied by");
+	print_names(answer, "lapsed", "without a lease");
 }
 
 static bool add_rule(json_t *rules, const char *kind, const char *text, const char *zone)
@@ -51,11 +66,20 @@ static enum cli_status run(const struct cli_arguments *arguments)
 		return cli_wrong_usage(arguments, "--zone goes alone or with --tag; a URL's host "
 						  "names its zone");
 
+	const char *timeout = cli_value(arguments, "timeout");
+	uint64_t timeout_s = 0;
+
+	if (timeout &&
+	    (!cli_flag(arguments, "wait") || !slice_to_u64(slice_from_string(timeout), &timeout_s)))
+		return cli_wrong_usage(arguments, "--timeout goes with --wait, and takes seconds");
+
 	const struct client_request request = {
 		.method = "POST",
 		.path = "/v1/purge",
-		.parameters = json_pack("{so sb}", "rules", gather_rules(arguments), "soft",
-					cli_flag(arguments, "soft")),
+		.parameters =
+			json_pack("{so sb sb so*}", "rules", gather_rules(arguments), "soft",
+				  cli_flag(arguments, "soft"), "wait", cli_flag(arguments, "wait"),
+				  "timeout", timeout ? json_integer((json_int_t)timeout_s) : NULL),
 	};
 
 	return client_run(arguments, &request, print);
@@ -66,7 +90,9 @@ static const struct cli_option options[] = {
 	{ "tag", "TAG", "All with this Surrogate-Key or Cache-Tag. May repeat.", true },
 	{ "zone", "NAME", "The whole zone; with --tag, only that tag in it.", false },
 	{ "soft", NULL, "Mark stale instead of dropping.", false },
-	{ "wait", NULL, "Return once it is in force everywhere, as one node always does.", false },
+	{ "wait", NULL, "Return once every node and tier has applied it or lost its lease.",
+	  false },
+	{ "timeout", "SECONDS", "Fail if --wait takes longer (default: a lease and 30).", false },
 	CLIENT_CONTROL_OPTION,
 	{ 0 },
 };
@@ -75,9 +101,8 @@ const struct cli_command purge_command = {
 	.name = "purge",
 	.operands = "[URL]...",
 	.summary = "Purge by URL, prefix, tag or zone.",
-	.details = "A URL covers both schemes and all variants. Success means that the purge is on "
-		   "disk\n"
-		   "and in force.",
+	.details = "A URL covers both schemes and all variants. Success means that the purge is\n"
+		   "durable, and in force on this node.",
 	.options = options,
 	.max_operands = CLI_ANY_NUMBER,
 	.run = run,

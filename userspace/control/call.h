@@ -12,6 +12,7 @@ struct control_service {
 	struct control_audit *audit;
 	struct offload *offload;
 	unsigned call_count;
+	unsigned stream_count; /* of those: purge feeds, which have a limit of their own */
 	bool stopping; /* the last call to end stops the loop */
 };
 
@@ -48,7 +49,10 @@ struct control_call {
 	X(TOO_LARGE, 413, "too-large")                   \
 	X(REJECTED, 422, "rejected")                     \
 	X(FAILED, 500, "failed")                         \
-	X(BUSY, 503, "busy")
+	X(BUSY, 503, "busy")                             \
+	X(UNAVAILABLE, 503, "unavailable")               \
+	X(UNCERTAIN, 504, "uncertain")                   \
+	X(INCOMPLETE, 504, "incomplete")
 
 enum control_fault {
 #define X(id, status, code) CONTROL_##id,

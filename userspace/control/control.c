@@ -4,13 +4,15 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "cluster/feed.h"
 #include "control/audit.h"
 #include "control/dispatch.h"
 #include "control/socket.h"
 #include "http/server.h"
 #include "net/listener.h"
 
-#define MAX_CONNECTIONS 256
+/* A follower of the purge feed has up to four. */
+#define MAX_CONNECTIONS (256 + 4 * FEED_MAX_FOLLOWERS)
 
 /* The socket and the admin listener each have a server, so one cannot crowd out the other. */
 struct entrance {

@@ -40,7 +40,8 @@ static bool admit(struct control_call *call)
 				    call->route->path, call->route->method);
 	if (!control_authorise(call))
 		return false;
-	if (call->service->call_count > (call->local ? MAX_CALLS : MAX_REMOTE_CALLS))
+	if (call->service->call_count - call->service->stream_count >
+	    (call->local ? MAX_CALLS : MAX_REMOTE_CALLS))
 		return control_fail(call, CONTROL_BUSY, "too many calls are running; try again");
 	/* A stranger may neither make the node hold a body nor keep a call open by dripping one. */
 	if (call->route->flags & CONTROL_PUBLIC && request->content_length)

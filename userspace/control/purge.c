@@ -1,22 +1,15 @@
 /* POST /v1/purge. All of a call's rules are checked before any is submitted. */
+#include "cluster/feed.h"
 #include "control/access.h"
 #include "control/input.h"
+#include "control/purge_submit.h"
 #include "control/target.h"
 
 #define MAX_BATCH 10000
+#define MAX_TIMEOUT_S 3600
 
-static const char *const kind_names[] = {
-#define X(id, name) name,
-	PURGE_KINDS(X)
-#undef X
-};
-
-struct purging {
-	struct control_call *call;
-	struct purge_request request;
-	struct task done;
-	size_t rule_count;
-};
+/* How long a wait lasts, unless the caller says, beyond the time that a lease takes to run out. */
+#define SPARE_WAIT_MS 30000
 
 struct batch {
 	struct control_call *call;
@@ -92,7 +85,7 @@ static enum purge_kind find_kind(const json_t *item)
 	enum purge_kind found = PURGE_KIND_COUNT;
 
 	for (enum purge_kind kind = 0; kind < PURGE_KIND_COUNT; kind++) {
-		if (!json_object_get(item, kind_names[kind]) ||
+		if (!json_object_get(item, purge_kind_name(kind)) ||
 		    (kind == PURGE_BY_ZONE && found == PURGE_BY_TAG))
 			continue;
 		if (found != PURGE_KIND_COUNT)
@@ -114,7 +107,7 @@ static bool add_item(struct batch *batch, json_t *item, bool soft_by_default)
 				    "and \"zone\", or with \"tag\" and \"zone\"");
 	if (!control_check_names(call, item, "url prefix tag zone soft") ||
 	    !take_softness(batch, item, soft_by_default) ||
-	    !control_take_text(call, item, kind_names[kind], &text))
+	    !control_take_text(call, item, purge_kind_name(kind), &text))
 		return false;
 	if (kind == PURGE_BY_URL || kind == PURGE_BY_PREFIX)
 		return add_url(batch, kind, text);
@@ -153,59 +146,37 @@ static bool add_input(struct batch *batch)
 	return true;
 }
 
-static void acknowledge(struct task *done)
+/* Removes these from the input, which is then the rules alone. */
+static bool take_wait(struct control_call *call, int64_t *wait_ms)
 {
-	static const enum control_fault faults[] = {
-		[PURGE_INVALID] = CONTROL_BAD_REQUEST,
-		[PURGE_BUSY] = CONTROL_BUSY,
-		[PURGE_FAILED] = CONTROL_FAILED,
-	};
-	struct purging *purging = CONTAINER_OF(done, struct purging, done);
-	const struct purge_request *request = &purging->request;
+	const json_t *wait = json_object_get(call->input, "wait");
+	const json_t *timeout = json_object_get(call->input, "timeout");
+	json_int_t timeout_s = json_integer_value(timeout);
 
-	if (request->result == PURGE_DONE)
-		control_reply(purging->call, 200,
-			      json_pack("{sI sI}", "sequence", (json_int_t)request->sequence,
-					"rules", (json_int_t)purging->rule_count));
-	else
-		control_reply_fault(purging->call, faults[request->result], "%s",
-				    request->error.text);
-	control_call_resume(purging->call);
-}
-
-static void submit(struct purging *purging, const struct purge_rule *rules)
-{
-	static const char *const soft_kind_names[] = {
-#define X(id, name) "soft-" name,
-		PURGE_KINDS(X)
-#undef X
-	};
-	struct control_call *call = purging->call;
-
-	for (const struct purge_rule *rule = rules; rule < rules + purging->rule_count; rule++)
-		control_call_note(call, rule->zone,
-				  (rule->soft ? soft_kind_names : kind_names)[rule->kind],
-				  rule->text);
-	/* The rules come into force even if the caller leaves, and the audit log must say so. */
-	control_call_suspend(call);
-	task_init(&purging->done, acknowledge);
-	purge_log_submit(control_facts(call)->purges, &purging->request, rules, purging->rule_count,
-			 &purging->done);
+	if (wait && !json_is_boolean(wait))
+		return control_fail(call, CONTROL_BAD_REQUEST, "\"wait\" must be true or false");
+	if (timeout && (!json_is_true(wait) || timeout_s < 1 || timeout_s > MAX_TIMEOUT_S))
+		return control_fail(call, CONTROL_BAD_REQUEST,
+				    "\"timeout\" goes with \"wait\", and is 1 to %d seconds",
+				    MAX_TIMEOUT_S);
+	if (json_is_true(wait))
+		*wait_ms =
+			timeout_s * 1000
+				?: SPARE_WAIT_MS + feed_longest_lease_ms(control_facts(call)->feed);
+	json_object_del(call->input, "wait");
+	json_object_del(call->input, "timeout");
+	return true;
 }
 
 void control_purge(struct control_call *call)
 {
-	struct purging *purging = control_call_keep(call, sizeof(*purging), NULL);
 	struct batch batch = { .call = call };
+	int64_t wait_ms = 0;
 
-	if (!purging)
-		return;
 	arena_init(&batch.arena, 8 * CONTROL_MAX_INPUT_BYTES);
-	if (add_input(&batch)) {
-		purging->call = call;
-		purging->rule_count = rule_count(&batch);
-		submit(purging, (const struct purge_rule *)batch.rules.data);
-	}
+	if (take_wait(call, &wait_ms) && add_input(&batch))
+		control_submit_purge(call, (const struct purge_rule *)batch.rules.data,
+				     rule_count(&batch), wait_ms);
 	buffer_release(&batch.rules);
 	arena_release(&batch.arena);
 }

@@ -24,6 +24,7 @@ struct control_section {
 #define CONTROL_SECTIONS(X) \
 	X(cluster) \
 	X(published) \
+	X(feed) \
 	/* end */
 /* clang-format on */
 

@@ -1,5 +1,6 @@
 #include "edge/internal.h"
 
+#include "cluster/feed.h"
 #include "edge/node_private.h"
 #include "http/url.h"
 
@@ -8,6 +9,7 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 	struct internal_request *request = CONTAINER_OF(cache, struct internal_request, cache);
 
 	forward_stamp(&request->node->identity, outgoing, NULL, cache->secure);
+	feed_stamp(request->node->facts.feed, &cache->asker, &outgoing->fields);
 	zone_forward(request->site->zone, outgoing);
 }
 

@@ -15,6 +15,7 @@ struct node_facts {
 	struct store *store;
 	struct purge_log *purges;
 	struct purge_notices *purge_notices;
+	struct feed *feed;
 	struct cache *cache;
 	struct cluster *cluster; /* NULL on a single node */
 	struct cluster_zones *zones; /* likewise */

@@ -34,6 +34,7 @@ struct node_part {
 #define NODE_PARTS(X) \
 	X(published) \
 	X(cluster) \
+	X(feed) \
 	/* end */
 /* clang-format on */
 

@@ -77,12 +77,13 @@ static void ignore_surrogate(struct http_exchange *exchange)
 		      address_format_host(exchange->client, text).data);
 }
 
-bool proxies_identify_client(const struct cidr_list *trusted, struct http_exchange *exchange)
+bool proxies_identify_client(const struct cidr_list *trusted, struct http_exchange *exchange,
+			     bool is_child)
 {
 	const struct http_fields *fields = &exchange->request.fields;
 
 	if (!trusted->count || !is_trusted(trusted, exchange->client)) {
-		if (http_fields_has(fields, HTTP_SURROGATE_CAPABILITY))
+		if (!is_child && http_fields_has(fields, HTTP_SURROGATE_CAPABILITY))
 			ignore_surrogate(exchange);
 		return true;
 	}

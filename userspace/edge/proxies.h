@@ -6,7 +6,9 @@
 
 /*
  * If the exchange's client is a trusted proxy, replaces it and the scheme by those that the proxy
- * reports. Any other client loses its claim to be a surrogate. False if the report is malformed,
- * or without memory: to serve the request as the proxy's own could grant it too much.
+ * reports. Any other client loses its claim to be a surrogate, unless it has proved to be a child
+ * tier. False if the report is malformed, or without memory: to serve the request as the proxy's
+ * own could grant it too much.
  */
-bool proxies_identify_client(const struct cidr_list *trusted, struct http_exchange *exchange);
+bool proxies_identify_client(const struct cidr_list *trusted, struct http_exchange *exchange,
+			     bool is_child);

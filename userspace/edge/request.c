@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/metrics.h"
+#include "cluster/feed.h"
 #include "edge/proxies.h"
 #include "edge/purge_method.h"
 #include "edge/worker.h"
@@ -117,8 +118,13 @@ static enum progress reply_with_methods(struct request *request, unsigned status
 
 static enum progress identify_client(struct request *request)
 {
-	if (proxies_identify_client(&request->lease->sites->config->trusted_proxies,
-				    request->exchange))
+	const struct config *config = request->lease->sites->config;
+	struct cache_request *cache = &request->cache;
+
+	cache->asker_keeps =
+		feed_take_position(config, &request->exchange->request.fields, &cache->asker);
+	if (proxies_identify_client(&config->trusted_proxies, request->exchange,
+				    cache->asker_keeps))
 		return NEXT_STEP;
 	return reply(request, 400, "bad-forwarded-for", "X-Forwarded-For must list addresses");
 }
@@ -208,6 +214,7 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 
 	forward_stamp(&request->worker->node->identity, outgoing, request->exchange->client,
 		      cache->secure);
+	feed_stamp(request->worker->node->facts.feed, &cache->asker, &outgoing->fields);
 	zone_forward(request->site->zone, outgoing);
 }
 

@@ -68,6 +68,7 @@ void settings_needing_restart(const struct config *running, const struct config 
 								  &wanted->service_addresses) },
 		{ "kernel", kernel_settings_are_same(&running->kernel, &wanted->kernel) },
 		{ "admin.listen", same_addresses(&running->admin.listen, &wanted->admin.listen) },
+		{ "purge", purge_settings_are_same(&running->purge, &wanted->purge) },
 		{ "cluster", cluster_settings_are_same(running->cluster, wanted->cluster) },
 	};
 #undef SAME_TEXT

@@ -23,7 +23,7 @@ static bool read_name(struct reader *reader, const struct document_node *node, v
 	return schema_read(reader, &string_value, node, value);
 }
 
-static const struct value_type name_value = VALUE(char *, read_name);
+const struct value_type node_name_value = VALUE(char *, read_name);
 
 static bool is_wildcard(const struct ip *ip)
 {
@@ -66,7 +66,7 @@ static bool read_endpoint(struct reader *reader, const struct document_node *nod
 	return true;
 }
 
-static const struct value_type endpoint_value = VALUE(char *, read_endpoint);
+const struct value_type endpoint_value = VALUE(char *, read_endpoint);
 
 static const struct key etcd_keys[] = {
 	KEY(config_etcd, "endpoints", endpoints, endpoint_value, "the URLs of etcd's members",
@@ -83,8 +83,9 @@ static const struct value_type etcd_section =
 	SECTION(config_etcd, etcd_keys, .main_key = "endpoints");
 
 static const struct key cluster_keys[] = {
-	KEY(config_cluster, "name", name, name_value, "the cluster's name", .fallback = "default"),
-	KEY(config_cluster, "node", node, name_value, "this node's name"),
+	KEY(config_cluster, "name", name, node_name_value, "the cluster's name",
+	    .fallback = "default"),
+	KEY(config_cluster, "node", node, node_name_value, "this node's name"),
 	KEY(config_cluster, "weight", weight, number_value, "this node's share of the slots",
 	    .fallback = "100", .min = 1, .max = CLUSTER_MAX_WEIGHT),
 	KEY(config_cluster, "lease", lease_ms, duration_value,

@@ -9,6 +9,7 @@
 #include "zone/cluster_settings.h"
 #include "zone/hosts.h"
 #include "zone/kernel_settings.h"
+#include "zone/purge_settings.h"
 #include "zone/zone.h"
 
 struct config_store {
@@ -90,6 +91,7 @@ struct config {
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
 	struct config_cluster *cluster; /* NULL on a single node */
+	struct config_purge purge;
 	LIST_OF(struct zone) zones; /* in the file's order; empty only in a cluster */
 
 	struct host_table hosts, names;

@@ -243,6 +243,8 @@ static const struct key node_keys[] = {
 	KEY(config, "audit_log", audit_log, path_value, "the record of changes"),
 	KEY(config, "cluster", cluster, cluster_section, "the cluster that this node belongs to",
 	    .flags = KEY_POINTER),
+	KEY(config, "purge", purge, purge_section, "purges across a cluster and across tiers",
+	    .fallback = "{}"),
 	KEY(config, "zones", zones, zone_section, "each zone's name, with its keys below it",
 	    .flags = KEY_NAMED),
 	{ 0 },

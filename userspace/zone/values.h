@@ -16,6 +16,8 @@ extern const struct value_type secret_value; /* struct slice */
 extern const struct value_type pattern_value; /* struct slice */
 extern const struct value_type address_value; /* struct address */
 extern const struct value_type network_value; /* struct cidr */
+extern const struct value_type node_name_value; /* const char * */
+extern const struct value_type endpoint_value; /* const char *: https://HOST:PORT */
 
 /* Whether `text` is not empty, and has only ASCII letters, digits and characters of `others`. */
 bool value_is_word(struct slice text, const char *others);

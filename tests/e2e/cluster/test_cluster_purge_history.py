@@ -1,0 +1,159 @@
+"""No request that starts after a completed purge gets the older version, on any node or tier.
+
+$SEED picks another order of faults, objects and nodes.
+"""
+import collections
+import contextlib
+import os
+import random
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness import Cut, wait_until
+from harness.tiers import cache, following, serving_feed, wait_for_standing
+
+SEED = int(os.environ.get("SEED", 1))
+OBJECTS = 6
+PURGES_PER_PHASE = 12
+BRIEF = {"cluster": {"lease": "2s", "etcd": {"timeout": "500ms"}}}
+
+
+class History:
+    """Object N is at /N/object. Its version rises at the origin, and then it is purged."""
+
+    def __init__(self, origin):
+        self.versions = [0] * OBJECTS
+        self.completed = [0] * OBJECTS
+        self.purge_count = 0
+        self.violations = []
+        self.hits = collections.Counter()
+        self.down = set()
+        self._delays = random.Random(SEED)
+        origin.route("/*", self._answer)
+
+    def _answer(self, request):
+        number = int(request.path.split("/")[1])
+        version = self.versions[number]
+        headers = {"Cache-Control": "max-age=600, stale-if-error=600",
+                   "Surrogate-Key": f"tag{number}",
+                   "ETag": f'"{version}"' if number % 2 else 'W/"never changes"'}
+        time.sleep(self._delays.choice([0, 0, 0.03]))  # so that purges overtake fills
+        if request.headers.get("If-None-Match") == headers["ETag"]:
+            request.respond(304, headers)
+        else:
+            request.respond(200, headers, str(version))
+
+    def change(self, node, number, kind):
+        self.versions[number] += 1
+        version = self.versions[number]
+        subject = {"url": f"http://localhost/{number}/object", "tag": f"tag{number}",
+                   "prefix": f"http://localhost/{number}/"}[kind]
+        with self._unless_down(node):
+            if node.control("POST", "/v1/purge", {kind: subject, "wait": True}).status == 200:
+                self.completed[number] = version
+                self.purge_count += 1
+
+    def read(self, node, number):
+        least = self.completed[number]
+        with self._unless_down(node):
+            response = node.get(f"/{number}/object")
+            if response.status == 200 and int(response.text) < least:
+                self.violations.append(f"{node.name} gave version {response.text} of {number} "
+                                       f"after {least}: {response.headers['Cache-Status']}")
+            self.hits[node.name] += response.status == 200 and response.hit
+
+    @contextlib.contextmanager
+    def _unless_down(self, node):
+        try:
+            yield
+        except (OSError, Cut):
+            if node not in self.down:
+                raise
+
+    def wait_for_purges(self):
+        goal = self.purge_count + PURGES_PER_PHASE
+        wait_until(lambda: self.purge_count >= goal, "purges to complete")
+
+    @contextlib.contextmanager
+    def traffic(self, nodes):
+        """Two writers, each with objects of its own, and four readers. `nodes` may grow."""
+        done = threading.Event()
+
+        def work(index):
+            choose = random.Random(f"{SEED}/{index}").choice
+            while not done.is_set():
+                if index < 2:
+                    self.change(choose(nodes), choose(range(index, OBJECTS, 2)),
+                                choose(["url", "prefix", "tag"]))
+                else:
+                    self.read(choose(nodes), choose(range(OBJECTS)))
+
+        with ThreadPoolExecutor(6) as pool:
+            workers = [pool.submit(work, index) for index in range(6)]
+            try:
+                yield
+            finally:
+                done.set()
+                for worker in workers:
+                    worker.result()
+
+
+@pytest.mark.time_limit(180)
+def test_no_older_version_is_served_under_faults(make_cluster, lab):
+    cluster = make_cluster(0, zone={"sharding": "relay", "replicas": 2}, config=BRIEF)
+    history = History(cluster.origin)
+    for name in "abc":
+        host = lab.lan_host(name)
+        cluster.add_node(name, serving_feed(f"{host.address}:9443", feed_lease="1s"), host=host)
+    parents = list(cluster.nodes)
+    tier = make_cluster(0, config=BRIEF, zone={"origin": [node.url("") for node in parents]})
+    feeds = following(*(f"{node.host.address}:9443" for node in parents), parent={"timeout": "2s"})
+    nodes = [*parents, tier.add_node("child-1", feeds), tier.add_node("child-2", feeds)]
+    wait_for_standing("current", *nodes)
+    chance = random.Random(SEED)
+
+    def kill_a_node():
+        history.down.add(victim := chance.choice(parents))
+        victim.kill()
+        history.wait_for_purges()
+        victim.start()
+
+    def add_a_node():
+        nodes.append(cluster.add_node("d", {"admin": {**parents[0].config["admin"],
+                                                      "listen": "127.0.0.1:0"}}, wait=False))
+
+    def kill_the_leader():
+        lab.etcd.kill_leader()
+        history.wait_for_purges()
+        lab.etcd.start()
+
+    def cut_off(victim, *hosts):
+        victim.host.cut_off(*hosts)
+        history.wait_for_purges()
+        victim.host.heal()
+
+    faults = [kill_a_node, add_a_node, kill_the_leader,
+              lambda: cut_off(chance.choice(parents), *lab.etcd.hosts),
+              lambda: cut_off(tier.nodes[0], *(node.host for node in parents))]
+    chance.shuffle(faults)
+    with history.traffic(nodes):
+        for fault in faults:
+            fault()
+            history.wait_for_purges()
+        wait_until(lambda: all(history.hits[node.name] for node in nodes), "hits on every node")
+    assert not history.violations
+
+
+def test_the_check_notices_a_node_that_serves_past_its_lease(make_cluster):
+    cluster = make_cluster(2, zone={"sharding": "local"},
+                           config={**BRIEF, "purge": {"max_staleness": "1h"}})
+    history = History(cluster.origin)
+    a, b = cluster.nodes
+    cache("/0/object", b)
+    cluster.partition(b)
+    history.change(a, 0, "url")
+    history.read(b, 0)
+    assert len(history.violations) == 1
