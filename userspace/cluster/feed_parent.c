@@ -18,7 +18,7 @@
 #define LAST_RETRY_MS 1000
 #define RENEWALS_PER_LEASE 4
 
-/* How long a call waits for the stream to move to another node. */
+/* How long a call waits for the stream to come back, or goes on without it. */
 #define FAILOVER_WAIT_MS 1000
 
 /* The parent may have to try several sources of its own. */
@@ -217,8 +217,11 @@ static void follow(struct feed_source *source)
 		self->was_leased = false;
 		read_stream(self, urls->items[next], &error);
 		self->connected = NULL;
+
+		/* A reload ends the stream, and is no reason to leave the node. */
+		if (!self->was_leased || self->stream.running || self->stream.outcome != CURLE_OK)
+			next = (next + 1) % urls->count;
 		feed_client_end(&self->stream, CURLE_OK);
-		next = (next + 1) % urls->count;
 		failures = self->was_leased ? 0 : failures + 1;
 		if (failures >= urls->count)
 			feed_note_trouble(self->feed, &error);
@@ -256,11 +259,12 @@ static json_t *call(struct parent_source *self, struct feed_client *client, cons
 	feed_client_begin(client, base, path, "Content-Type: application/json", body);
 	free(body);
 	while (client->running) {
-		feed_client_wait(client);
-		if (client->running && (self->cancelled || self->connected != base))
-			feed_client_end(client, CURLE_RECV_ERROR);
-		else if (client->running && clock_monotonic_ms() > deadline_ms)
+		if (self->connected != base)
+			deadline_ms = MIN(deadline_ms, clock_monotonic_ms() + FAILOVER_WAIT_MS);
+		if (self->cancelled || clock_monotonic_ms() > deadline_ms)
 			feed_client_end(client, CURLE_OPERATION_TIMEDOUT);
+		else
+			feed_client_wait(client);
 	}
 
 	struct slice text = buffer_slice(&client->received);
@@ -284,12 +288,17 @@ static int64_t report(struct feed_source *source, struct slice readers)
 	const char *base = self->connected;
 	struct error error;
 
-	if (base)
-		json_decref(call(self, &self->reporter, base, "/v1/feed/report",
-				 json_pack("{ss sI ss%}", "follower", self->id, "asked",
-					   (json_int_t)clock_monotonic_ms(), "report", readers.data,
-					   readers.length),
-				 &error));
+	if (!base)
+		return self->renewal_ms;
+
+	json_t *input =
+		json_pack("{ss sI ss%}", "follower", self->id, "asked",
+			  (json_int_t)clock_monotonic_ms(), "report", readers.data, readers.length);
+	json_t *answer = call(self, &self->reporter, base, "/v1/feed/report", input, &error);
+
+	if (!answer && purge_log_standing(self->feed->purges) != PURGE_CURRENT)
+		feed_note_trouble(self->feed, &error);
+	json_decref(answer);
 	return self->renewal_ms;
 }
 

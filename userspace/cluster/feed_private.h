@@ -106,7 +106,7 @@ void feed_release_followers(struct feed *feed);
 void feed_append_reader(struct buffer *report, const struct purge_position *position,
 			struct slice name);
 
-/* A cluster_lag_reader. */
-void feed_read_lags(void *feed, const struct cluster_view *view, int64_t *lags);
+/* A cluster_lag_reader, whose context is the feed. */
+void feed_read_lags(void *context, const struct cluster_view *view, int64_t *lags);
 
 void feed_make_proof(char proof[FEED_PROOF_DIGITS + 1], struct slice token);
