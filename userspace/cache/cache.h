@@ -44,6 +44,8 @@ struct cache_site {
 	struct origin_group *origins;
 	bool compress;
 	bool ignore_client_directives;
+	unsigned replicas; /* the members of a cluster that keep an object; 0 if each keeps its own
+			    */
 
 	/* For each response from the origin, before it is judged: edits it, and sets the policy. */
 	void (*adjust)(const struct cache_site *site, const struct http_request *request,

@@ -1,7 +1,7 @@
 /*
  * What nodes say to each other: HTTP/1.1 on the peer listeners, with one field in each direction.
  *
- *	Ringside-Peer: 1 KIND SCHEME VERSION CLIENT POSITION	1 relay https 2 192.0.2.7:4711 -
+ *	Ringside-Peer: 1 KIND SCHEME VERSION CLIENT POSITION	1 relay https 2 [::1]:4711 -
  *	Ringside-Peer: 1 OUTCOME				1 hit
  *
  * SCHEME, VERSION and CLIENT are those of the client's request, which the sender has admitted, and
@@ -9,7 +9,7 @@
  * and logs. A response without the field is a refusal, and the sender goes elsewhere.
  *
  * The plaintext listener takes connections from members' addresses only, and of these kinds only
- * "relay" for "http". It also takes requests that are byte for byte a client's, after the line
+ * "relay" and "tier" for "http". It also takes requests that are byte for byte a client's, after
  *
  *	CLIENT 00000000000000000000ffffc0000207 CR LF
  *
@@ -27,6 +27,7 @@
 
 #define RELAY_KINDS(X)                                                                         \
 	X(RELAY, "relay") /* answer as for the client */                                       \
+	X(TIER, "tier") /* the same, for a client that is a cache and may keep it */           \
 	X(COPY, "copy") /* answer with the origin's own representation, and never stale */     \
 	X(CACHED, "cached") /* the same, but refuse rather than ask the origin */              \
 	X(REPLICATE, "replicate") /* get a copy from the first owner; 204 once that is done */ \
@@ -44,10 +45,11 @@ struct relay_claim {
 	bool secure;
 	enum http_version version;
 	struct address client; /* of the family AF_UNSPEC if there is none */
-	struct slice position; /* empty if there is none */
+	struct purge_position position;
 };
 
-void relay_claim_add(struct http_fields *request, const struct relay_claim *claim);
+/* Replaces whatever a client sent under that name. */
+void relay_claim_set(struct http_fields *request, const struct relay_claim *claim);
 
 /* Removes the field. False unless there was exactly one, and it is understood. */
 bool relay_claim_take(struct http_fields *request, struct relay_claim *claim);

@@ -78,20 +78,13 @@ static void write_zone_latency(struct exposition *out, const void *figure)
 					  zone_bound_us, totals->latency_sum_us });
 }
 
-static uint64_t origin_bound_us(size_t bucket)
-{
-	static const uint64_t bounds_ms[] = { ORIGIN_LATENCY_BOUNDS_MS };
-
-	return bounds_ms[bucket] * 1000;
-}
-
 static void write_origin_latency(struct exposition *out, const void *figure)
 {
 	const struct origin_stats *stats = figure;
 
 	exposition_histogram(out, &(struct exposition_histogram){
 					  stats->latency_buckets, ORIGIN_LATENCY_BUCKETS - 1,
-					  origin_bound_us, stats->latency_sum_us });
+					  origin_latency_bound_us, stats->latency_sum_us });
 }
 
 static void write_disk_latency(struct exposition *out, const void *figure)

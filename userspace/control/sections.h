@@ -25,6 +25,7 @@ struct control_section {
 	X(cluster) \
 	X(published) \
 	X(feed) \
+	X(peers) \
 	/* end */
 /* clang-format on */
 

@@ -30,18 +30,35 @@ static bool bind_list(struct endpoints *endpoints, const struct address_list *li
 	return true;
 }
 
+/* `address` may be NULL. */
+static bool bind_for_peers(struct endpoints *endpoints, struct address *address, bool secure,
+			   struct error *error)
+{
+	if (!address)
+		return true;
+	if (!bind_list(endpoints, &(struct address_list){ address, 1 }, secure, error))
+		return false;
+	endpoints->items[endpoints->count - 1].for_peers = true;
+	return true;
+}
+
 bool endpoints_bind(struct endpoints *endpoints, const struct config *config, unsigned worker_count,
 		    struct error *error)
 {
-	size_t count = config->listen.count + config->listen_tls.count;
+	struct config_cluster *cluster = config->cluster;
+	size_t count = config->listen.count + config->listen_tls.count + (cluster ? 2 : 0);
 
+	endpoints->client_count = config->listen.count + config->listen_tls.count;
 	endpoints->worker_count = worker_count;
 	endpoints->items = calloc(count, sizeof(*endpoints->items));
 	endpoints->urls = calloc(count, sizeof(*endpoints->urls));
 	if (!endpoints->items || !endpoints->urls)
 		return error_set(error, "out of memory");
-	return bind_list(endpoints, &config->listen, false, error) &&
-	       bind_list(endpoints, &config->listen_tls, true, error);
+	if (!bind_list(endpoints, &config->listen, false, error) ||
+	    !bind_list(endpoints, &config->listen_tls, true, error))
+		return false;
+	return !cluster || (bind_for_peers(endpoints, &cluster->listen, true, error) &&
+			    bind_for_peers(endpoints, cluster->listen_plaintext, false, error));
 }
 
 void endpoints_release(struct endpoints *endpoints)

@@ -1,10 +1,10 @@
-/* The addresses that clients connect to, each with a socket for every worker. */
+/* The addresses that clients and peers connect to, each with a socket for every worker. */
 #pragma once
 
 #include "zone/config.h"
 
 struct endpoint {
-	bool secure;
+	bool secure, for_peers;
 	int *fds; /* by worker; -1 once that worker has taken it */
 	char url[sizeof("https://") + ADDRESS_TEXT_BYTES]; /* with the port that was bound */
 };
@@ -13,6 +13,7 @@ struct endpoints {
 	struct endpoint *items;
 	const char **urls;
 	size_t count;
+	size_t client_count; /* those for peers come after them */
 	unsigned worker_count;
 };
 

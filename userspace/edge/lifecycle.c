@@ -52,7 +52,7 @@ static bool bind_endpoints(struct node *node, struct error *error)
 	if (!endpoints_bind(&node->endpoints, node->config, node->facts.worker_count, error))
 		return false;
 	node->facts.listeners = node->endpoints.urls;
-	node->facts.listener_count = node->endpoints.count;
+	node->facts.listener_count = node->endpoints.client_count;
 	return true;
 }
 

@@ -19,6 +19,7 @@ struct node_facts {
 	struct cache *cache;
 	struct cluster *cluster; /* NULL on a single node */
 	struct cluster_zones *zones; /* likewise */
+	struct relay *relay; /* likewise */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;

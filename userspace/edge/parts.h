@@ -35,6 +35,7 @@ struct node_part {
 	X(published) \
 	X(cluster) \
 	X(feed) \
+	X(relay) \
 	/* end */
 /* clang-format on */
 

@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "cluster/feed.h"
+#include "cluster/relay.h"
 #include "edge/proxies.h"
 #include "edge/purge_method.h"
 #include "edge/worker.h"
@@ -22,6 +23,9 @@ struct request {
 	struct lease *lease;
 	struct site *site; /* NULL for a Host of no zone */
 	struct cache_request cache; /* its `site` is set once the cache has been asked */
+	struct relay_order relay; /* in a cluster; its `claim` is set for a peer's request */
+	struct slice given_target;
+	bool was_redirected;
 	struct pending_purge *purge;
 	struct pacer *pacer;
 	bool tokens_removed;
@@ -70,7 +74,7 @@ static void deliver(struct request *request, struct http_response *response, str
 
 	if (request->worker->node->access_log)
 		request->cache_status = own_cache_status(response);
-	if (request->site)
+	if (request->site && !request->relay.claim)
 		body = apply_zone(request, response, body);
 	if (exchange->arena.overflowed) {
 		body = http_reply_init(response, &exchange->arena, 503, "out-of-memory", SLICE(""));
@@ -116,17 +120,61 @@ static enum progress reply_with_methods(struct request *request, unsigned status
 	return reply_with(request, status, detail, text, &fields);
 }
 
+/* The node that a client came to admits, decorates, counts and logs; a peer only supplies. */
+static enum progress identify_peer(struct request *request)
+{
+	struct http_exchange *exchange = request->exchange;
+
+	if (!exchange->peer)
+		return NEXT_STEP;
+
+	struct relay_claim *claim = arena_allocate(&exchange->arena, sizeof(*claim));
+	enum relay_sender sender = claim ? relay_identify(exchange, claim) : RELAY_FROM_STRANGER;
+	struct http_response response;
+
+	request->relay.has_hopped = true;
+	if (sender == RELAY_FROM_CLIENT)
+		return NEXT_STEP;
+	if (sender == RELAY_FROM_STRANGER) {
+		exchange->client = exchange->peer;
+		return reply(request, 403, "not-a-peer", "this port is for the cluster's members");
+	}
+	request->relay.claim = claim;
+	if (claim->kind != RELAY_PING)
+		return NEXT_STEP;
+	relay_acknowledge(&response, &exchange->arena);
+	deliver(request, &response, NULL);
+	return TAKEN;
+}
+
 static enum progress identify_client(struct request *request)
 {
 	const struct config *config = request->lease->sites->config;
 	struct cache_request *cache = &request->cache;
 
+	if (request->relay.claim)
+		return NEXT_STEP;
 	cache->asker_keeps =
 		feed_take_position(config, &request->exchange->request.fields, &cache->asker);
 	if (proxies_identify_client(&config->trusted_proxies, request->exchange,
 				    cache->asker_keeps))
 		return NEXT_STEP;
 	return reply(request, 400, "bad-forwarded-for", "X-Forwarded-For must list addresses");
+}
+
+/* A redirected request is for the host that the client first asked for, in keys and purges too. */
+static enum progress undo_redirect(struct request *request)
+{
+	if (!request->worker->node->facts.relay || request->relay.claim)
+		return NEXT_STEP;
+
+	struct slice host = relay_redirected_from(request->exchange->request.host);
+	struct site *site = host.length ? sites_find_by_host(request->lease->sites, host) : NULL;
+
+	request->was_redirected = site && site->zone->sharding == ZONE_REDIRECT;
+	if (request->was_redirected)
+		request->exchange->request.host = host;
+	return NEXT_STEP;
 }
 
 static enum progress find_site(struct request *request)
@@ -186,6 +234,11 @@ static enum progress start_purge(struct request *request)
 static enum progress admit(struct request *request)
 {
 	struct zone_answer answer;
+
+	if (request->relay.claim)
+		return NEXT_STEP;
+	request->given_target = request->exchange->request.target;
+
 	enum zone_verdict verdict = zone_admit(request->site->zone, request->exchange, &answer);
 
 	request->tokens_removed = true;
@@ -206,6 +259,24 @@ static enum progress check_hops(struct request *request)
 	if (!forward_count_hop(asked))
 		return reply_with_methods(request, 204, "max-forwards", NULL);
 	return NEXT_STEP;
+}
+
+static enum progress redirect_to_owner(struct request *request)
+{
+	struct arena *arena = &request->exchange->arena;
+	struct http_fields fields;
+
+	if (request->site->zone->sharding != ZONE_REDIRECT || !request->worker->node->facts.relay ||
+	    request->relay.has_hopped || request->was_redirected || request->cache.asker_keeps)
+		return NEXT_STEP;
+
+	struct slice location = relay_redirect(request->exchange, request->given_target, arena);
+
+	if (!location.length)
+		return NEXT_STEP;
+	http_fields_init(&fields, arena);
+	http_fields_add(&fields, HTTP_LOCATION, location);
+	return reply_with(request, 307, "owner-redirect", "another node has this", &fields);
 }
 
 static void forward(struct cache_request *cache, struct http_request *outgoing)
@@ -245,12 +316,20 @@ static enum progress ask_cache(struct request *request)
 	cache->inform = inform;
 	cache->respond = respond;
 	request->sample.outcome = CACHE_MISS; /* stands if the client leaves while it waits */
-	cache_request_start(request->worker->node->facts.cache, cache);
+	if (!request->worker->node->facts.relay) {
+		cache_request_start(request->worker->node->facts.cache, cache);
+		return TAKEN;
+	}
+	request->relay.cache = cache;
+	request->relay.client = exchange->client;
+	request->relay.may_splice = exchange->takes_pipes;
+	relay_request_start(&request->relay);
 	return TAKEN;
 }
 
 static enum progress (*const steps[])(struct request *request) = {
-	identify_client, find_site, check_method, admit, check_hops, ask_cache,
+	identify_peer, identify_client, undo_redirect,	   find_site, check_method,
+	admit,	       check_hops,	redirect_to_owner, ask_cache,
 };
 
 void request_start(struct http_handler *handler, struct http_exchange *exchange)
@@ -323,7 +402,8 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 
 	if (!request)
 		return;
-	account(request, complete);
+	if (!request->relay.claim)
+		account(request, complete);
 	pacer_stop(request->pacer);
 	if (request->purge) {
 		purge_notices_post(&request->worker->node->purge_notices, exchange->client,
@@ -332,7 +412,9 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 		purge_request_abandon(&request->purge->submission);
 		task_cancel(&request->purge->done);
 	}
-	if (request->cache.site)
+	if (request->relay.cache)
+		relay_request_finish(&request->relay);
+	else if (request->cache.site)
 		cache_request_finish(&request->cache);
 	worker_end_request(CONTAINER_OF(handler, struct worker, handler), request->lease);
 }

@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "cluster/relay.h"
 #include "edge/request.h"
 #include "http/http2.h"
 
@@ -117,6 +118,16 @@ static void note_emptied(struct task *task)
 		wakeup_send(&node->drained);
 }
 
+static bool listen_on(struct worker *worker, const struct endpoint *endpoint, int fd)
+{
+	struct node *node = worker->node;
+
+	if (!endpoint->for_peers)
+		return http_server_listen(worker->server, fd, endpoint->secure ? node->tls : NULL);
+	return http_server_listen_for_peers(
+		worker->server, fd, endpoint->secure ? relay_tls_server(node->facts.relay) : NULL);
+}
+
 static bool listen_on_endpoints(struct worker *worker)
 {
 	struct node *node = worker->node;
@@ -126,7 +137,7 @@ static bool listen_on_endpoints(struct worker *worker)
 		int fd = endpoint->fds[worker->index];
 
 		endpoint->fds[worker->index] = -1;
-		if (!http_server_listen(worker->server, fd, endpoint->secure ? node->tls : NULL))
+		if (!listen_on(worker, endpoint, fd))
 			return false;
 	}
 	return true;
@@ -134,13 +145,14 @@ static bool listen_on_endpoints(struct worker *worker)
 
 static bool set_up(struct worker *worker)
 {
+	struct relay *relay = worker->node->facts.relay;
 	struct http_server_options options;
 
 	task_init(&worker->catch_up, catch_up);
 	task_init(&worker->emptied, note_emptied);
 	wakeup_init(&worker->wakeup, &worker->catch_up);
 	renew_lease(worker);
-	if (worker->lease) {
+	if (worker->lease && (!relay || relay_thread_start(relay))) {
 		options = server_options(worker);
 		worker->server = http_server_create(&worker->handler, &options);
 	}
@@ -157,6 +169,7 @@ static void tear_down(struct worker *worker)
 	task_cancel(&worker->catch_up);
 	task_cancel(&worker->emptied);
 	cache_thread_finish();
+	relay_thread_finish();
 	origin_thread_finish();
 	http_server_destroy(worker->server);
 	drop_lease(worker->lease);

@@ -31,6 +31,7 @@ struct http_exchange {
 	const struct address *client;
 	bool secure;
 	const struct address *peer; /* NULL unless it came to a listener for peers */
+	bool takes_pipes; /* the response's body may have pieces that are in one */
 	bool client_announced; /* by the peer, which passes that client's requests on unchanged */
 	uint64_t body_bytes_sent;
 	void *handler_state;

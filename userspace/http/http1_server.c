@@ -172,7 +172,8 @@ static struct transaction *create_transaction(struct connection *connection)
 	*transaction = (struct transaction){
 		.exchange = { .operations = &operations,
 			      .client = stream_peer(stream),
-			      .secure = stream_is_secure(stream) },
+			      .secure = stream_is_secure(stream),
+			      .takes_pipes = !stream_is_secure(stream) },
 		.connection = connection,
 		.request_body = { peek_request_body, consume_request_body, NULL },
 		.version = HTTP_VERSION_1_1,

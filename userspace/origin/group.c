@@ -129,10 +129,10 @@ void origin_group_drop(struct origin_group *group)
 
 void origin_note_response(struct origin *origin, int64_t latency_us)
 {
-	static const int64_t bounds_ms[] = { ORIGIN_LATENCY_BOUNDS_MS };
 	size_t bucket = 0;
 
-	while (bucket < ARRAY_LENGTH(bounds_ms) && latency_us > bounds_ms[bucket] * 1000)
+	while (bucket < ORIGIN_LATENCY_BUCKETS - 1 &&
+	       (uint64_t)latency_us > origin_latency_bound_us(bucket))
 		bucket++;
 	origin->latency_buckets[bucket]++;
 	origin->latency_sum_us += (uint64_t)latency_us;
@@ -148,7 +148,8 @@ void origin_note_failure(struct origin *origin, enum origin_fault fault, const c
 	origin->failures++;
 	origin->last_fault = fault;
 	if (peer) {
-		peer->note_failure(peer, fault <= ORIGIN_FAULT_CERTIFICATE, cause ?: token);
+		peer->note_failure(peer->context, fault <= ORIGIN_FAULT_CERTIFICATE,
+				   cause ?: token);
 		return;
 	}
 	log_throttled("origin %s: %s%s%s", origin->url, token, cause ? ": " : "", cause ?: "");

@@ -17,10 +17,11 @@ struct origin_peer {
 	struct address source; /* of connections to it */
 
 	/* Asked after each `progress_timeout_ms` of silence, for up to 10 minutes. May be NULL. */
-	bool (*is_worth_waiting_for)(const struct origin_peer *peer);
+	bool (*is_worth_waiting_for)(void *context);
 
 	/* `unreachable`: no connection could be made. `cause` is static. On any thread. */
-	void (*note_failure)(const struct origin_peer *peer, bool unreachable, const char *cause);
+	void (*note_failure)(void *context, bool unreachable, const char *cause);
+	void *context;
 };
 
 struct origin_options {

@@ -19,6 +19,13 @@
 #define ORIGIN_LATENCY_BOUNDS_MS 1, 5, 10, 25, 50, 100, 250, 500, 1000, 2500, 10000
 #define ORIGIN_LATENCY_BUCKETS (ARRAY_LENGTH(((int[]){ ORIGIN_LATENCY_BOUNDS_MS })) + 1)
 
+static inline uint64_t origin_latency_bound_us(size_t bucket)
+{
+	static const uint64_t bounds_ms[] = { ORIGIN_LATENCY_BOUNDS_MS };
+
+	return bounds_ms[bucket] * 1000;
+}
+
 struct origin_stats {
 	const char *url; /* as configured; it lasts as long as the group */
 	bool up; /* false while its breaker is open */

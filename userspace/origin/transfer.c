@@ -135,7 +135,7 @@ static bool goes_on_waiting(struct origin_transfer *transfer)
 	const struct origin_group *group = transfer->origin->group;
 	const struct origin_peer *peer = group->peer;
 
-	if (!peer || !peer->is_worth_waiting_for || !peer->is_worth_waiting_for(peer) ||
+	if (!peer || !peer->is_worth_waiting_for || !peer->is_worth_waiting_for(peer->context) ||
 	    loop_now_ms() - transfer->silent_since_ms > MAX_PEER_SILENCE_MS)
 		return false;
 	timer_start(&transfer->timer, group->progress_timeout_ms);

@@ -94,6 +94,13 @@ static const struct key cluster_keys[] = {
 	    .flags = KEY_REQUIRED),
 	KEY(config_cluster, "listen_plaintext", listen_plaintext, peer_address_value,
 	    "the address for requests that are relayed in plaintext", .flags = KEY_POINTER),
+	KEY(config_cluster, "peer_timeout", peer_timeout_ms, duration_value,
+	    "for another node to accept a connection or answer a probe", .fallback = "2s",
+	    .min = 100, .max = 60000),
+	KEY(config_cluster, "hot_rate", hot_rate, number_value,
+	    "the requests a second above which any node keeps an object", .fallback = "100"),
+	KEY(config_cluster, "replication_rate", replication_bytes_per_s, bandwidth_value,
+	    "for the replicas that this node hands out", .fallback = "50MB/s", .min = 1024),
 	KEY(config_cluster, "addresses", addresses, ip_value,
 	    "where this node takes encapsulated packets", .flags = KEY_FILTER),
 	KEY(config_cluster, "ca", ca, path_value, "the authority that vouches for members",
@@ -176,7 +183,10 @@ bool cluster_settings_are_same(const struct config_cluster *a, const struct conf
 	if (!a || !b)
 		return a == b;
 	return strcmp(a->name, b->name) == 0 && strcmp(a->node, b->node) == 0 &&
-	       a->lease_ms == b->lease_ms && same_address(&a->listen, &b->listen) &&
+	       a->lease_ms == b->lease_ms && a->peer_timeout_ms == b->peer_timeout_ms &&
+	       a->hot_rate == b->hot_rate &&
+	       a->replication_bytes_per_s == b->replication_bytes_per_s &&
+	       same_address(&a->listen, &b->listen) &&
 	       same_address(a->listen_plaintext, b->listen_plaintext) &&
 	       a->addresses.count == b->addresses.count &&
 	       memcmp(a->addresses.items, b->addresses.items,

@@ -20,6 +20,9 @@ struct config_cluster {
 	const char *node;
 	unsigned weight;
 	int64_t lease_ms;
+	int64_t peer_timeout_ms;
+	unsigned hot_rate; /* requests a second on one worker; 0 keeps no hot copies */
+	uint64_t replication_bytes_per_s;
 
 	/* Each is both bound and told to the other members, so it is no wildcard and has a port. */
 	struct address listen; /* for peers, with mutual TLS */
