@@ -30,19 +30,20 @@ struct cluster_zones {
 	sem_t tried; /* to read etcd */
 	bool has_tried;
 	pthread_mutex_t change_lock; /* from reading etcd to applying what it had */
-	pthread_mutex_t status_lock; /* a writer of `status` holds both */
-	struct cluster_zones_status status;
+	pthread_mutex_t status_lock; /* a writer of the rest holds both */
+	json_t *set;
+	struct error problem;
 };
 
 static void set_status(struct cluster_zones *zones, json_t *set, const char *problem)
 {
-	json_t *former = zones->status.set;
+	json_t *former = zones->set;
 
-	if (*problem && strcmp(problem, zones->status.problem.text) != 0)
+	if (*problem && strcmp(problem, zones->problem.text) != 0)
 		log_line("the published zones are not applied: %s", problem);
 	pthread_mutex_lock(&zones->status_lock);
-	zones->status.set = json_incref(set);
-	error_format(&zones->status.problem, "%s", problem);
+	zones->set = json_incref(set);
+	error_format(&zones->problem, "%s", problem);
 	pthread_mutex_unlock(&zones->status_lock);
 	json_decref(former);
 }
@@ -50,9 +51,18 @@ static void set_status(struct cluster_zones *zones, json_t *set, const char *pro
 void cluster_zones_status(struct cluster_zones *zones, struct cluster_zones_status *status)
 {
 	pthread_mutex_lock(&zones->status_lock);
-	*status = zones->status;
-	json_incref(status->set);
+	*status = (struct cluster_zones_status){ json_object_size(zones->set), zones->problem };
 	pthread_mutex_unlock(&zones->status_lock);
+}
+
+bool cluster_zones_has(struct cluster_zones *zones, const char *name)
+{
+	pthread_mutex_lock(&zones->status_lock);
+
+	bool has = json_object_get(zones->set, name) != NULL;
+
+	pthread_mutex_unlock(&zones->status_lock);
+	return has;
 }
 
 static bool apply(struct cluster_zones *zones, json_t *set)
@@ -60,7 +70,7 @@ static bool apply(struct cluster_zones *zones, json_t *set)
 	struct error error;
 	bool applied = zones->user.apply(zones->user.context, set, &error);
 
-	set_status(zones, applied ? set : zones->status.set, applied ? "" : error.text);
+	set_status(zones, applied ? set : zones->set, applied ? "" : error.text);
 	if (applied)
 		log_line("applied %zu published zone%s", json_object_size(set),
 			 json_object_size(set) == 1 ? "" : "s");
@@ -137,11 +147,11 @@ static bool catch_up(struct cluster_zones *zones, struct etcd_result *result)
 
 	if (!set)
 		return false;
-	if (!last_change(result) && json_object_size(zones->status.set))
-		set_status(zones, zones->status.set,
+	if (!last_change(result) && json_object_size(zones->set))
+		set_status(zones, zones->set,
 			   "etcd has lost them, so the last copy stays; apply them all again");
-	else if (json_equal(set, zones->status.set))
-		set_status(zones, zones->status.set, "");
+	else if (json_equal(set, zones->set))
+		set_status(zones, zones->set, "");
 	else if (apply(zones, set) && *zones->copy_path)
 		save_copy(zones, set);
 	json_decref(set);
@@ -155,7 +165,7 @@ static bool follow(struct follower *follower, struct etcd_result *result)
 	pthread_mutex_lock(&zones->change_lock);
 
 	bool read = catch_up(zones, result);
-	bool refused = read && last_change(result) && *zones->status.problem.text;
+	bool refused = read && last_change(result) && *zones->problem.text;
 
 	pthread_mutex_unlock(&zones->change_lock);
 	if (!zones->has_tried)
@@ -180,11 +190,11 @@ struct cluster_zones *cluster_zones_open(struct cluster *cluster, const char *di
 	sem_init(&zones->tried, 0, 0);
 	pthread_mutex_init(&zones->change_lock, NULL);
 	pthread_mutex_init(&zones->status_lock, NULL);
-	zones->status.set = json_object();
+	zones->set = json_object();
 	zones->follower = (struct follower){ .etcd = cluster_connect(cluster, error),
 					     .prefix = SLICE(PREFIX),
 					     .read = follow };
-	if (!zones->status.set || !zones->follower.etcd) {
+	if (!zones->set || !zones->follower.etcd) {
 		cluster_zones_close(zones);
 		return NULL;
 	}
@@ -213,7 +223,7 @@ void cluster_zones_close(struct cluster_zones *zones)
 		return;
 	follower_stop(&zones->follower);
 	etcd_destroy(zones->follower.etcd);
-	json_decref(zones->status.set);
+	json_decref(zones->set);
 	pthread_mutex_destroy(&zones->status_lock);
 	pthread_mutex_destroy(&zones->change_lock);
 	sem_destroy(&zones->tried);

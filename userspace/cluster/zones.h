@@ -37,9 +37,10 @@ enum cluster_zones_outcome cluster_zones_publish(struct cluster_zones *zones, js
 						 struct error *error);
 
 struct cluster_zones_status {
-	json_t *set; /* in use here; the caller drops it */
+	size_t count; /* in the set that is in use here */
 	struct error problem; /* why that is not the one in etcd, or empty */
 };
 
-/* Does not wait. */
+/* These do not wait. */
 void cluster_zones_status(struct cluster_zones *zones, struct cluster_zones_status *status);
+bool cluster_zones_has(struct cluster_zones *zones, const char *name);

@@ -5,11 +5,13 @@
 #include "control/input.h"
 #include "control/sections.h"
 
-static void read_status(struct node *node, struct cluster_zones_status *status)
+/* False on a single node. */
+static bool read_status(struct node *node, struct cluster_zones_status *status)
 {
 	*status = (struct cluster_zones_status){ 0 };
 	if (node_facts(node)->zones)
 		cluster_zones_status(node_facts(node)->zones, status);
+	return node_facts(node)->zones;
 }
 
 static json_t *describe_problem(const struct cluster_zones_status *status)
@@ -17,7 +19,8 @@ static json_t *describe_problem(const struct cluster_zones_status *status)
 	return *status->problem.text ? control_json_string(status->problem.text) : json_null();
 }
 
-static json_t *describe_zone(const struct config *config, const struct zone *zone, json_t *set)
+static json_t *describe_zone(const struct config *config, const struct zone *zone,
+			     struct cluster_zones *published)
 {
 	bool is_published = config->base && zone->index >= config->base->zones.count;
 	json_t *hosts = json_array();
@@ -26,7 +29,9 @@ static json_t *describe_zone(const struct config *config, const struct zone *zon
 		json_array_append_new(hosts, control_json_text(zone->hosts.items[i]));
 	return json_pack("{ss ss sb so}", "name", zone->name.data, "source",
 			 is_published ? "cluster" : "file", "overrides",
-			 !is_published && json_object_get(set, zone->name.data), "hosts", hosts);
+			 !is_published && published &&
+				 cluster_zones_has(published, zone->name.data),
+			 "hosts", hosts);
 }
 
 void control_list_zones(struct control_call *call)
@@ -37,11 +42,10 @@ void control_list_zones(struct control_call *call)
 
 	read_status(call->service->node, &status);
 	for (size_t i = 0; i < config->zones.count; i++)
-		json_array_append_new(zones,
-				      describe_zone(config, &config->zones.items[i], status.set));
+		json_array_append_new(zones, describe_zone(config, &config->zones.items[i],
+							   control_facts(call)->zones));
 	control_reply(call, 200,
 		      json_pack("{so so}", "zones", zones, "problem", describe_problem(&status)));
-	json_decref(status.set);
 }
 
 struct change {
@@ -120,11 +124,10 @@ static json_t *describe(struct node *node)
 {
 	struct cluster_zones_status status;
 
-	read_status(node, &status);
-	if (!status.set)
+	if (!read_status(node, &status))
 		return NULL;
 
-	size_t count = json_object_size(status.set);
+	size_t count = status.count;
 	json_t *problem = describe_problem(&status), *summary = json_array();
 
 	if (count)
@@ -133,7 +136,6 @@ static json_t *describe(struct node *node)
 	if (json_is_string(problem))
 		json_array_append_new(summary,
 				      json_sprintf("not applied: %s", json_string_value(problem)));
-	json_decref(status.set);
 	return json_pack("{si so so}", "zone_count", (int)count, "problem", problem, "summary",
 			 summary);
 }
@@ -142,12 +144,10 @@ static void expose(struct node *node, struct exposition *exposition)
 {
 	struct cluster_zones_status status;
 
-	read_status(node, &status);
 	exposition_family(exposition, "ringside_cluster_zones_stale", "gauge",
 			  "Whether this node serves other published zones than etcd has.");
-	if (status.set)
+	if (read_status(node, &status))
 		exposition_sample(exposition, "", *status.problem.text != '\0');
-	json_decref(status.set);
 }
 
 const struct control_section control_published_section = { describe, expose };
