@@ -95,18 +95,18 @@ def _unlock(disk: Disk, key: bytes) -> str:
 def _open(disk: Disk, machine: Machine) -> str:
     """The path of its store."""
     encrypts, keeps_key = disk.tier in machine.encrypt.tiers, machine.encrypt.keeps_key
-    signature = _signature(disk.path)
-    kind = signature.get("TYPE") or signature.get("PTTYPE")
-    if kind == "crypto_LUKS" and signature.get("LABEL") in (STORED_KEY, MEMORY_KEY):
-        reopens = signature["LABEL"] == STORED_KEY and keeps_key
-        return _unlock(disk, _stored_key() if reopens else _encrypt(disk, keeps_key))
-
-    # Cached bodies can look like anything, so a store's own label outranks a signature.
+    # Cached bodies can look like anything, so a store's own label outranks any signature.
     content = _content(disk.path)
     if content == "store" and encrypts:
         raise Fault(f"it holds a store that is not encrypted; {ERASE}")
     if content == "store":
         return disk.path
+
+    signature = _signature(disk.path)
+    kind = signature.get("TYPE") or signature.get("PTTYPE")
+    if kind == "crypto_LUKS" and signature.get("LABEL") in (STORED_KEY, MEMORY_KEY):
+        reopens = signature["LABEL"] == STORED_KEY and keeps_key
+        return _unlock(disk, _stored_key() if reopens else _encrypt(disk, keeps_key))
     if kind or content != "blank":
         raise Fault(f"it holds {kind or 'data'} and is left alone; {ERASE}")
     if encrypts:
