@@ -26,7 +26,7 @@ def _host_key() -> list[str]:
 
 def _route(status: dict[str, Any]) -> list[str]:
     sessions = [f"BGP {name}: {state}" for name, state in health.bgp_sessions().items()]
-    route = status.get("route")
+    route = status.get("anycast")
     return [f"{route['state']}: {route['reason']}" if route else "nothing is announced", *sessions]
 
 

@@ -46,6 +46,7 @@ def working() -> set[str]:
     found = {
         "the network": any(link["addresses"] and link["state"] != "down" for link in interfaces()),
         **{name: state == b"active" for name, state in zip(UNITS, states)},
+        "the announcer's probes": status.get("anycast", {}).get("healthy"),
         "BGP": "Established" in bgp_sessions().values(),
         "the daemon": bool(status),
         "the disks": any(disk["state"] == "active" for disk in status.get("disks", [])),

@@ -159,7 +159,7 @@ def network_files(machine: Machine) -> dict[str, str]:
     for number, port in enumerate(machine.network):
         by_address = re.fullmatch(MAC_ADDRESS, port.interface)
         lines = ["[Match]", f"{'PermanentMACAddress' if by_address else 'Name'}={port.interface}",
-                 "[Link]", *([f"MTUBytes={port.mtu}"] if port.mtu else []),
+                 "Type=ether", "[Link]", *([f"MTUBytes={port.mtu}"] if port.mtu else []),
                  "[Network]", f"DHCP={'yes' if port.dhcp else 'no'}",
                  f"IPv6AcceptRA={'yes' if port.dhcp else 'no'}",
                  *(f"Address={address}" for address in port.addresses),

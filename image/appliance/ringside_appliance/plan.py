@@ -29,6 +29,7 @@ class Plan:
         self.machine = machine.Machine()
         self.problems: list[str] = []
         self.settings: dict[str, Node] = {}
+        self.bird = ""
         try:
             self._read()
         except Fault as fault:
@@ -94,6 +95,8 @@ class Plan:
             file.flush()
             try:
                 run("ringside", "check", file.name)
+                if "anycast" in self.settings:
+                    self.bird = run("ringside", "announce", "--config", file.name, "--print-bird")
             except Fault as fault:
                 place = re.match(rf"{re.escape(file.name)}(?::(\d+))?(?::\d+)?: ", str(fault))
                 line = place and place[1] and document.source_line(root, configuration,

@@ -109,6 +109,8 @@ def _configure_services(plan: Plan, report: Report) -> None:
         write(Path("/etc/default/etcd"), machine.etcd_environment(plan.machine, "/etc/etcd"))
     _open_stores(plan, report)
     write(CONFIGURATION, plan.configuration(report.stores), 0o640, "ringside")
+    if plan.bird:
+        write(Path("/etc/bird/bird.conf"), plan.bird, 0o640, "bird")
 
 
 def boot() -> None:
