@@ -1,0 +1,264 @@
+#include "kernel/attach.h"
+
+#include <limits.h>
+#include <linux/if_link.h>
+#include <unistd.h>
+#include <xdp/libxdp.h>
+
+#include "kernel/object.h"
+#include "xdp.skel.h"
+
+#define PROGRAM_NAME "ringside_xdp"
+#define PIN_FORMAT "xdp_on_%d"
+
+/* What runs on an interface. */
+struct occupancy {
+	enum kernel_xdp_mode mode; /* AUTO if nothing does */
+	bool has_dispatcher;
+	int lone_fd; /* of a former program of ours without a dispatcher, or -1; to be closed */
+};
+
+static int say_nothing(enum libxdp_print_level level, const char *format, va_list arguments)
+{
+	(void)level;
+	(void)format;
+	(void)arguments;
+	return 0;
+}
+
+__attribute__((constructor)) static void keep_libxdp_off_the_log(void)
+{
+	libxdp_set_print(say_nothing);
+}
+
+static bool is_ours(const struct xdp_program *program)
+{
+	return program && strcmp(xdp_program__name(program) ?: "", PROGRAM_NAME) == 0;
+}
+
+static struct xdp_multiprog *find_programs(int index)
+{
+	struct xdp_multiprog *programs = xdp_multiprog__get_from_ifindex(index);
+
+	return libxdp_get_error(programs) ? NULL : programs;
+}
+
+static struct occupancy inspect(int index)
+{
+	struct xdp_multiprog *programs = find_programs(index);
+	struct xdp_program *first = programs ? xdp_multiprog__main_prog(programs) : NULL;
+	struct occupancy found = { .lone_fd = -1 };
+
+	if (first) {
+		found.mode = xdp_multiprog__attach_mode(programs) == XDP_MODE_SKB
+				     ? KERNEL_XDP_GENERIC
+				     : KERNEL_XDP_NATIVE;
+		found.has_dispatcher = !xdp_multiprog__is_legacy(programs);
+		if (is_ours(first))
+			found.lone_fd = dup(xdp_program__fd(first));
+	}
+	xdp_multiprog__close(programs);
+	return found;
+}
+
+static struct xdp_program *find_ours(struct xdp_multiprog *programs, uint32_t spared_id)
+{
+	struct xdp_program *program = xdp_multiprog__main_prog(programs);
+
+	if (xdp_multiprog__is_legacy(programs))
+		return is_ours(program) && xdp_program__id(program) != spared_id ? program : NULL;
+	for (program = NULL; (program = xdp_multiprog__next_prog(program, programs));)
+		if (is_ours(program) && xdp_program__id(program) != spared_id)
+			break;
+	return program;
+}
+
+/* Takes every program of ours but one off an interface. Returns 0 or a negated errno. */
+static int evict(int index, uint32_t spared_id)
+{
+	for (int result = 0;;) {
+		struct xdp_multiprog *programs = find_programs(index);
+		struct xdp_program *program = programs ? find_ours(programs, spared_id) : NULL;
+
+		if (program && xdp_multiprog__is_legacy(programs))
+			result = xdp_multiprog__detach(programs);
+		else if (program)
+			result = xdp_program__detach(program, index,
+						     xdp_multiprog__attach_mode(programs), 0);
+		xdp_multiprog__close(programs);
+		if (!program || result)
+			return result;
+	}
+}
+
+static bool pin(const struct kernel_xdp *xdp, int index, int program_fd, uint32_t *id,
+		struct error *error)
+{
+	struct bpf_prog_info info = { 0 };
+	char name[NAME_MAX];
+
+	bpf_obj_get_info_by_fd(program_fd, &info, &(uint32_t){ sizeof(info) });
+	*id = info.id;
+	snprintf(name, sizeof(name), PIN_FORMAT, index);
+	return kernel_pin(program_fd, xdp->directory, name, error);
+}
+
+static bool fail_to_attach(const struct kernel_interface *interface, int result,
+			   struct error *error)
+{
+	return error_set(
+		error, "cannot attach to %s: %s; see 'ip -details link show %s'", interface->name,
+		result == -EBUSY || result == -EEXIST
+			? "another XDP program holds it, in another mode or without a dispatcher"
+			: strerror(-result),
+		interface->name);
+}
+
+/* libxdp loads the program itself, as an extension of its dispatcher if the kernel can. */
+static bool add(const struct kernel_xdp *xdp, const struct kernel_interface *interface,
+		enum xdp_attach_mode mode, uint32_t *id, struct error *error)
+{
+	struct xdp_bpf *object = kernel_xdp_open_object(xdp, error);
+	struct xdp_program *program;
+	int result;
+	bool added;
+
+	if (!object)
+		return false;
+	program = xdp_program__from_bpf_obj(object->obj, "xdp");
+	result = (int)libxdp_get_error(program)
+			 ?: xdp_program__attach(program, interface->index, mode, 0);
+	added = result == 0 ? pin(xdp, interface->index, xdp_program__fd(program), id, error)
+			    : fail_to_attach(interface, result, error);
+	if (!libxdp_get_error(program))
+		xdp_program__close(program);
+	xdp_bpf__destroy(object);
+	return added;
+}
+
+static void let_only(const struct kernel_xdp *xdp, uint64_t token)
+{
+	struct xdp_settings settings = kernel_xdp_settings(xdp);
+
+	settings.only_program = token;
+	kernel_xdp_set_settings(xdp, &settings);
+}
+
+/* libxdp has no call for this. */
+static bool replace(const struct kernel_xdp *xdp, const struct kernel_interface *interface,
+		    const struct occupancy *found, uint32_t *id, struct error *error)
+{
+	LIBBPF_OPTS(bpf_xdp_attach_opts, options, .old_prog_fd = found->lone_fd);
+	uint32_t mode = found->mode == KERNEL_XDP_GENERIC ? XDP_FLAGS_SKB_MODE : XDP_FLAGS_DRV_MODE;
+	int result;
+
+	let_only(xdp, 0);
+	result = bpf_xdp_attach(interface->index, xdp->program_fd, mode | XDP_FLAGS_REPLACE,
+				&options);
+	return result == 0 ? pin(xdp, interface->index, xdp->program_fd, id, error)
+			   : fail_to_attach(interface, result, error);
+}
+
+static void release(struct occupancy *found)
+{
+	if (found->lone_fd >= 0)
+		close(found->lone_fd);
+}
+
+static bool attach(const struct kernel_xdp *xdp, struct kernel_interface *interface, uint32_t *id,
+		   struct error *error)
+{
+	struct occupancy found = inspect(interface->index);
+	enum kernel_xdp_mode mode = interface->mode ?: found.mode;
+	bool attached;
+
+	if (found.mode != mode)
+		evict(interface->index, 0);
+	if (found.lone_fd >= 0 && found.mode == mode)
+		attached = replace(xdp, interface, &found, id, error);
+	else
+		attached =
+			(mode != KERNEL_XDP_GENERIC &&
+			 add(xdp, interface, XDP_MODE_NATIVE, id, error)) ||
+			(mode != KERNEL_XDP_NATIVE && add(xdp, interface, XDP_MODE_SKB, id, error));
+	release(&found);
+	found = inspect(interface->index);
+	interface->mode = found.mode;
+	interface->has_dispatcher = found.has_dispatcher;
+	release(&found);
+	return attached;
+}
+
+/* Frees the interfaces that have a pin in the directory, but for those in `kept`. */
+static bool evict_pinned(const char *directory, const struct kernel_interface *kept, size_t count,
+			 struct error *error)
+{
+	struct if_nameindex *all = if_nameindex();
+	char path[PATH_MAX];
+	int result = 0;
+
+	if (!all)
+		return error_set(error, "cannot list the interfaces: %s", strerror(errno));
+	for (const struct if_nameindex *at = all; at->if_index && result == 0; at++) {
+		int index = (int)at->if_index;
+		bool is_kept = false;
+
+		for (size_t i = 0; i < count; i++)
+			is_kept |= kept[i].index == index;
+		snprintf(path, sizeof(path), "%s/" PIN_FORMAT, directory, index);
+		if (is_kept || access(path, F_OK) != 0)
+			continue;
+		result = evict(index, 0);
+		if (result == 0)
+			unlink(path);
+		else
+			error_format(error, "cannot detach from %s: %s", at->if_name,
+				     strerror(-result));
+	}
+	if_freenameindex(all);
+	return result == 0;
+}
+
+/*
+ * Under a dispatcher the new program is added beside the former one, and does nothing until one
+ * write to the settings hands over.
+ */
+bool kernel_xdp_attach(struct kernel_xdp *xdp, const struct kernel_interface *interfaces,
+		       size_t count, struct error *error)
+{
+	uint32_t ids[KERNEL_XDP_MAX_INTERFACES] = { 0 };
+
+	assert(count <= KERNEL_XDP_MAX_INTERFACES);
+	if (!evict_pinned(xdp->directory, interfaces, count, error))
+		return false;
+	for (size_t i = 0; i < count; i++) {
+		xdp->interfaces[i] = interfaces[i];
+		if (!attach(xdp, &xdp->interfaces[i], &ids[i], error)) {
+			/* A program that no daemon feeds would steer by a table that goes stale. */
+			evict_pinned(xdp->directory, NULL, 0, &(struct error){ 0 });
+			return false;
+		}
+	}
+	xdp->interface_count = count;
+	let_only(xdp, xdp->token);
+	for (size_t i = 0; i < count; i++)
+		evict(interfaces[i].index, ids[i]);
+	return true;
+}
+
+bool kernel_detach_all(const char *directory, struct error *error)
+{
+	bool detached;
+	int lock_fd;
+
+	if (!kernel_is_permitted(error))
+		return error_set(error, "only root can detach BPF programs");
+	if (access(directory, F_OK) != 0 && errno == ENOENT)
+		return true;
+	lock_fd = kernel_xdp_lock(directory, error);
+	if (lock_fd < 0)
+		return false;
+	detached = evict_pinned(directory, NULL, 0, error) && kernel_remove_pins(directory, error);
+	close(lock_fd);
+	return detached;
+}

@@ -1,0 +1,167 @@
+#include "kernel/xdp.h"
+
+#include <fcntl.h>
+#include <netinet/in.h>
+#include <sys/file.h>
+#include <unistd.h>
+
+#include "base/random.h"
+#include "kernel/object.h"
+#include "xdp.skel.h"
+
+#define SECOND_NS 1000000000
+
+static const uint32_t only_entry;
+
+int kernel_xdp_lock(const char *directory, struct error *error)
+{
+	int fd = open(directory, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+	if (fd < 0) {
+		error_format(error, "cannot open %s: %s", directory, strerror(errno));
+		return -1;
+	}
+	if (flock(fd, LOCK_EX | LOCK_NB) == 0)
+		return fd;
+	close(fd);
+	error_format(error, "a running node uses %s; stop it first", directory);
+	return -1;
+}
+
+struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, struct error *error)
+{
+	LIBBPF_OPTS(bpf_object_open_opts, options, .pin_root_path = xdp->directory);
+	struct xdp_bpf *object = xdp_bpf__open_opts(&options);
+
+	if (object)
+		object->rodata->token = xdp->token;
+	else
+		error_format(error, "cannot open the XDP program: %s", strerror(errno));
+	return object;
+}
+
+static bool load(struct kernel_xdp *xdp, struct error *error)
+{
+	struct xdp_bpf *object = xdp->object = kernel_xdp_open_object(xdp, error);
+
+	if (!object || !kernel_load(object->obj, xdp->directory, error))
+		return false;
+	xdp->program_fd = bpf_program__fd(object->progs.ringside_xdp);
+	xdp->blocked_ipv4_fd = bpf_map__fd(object->maps.blocked_ipv4_v1);
+	xdp->blocked_ipv6_fd = bpf_map__fd(object->maps.blocked_ipv6_v1);
+	xdp->members_fd = bpf_map__fd(object->maps.members_v1);
+	xdp->flows_fd = bpf_map__fd(object->maps.flows_v1);
+	xdp->settings_fd = bpf_map__fd(object->maps.xdp_settings_v1);
+	xdp->counts_fd = bpf_map__fd(object->maps.xdp_counts_v1);
+	return true;
+}
+
+static bool is_wanted(const struct kernel_xdp_options *options, const struct xdp_service *entry)
+{
+	for (size_t i = 0; i < options->service_count; i++) {
+		struct xdp_service service = options->services[i];
+
+		if (!entry->protocol && service.protocol == IPPROTO_TCP)
+			service.port = service.protocol = 0;
+		if (memcmp(&service, entry, sizeof(service)) == 0)
+			return true;
+	}
+	return false;
+}
+
+/* A former program may be running, so what stays is never missing, even for a moment. */
+static bool set_services(int fd, const struct kernel_xdp_options *options, struct error *error)
+{
+	struct xdp_service entry, next;
+	bool has_next = bpf_map_get_next_key(fd, NULL, &next) == 0;
+	const uint8_t present = 1;
+
+	while (has_next) {
+		entry = next;
+		has_next = bpf_map_get_next_key(fd, &entry, &next) == 0;
+		if (!is_wanted(options, &entry))
+			bpf_map_delete_elem(fd, &entry);
+	}
+	for (size_t i = 0; i < options->service_count; i++) {
+		const struct xdp_service *service = &options->services[i];
+
+		entry = (struct xdp_service){ .address = service->address };
+		if (bpf_map_update_elem(fd, service, &present, BPF_ANY) != 0 ||
+		    (service->protocol == IPPROTO_TCP &&
+		     bpf_map_update_elem(fd, &entry, &present, BPF_ANY) != 0))
+			return error_set(error, "cannot list a service, of at most %d: %s",
+					 XDP_MAX_SERVICES, strerror(errno));
+	}
+	return true;
+}
+
+struct xdp_settings kernel_xdp_settings(const struct kernel_xdp *xdp)
+{
+	struct xdp_settings settings = { 0 };
+
+	bpf_map_lookup_elem(xdp->settings_fd, &only_entry, &settings);
+	return settings;
+}
+
+void kernel_xdp_set_settings(const struct kernel_xdp *xdp, const struct xdp_settings *settings)
+{
+	bpf_map_update_elem(xdp->settings_fd, &only_entry, settings, BPF_ANY);
+}
+
+static void apply_options(const struct kernel_xdp *xdp, const struct kernel_xdp_options *options)
+{
+	struct xdp_settings settings = kernel_xdp_settings(xdp);
+
+	settings.syn_interval_ns = options->syn_rate ? SECOND_NS / options->syn_rate : 0;
+	settings.syn_credit_ns = settings.syn_interval_ns * (MAX(options->syn_burst, 1) - 1);
+	settings.self = options->self;
+	settings.tunnel_port = options->tunnel_port;
+	kernel_xdp_set_settings(xdp, &settings);
+}
+
+struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, struct error *error)
+{
+	struct kernel_xdp *xdp;
+
+	if (!kernel_is_permitted(error) || !kernel_make_directory(options->directory, error))
+		return NULL;
+	xdp = calloc(1, sizeof(*xdp));
+	if (!xdp) {
+		error_format(error, "out of memory");
+		return NULL;
+	}
+	xdp->directory = options->directory;
+	xdp->token = random_u64() ?: 1;
+	xdp->lock_fd = kernel_xdp_lock(options->directory, error);
+	if (xdp->lock_fd < 0 || !load(xdp, error) ||
+	    !set_services(bpf_map__fd(xdp->object->maps.services_v1), options, error)) {
+		kernel_xdp_close(xdp);
+		return NULL;
+	}
+	apply_options(xdp, options);
+	return xdp;
+}
+
+void kernel_xdp_close(struct kernel_xdp *xdp)
+{
+	if (!xdp)
+		return;
+	xdp_bpf__destroy(xdp->object);
+	if (xdp->lock_fd >= 0)
+		close(xdp->lock_fd);
+	free(xdp);
+}
+
+size_t kernel_xdp_read_members(const struct kernel_xdp *xdp,
+			       struct xdp_member members[XDP_MAX_MEMBERS])
+{
+	uint32_t ids[XDP_MAX_MEMBERS], position, count = XDP_MAX_MEMBERS;
+	int result =
+		bpf_map_lookup_batch(xdp->members_fd, NULL, &position, ids, members, &count, NULL);
+
+	if (result != 0 && errno != ENOENT)
+		return 0;
+	for (size_t i = 0; i < count; i++)
+		members[i].name[sizeof(members[i].name) - 1] = '\0';
+	return count;
+}
