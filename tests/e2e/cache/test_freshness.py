@@ -108,7 +108,7 @@ def test_revalidation_backs_off_while_the_origin_keeps_failing(origin, client):
     (aged(100, "max-age=60, must-revalidate"), False),
     (aged(5000, "max-age=60, stale-if-error=9000"), True),
 ], ids=["within-grace", "past-grace", "forbidden", "stale-if-error"])
-def test_stale_content_stands_in_for_a_dead_origin_within_its_bound(origin, client, headers, served):
+def test_stale_content_stands_in_for_a_dead_origin_for_a_while(origin, client, headers, served):
     origin.serve("/a", headers=headers)
     client.get("/a")
     origin.stop()
