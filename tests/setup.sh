@@ -26,12 +26,16 @@ setup() {
 		for group in pytest nginx prometheus chromium; do setup $group; done
 		;;
 	vm)
-		need qemu-system-x86 busybox-static cpio kmod xz-utils e2fsprogs
+		need qemu-system-x86 busybox-static cpio kmod xz-utils e2fsprogs iproute2 ethtool xdp-tools
 		for group in pytest kernel; do setup $group; done
 		;;
 	cluster)
 		need iproute2 util-linux
 		for group in pytest etcd nftables; do setup $group; done
+		;;
+	xdp)
+		need ethtool mount
+		setup cluster
 		;;
 	deb) need dpkg-dev ;;
 	image) need mmdebstrap squashfs-tools mtools fdisk xz-utils zstd openssh-client ;;

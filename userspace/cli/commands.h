@@ -16,6 +16,9 @@
 	X(reload) \
 	X(drain) \
 	X(resume) \
+	X(block) \
+	X(unblock) \
+	X(detach) \
 	X(readmit) \
 	X(cluster) \
 	X(zone) \

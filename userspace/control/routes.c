@@ -32,6 +32,8 @@ const struct control_route control_routes[] = {
 	{ "POST", "/v1/reload", ADMIN, CHANGES_NODE, "", control_reload },
 	{ "POST", "/v1/drain", ADMIN, CHANGES_NODE, "", control_drain },
 	{ "POST", "/v1/resume", ADMIN, CHANGES_NODE, "", control_resume },
+	{ "POST", "/v1/block", ADMIN, CHANGES_NODE, "network", control_block },
+	{ "POST", "/v1/unblock", ADMIN, CHANGES_NODE, "network", control_unblock },
 	{ "POST", "/v1/disks/readmit", ADMIN, CHANGES_NODE, "path", control_readmit },
 	{ 0 },
 };

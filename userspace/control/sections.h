@@ -26,6 +26,7 @@ struct control_section {
 	X(published) \
 	X(feed) \
 	X(peers) \
+	X(xdp) \
 	/* end */
 /* clang-format on */
 

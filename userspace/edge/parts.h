@@ -36,6 +36,7 @@ struct node_part {
 	X(cluster) \
 	X(feed) \
 	X(relay) \
+	X(xdp) \
 	/* end */
 /* clang-format on */
 
