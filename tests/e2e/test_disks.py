@@ -148,5 +148,7 @@ def test_a_disk_that_cannot_keep_up_is_passed_by_and_counted(fuse, make_edge, or
     with fuse.doing("stall"):
         for number in range(600):
             fetch(edge, f"/any/{number}", 60 * KIB)
+        origin.serve("/video", Seeded(3 * MIB))
+        edge.get("/video").check(Seeded(3 * MIB))
         assert edge.metric("ringside_disk_busy_writes_total") > 0
         assert edge.metric("ringside_disk_queued_bytes") <= 33 * MIB

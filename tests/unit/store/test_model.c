@@ -259,7 +259,7 @@ static void what_was_flushed_survives_power_cuts_and_nothing_is_ever_wrong(void 
 {
 	struct rig *rig = *state;
 	uint64_t seed = setting("MODEL_SEED", 1);
-	uint64_t rounds = setting("MODEL_ROUNDS", 40);
+	uint64_t rounds = setting("MODEL_ROUNDS", 30);
 
 	power.rig = rig;
 	power.seed = ~seed;

@@ -93,6 +93,30 @@ static void a_damaged_summary_loses_nothing(void **state)
 	assert_int_equal(rig_status(rig, 0).records, rig_count_found(rig, 1000, 1000));
 }
 
+static void the_summary_of_a_segment_that_was_not_synced_is_not_believed(void **state)
+{
+	struct rig *rig = *state;
+
+	rig_open(rig);
+	rig_put(rig, 1, 1, 100);
+	store_flush(rig->store);
+	rig_put(rig, 1, 2, 100);
+	rig_put_range(rig, 2, 50, OBJECT_BYTES);
+
+	struct blob *image = rig_load_file(rig->paths[0]);
+	struct segment_row *row = (struct segment_row *)(image->data + layout_of(rig).table_offset);
+
+	/* The power was cut before the second version had landed, but after the summary had. */
+	row->state = SEGMENT_SEALED;
+	row->checksum = segment_row_checksum(row, rig_superblock(rig).identity, 0);
+	memset(image->data + layout_of(rig).data_offset + FORMAT_PAGE_BYTES, 0, 512);
+	rig_close(rig);
+	rig_save_file(rig->paths[0], image->data, image->size);
+	blob_drop(image);
+	rig_open(rig);
+	assert_int_equal(rig_get(rig, 1), 1);
+}
+
 static void a_damaged_row_loses_only_its_segment(void **state)
 {
 	struct rig *rig = *state;
@@ -156,6 +180,7 @@ int main(void)
 		RIG_TEST(restarts_go_on_in_the_open_segment),
 		RIG_TEST(damaged_checkpoints_lose_nothing),
 		RIG_TEST(a_damaged_summary_loses_nothing),
+		RIG_TEST(the_summary_of_a_segment_that_was_not_synced_is_not_believed),
 		RIG_TEST(a_damaged_row_loses_only_its_segment),
 		RIG_TEST(a_payload_cannot_pose_as_a_record),
 		RIG_TEST(checkpoints_come_with_the_bytes_written_and_cost_little),
