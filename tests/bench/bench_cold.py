@@ -1,7 +1,6 @@
 """Latency of hot hits while other clients read cold data from a throttled disk. Needs root."""
 import itertools
 import threading
-from pathlib import Path
 
 from harness import KIB, MIB
 from harness.disks import FuseDisk, drop_page_cache, loop_device
@@ -38,9 +37,9 @@ def beside_cold_reader(edge, paths, files, measure):
 
 
 def run(settings):
-    with FileOrigin() as origin, FuseDisk(Path(origin.folder) / "fuse", 128 * MIB) as fuse, \
+    with FileOrigin() as origin, FuseDisk(origin.folder / "fuse", 128 * MIB) as fuse, \
             loop_device(fuse.path) as device, \
-            Ringside(origin, store=[device], arguments=["--state", origin.folder / "state"]) as edge:
+            Ringside(origin, store=[device], arguments=["--state", origin.folder / "s"]) as edge:
         hot = origin.offer(HOT.size)
         cold = [f"{origin.offer(size)}{number}" for number in range(settings.scale(40, 4))
                 for size in (16 * KIB, 2 * MIB)]

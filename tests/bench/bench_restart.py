@@ -29,5 +29,6 @@ def run(settings):
         with Client(edge.start().address()) as client:
             assert client.get(f"{prefix}first").hit
         seconds = time.monotonic() - began
-        print_table("A start after kill -9", ["objects before", "after", "to the first hit"], [
-            (f"{records:,.0f}", f"{edge.metric('ringside_disk_records'):,.0f}", f"{seconds:.2f} s")])
+        kept = edge.metric("ringside_disk_records")
+    print_table("A start after kill -9", ["objects before", "after", "to the first hit"],
+                [(f"{records:,.0f}", f"{kept:,.0f}", f"{seconds:.2f} s")])

@@ -53,6 +53,7 @@ def test_a_restart_is_warm(make_edge, origin, ending):
     assert all(origin.count(path) == 1 for path in bodies)
 
 
+@pytest.mark.tsan
 @pytest.mark.time_limit(60 + 10 * KILL_ROUNDS)
 def test_kills_under_load_never_cause_a_wrong_byte(make_edge, make_origin):
     """The objects are several times the store, so the kills fall into rescue and wrapping too."""

@@ -48,8 +48,8 @@ uint64_t segment_offset(const struct store_disk *disk, uint32_t segment);
 /* The segment that holds an offset, or SEGMENT_NONE. */
 uint32_t segment_at(const struct store_disk *disk, uint64_t offset);
 
-/* An index_rank for a disk. */
-uint64_t segment_rank(void *disk, uint64_t offset);
+/* An index_rank, whose context is the disk. */
+uint64_t segment_rank(void *context, uint64_t offset);
 
 static inline uint32_t segments_spare(const struct segments *segments)
 {

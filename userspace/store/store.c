@@ -83,7 +83,6 @@ static bool populate(struct store *store, const struct store_options *options)
 {
 	store->may_rescue = options->may_rescue;
 	store->context = options->context;
-	pending_table_init(&store->pending);
 	if (options->state_directory) {
 		store->state_directory = strdup(options->state_directory);
 		if (!store->state_directory)
@@ -114,6 +113,7 @@ struct store *store_open(const struct store_options *options, struct error *erro
 	bool opened = false;
 
 	if (store && openings && populate(store, options)) {
+		pending_table_init(&store->pending);
 		open_disks(store, options, openings);
 		opened = start_disks(store, openings, error);
 	} else {
