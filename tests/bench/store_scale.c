@@ -121,6 +121,6 @@ int main(int argc, char **argv)
 	measure(10000000 / scale, 1, 2000000 / scale);
 	if (!smoke)
 		measure(100000000, 1, 2000000);
-	measure(smoke ? 200000 : 10000000, smoke ? 4 : 36, 2000000 / scale);
+	measure(smoke ? 200000 : 4000000, smoke ? 4 : 36, 2000000 / scale);
 	return 0;
 }

@@ -8,7 +8,8 @@
 
 #include "store/format.h"
 
-#define PENDING_STRIPES 2048
+#define PENDING_STRIPES 8192
+#define PENDING_MIN_RECORD_COST KIB
 
 struct pending {
 	struct list link; /* in its disk's queue */
@@ -48,8 +49,8 @@ void pending_unlink(struct pending_stripe *stripe, struct pending *item);
 struct pending *pending_create(struct store_disk *disk, const struct store_record *record);
 void pending_destroy(struct pending *item);
 
-/* The memory that it keeps alive. */
+/* The memory that it keeps alive; more for a tiny record, so that the stripes stay short. */
 static inline size_t pending_cost(const struct pending *item)
 {
-	return sizeof(*item) + (item->blob ? item->blob->size : 0);
+	return sizeof(*item) + (item->blob ? MAX(item->blob->size, PENDING_MIN_RECORD_COST) : 0);
 }

@@ -3,6 +3,8 @@
 #include "store/disk.h"
 #include "store/scan.h"
 
+#define PREFETCH_ENTRIES 8
+
 /* The records of one ring that follow the checkpoint, in the order of their serials. */
 struct cursor {
 	struct store_disk *disk;
@@ -111,6 +113,10 @@ void replay_disk(struct store_disk *disk)
 		struct cursor *older =
 			&cursors[!first || (second && second->serial < first->serial)];
 
+		if (older->position + PREFETCH_ENTRIES < older->count)
+			index_prefetch(
+				&disk->index,
+				older->head->entries[older->position + PREFETCH_ENTRIES].key);
 		apply(disk, older->segment, &older->head->entries[older->position++]);
 	}
 	segments_refresh_oldest_sequence(disk);
