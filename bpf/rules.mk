@@ -19,8 +19,11 @@ build/bpf/%.debug.o: bpf/%.c $(BPF_HEADERS) bpf/rules.mk
 build/bpf/%.o: build/bpf/%.debug.o
 	$(call step,STRIP) $(BPFTOOL) gen object $@ $<
 
+# The log keeps quiet a warning about libxdp's section, which libbpf does not know.
 build/generated/%.skel.h: build/bpf/%.o
-	$(call step,SKEL) $(BPFTOOL) gen skeleton $< name $*_bpf >$@
+	$(call step,SKEL) { echo '/* NOLINTBEGIN */' && \
+		$(BPFTOOL) gen skeleton $< name $*_bpf 2>$@.log && echo '/* NOLINTEND */'; } >$@ \
+		|| { cat $@.log; false; }
 
 build/lint/bpf/%.tidy: bpf/%.c $(BPF_HEADERS) .clang-tidy | setup-lint
 	$(call step,TIDY) clang-tidy --quiet --header-filter='^(bpf|include)/' $< -- $(BPF_FLAGS) \
