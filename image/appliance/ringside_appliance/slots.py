@@ -11,6 +11,7 @@ from typing import BinaryIO, Callable
 from .system import Fault, attempt
 
 SECTOR_BYTES = 512
+BOOT_STATE_OFFSET = SECTOR_BYTES  # After the tar header that makes it a file to GRUB
 PIECE_BYTES = 1 << 20
 MAX_MANIFEST_BYTES = 16384
 FORMAT = 1
@@ -19,6 +20,7 @@ NOT_AN_UPDATE = "this is not a whole Ringside update; make one with `make update
 
 def read_boot_state(device: Path) -> dict[str, str]:
     with device.open("rb") as file:
+        file.seek(BOOT_STATE_OFFSET)
         lines = file.read(SECTOR_BYTES).decode(errors="replace").splitlines()
     return dict(line.split("=", 1) for line in lines if "=" in line)
 
@@ -28,6 +30,7 @@ def write_boot_state(device: Path, **variables: object) -> None:
     block = "# GRUB Environment Block\n" + "".join(
         f"{name}={value}\n" for name, value in variables.items())
     with device.open("r+b", buffering=0) as file:
+        file.seek(BOOT_STATE_OFFSET)
         file.write(block.encode().ljust(SECTOR_BYTES, b"#"))
         os.fsync(file.fileno())
 
