@@ -51,7 +51,7 @@ setup() {
 		;;
 	bench)
 		need wrk nghttp2-client xz-utils python3-fusepy
-		for group in pytest nginx varnish trafficserver; do setup $group; done
+		for group in pytest nginx varnish trafficserver haproxy etcd; do setup $group; done
 		;;
 	llhttp)
 		[[ -e /usr/include/llhttp.h || -d $deps/llhttp ]] && return
@@ -88,6 +88,10 @@ setup() {
 		need fontconfig-config fonts-dejavu-core
 		unpack chromium with-dependencies chromium chromium-common chromium-driver
 		launcher chromium usr/lib/chromium/chromium usr/bin/chromedriver
+		;;
+	haproxy)
+		unpack haproxy with-dependencies haproxy
+		launcher haproxy usr/sbin/haproxy
 		;;
 	varnish)
 		unpack varnish with-dependencies varnish libvarnishapi3

@@ -135,6 +135,15 @@ struct relay_route relay_route(struct relay_thread *thread, const struct http_re
 	return route;
 }
 
+const char *relay_other_owner(const struct cache_request *request)
+{
+	struct relay_peer *owner = request->site->replicas
+					   ? relay_route(relay_thread(), request->request).first
+					   : NULL;
+
+	return owner ? owner->member.name : NULL;
+}
+
 static bool is_member_address(const struct address *address)
 {
 	const struct cluster_view *view = relay_thread()->view;

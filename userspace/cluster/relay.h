@@ -53,6 +53,9 @@ struct slice relay_redirect(const struct http_exchange *exchange, struct slice t
 /* The host that a redirect to this one was made from; empty if it is not of that form. */
 struct slice relay_redirected_from(struct slice host);
 
+/* The name of the first owner, which lasts as long as the relay; NULL if that is this node. */
+const char *relay_other_owner(const struct cache_request *request);
+
 struct relay_request;
 
 /* The caller fills in the members down to `may_splice`, and keeps them valid until the finish. */
@@ -61,6 +64,7 @@ struct relay_order {
 	const struct address *client; /* or NULL */
 	const struct relay_claim *claim; /* NULL unless it is a peer's */
 	bool has_hopped; /* it is not to go to another node */
+	bool came_in_plaintext; /* whatever scheme a trusted proxy has reported */
 	bool may_splice; /* the body's consumer takes pieces that are in a pipe */
 
 	struct relay_request *request; /* the relay's own */

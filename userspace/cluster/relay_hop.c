@@ -166,14 +166,14 @@ static bool send_to(struct relay_request *request, const struct relay_peer *owne
 	struct relay_claim claim =
 		relay_claim_for(request, local->asker_keeps ? RELAY_TIER : RELAY_RELAY);
 	struct http_request outgoing = *local->request;
+	bool in_plaintext = request->order->came_in_plaintext && !local->secure && owner->plaintext;
 
 	http_fields_init(&outgoing.fields, local->arena);
 	http_fields_append_all(&outgoing.fields, &local->request->fields);
 	relay_claim_set(&outgoing.fields, &claim);
 	if (local->arena->overflowed)
 		return false;
-	request->fetch = origin_fetch_start(!local->secure && owner->plaintext ? owner->plaintext
-									       : owner->secure,
+	request->fetch = origin_fetch_start(in_plaintext ? owner->plaintext : owner->secure,
 					    &outgoing, NULL, &request->task);
 	request->step = await_response;
 	return request->fetch;

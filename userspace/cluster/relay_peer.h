@@ -14,7 +14,7 @@ struct relay;
 
 struct relay_peer {
 	struct member member; /* of which only the name and the addresses are kept current */
-	struct origin_group *secure;
+	struct origin_group *secure, *probes;
 	struct origin_group *plaintext; /* NULL unless both nodes have such a listener */
 	_Atomic int64_t lease;
 	atomic_bool is_off;
@@ -23,7 +23,6 @@ struct relay_peer {
 	/* The peer's own. */
 	struct list link;
 	struct origin_peer for_requests, for_plaintext, for_probes;
-	struct origin_group *probes;
 	int64_t probe_interval_ms;
 	_Atomic int64_t next_probe_ms;
 	atomic_bool is_being_probed;

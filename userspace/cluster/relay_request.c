@@ -215,7 +215,7 @@ static void serve_peer(struct relay_request *request, const struct relay_claim *
 {
 	struct cache_request *local = &request->local;
 
-	local->asker = claim->position;
+	local->asker = request->order->cache->asker = claim->position;
 	local->asker_is_peer = true;
 	local->asker_keeps = claim->kind != RELAY_RELAY;
 	local->verbatim = claim->kind > RELAY_TIER;

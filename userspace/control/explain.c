@@ -125,7 +125,6 @@ void control_explain(struct control_call *call)
 	if (!control_target_init(target, call) ||
 	    !control_take_headers(call, &target->request.request.fields))
 		return;
-	target->started = true;
 	cache_request_explain(control_facts(call)->cache, &target->request.cache,
 			      &explanation->report, &explanation->done);
 }

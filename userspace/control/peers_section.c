@@ -14,7 +14,7 @@ struct family {
 	}
 
 static const struct family counters[] = {
-	FAMILY(requests, "requests", "Attempts to get a response from a peer, without probes."),
+	FAMILY(requests, "requests", "Attempts to get a response from a peer."),
 	FAMILY(failures, "failures", "Attempts that got no response from a peer, or a cut body."),
 	FAMILY(received_bytes, "received_bytes", "Bytes of response bodies from a peer."),
 	FAMILY(connections_opened, "connections_opened", "Connections established to a peer."),
@@ -42,10 +42,10 @@ static void label(struct exposition *out, const struct relay_peer *peer)
 }
 
 /* Without a counter, the latency. */
-static void write_transport(struct exposition *out, const struct relay_peer *peer, bool secure,
+static void write_transport(struct exposition *out, const struct relay_peer *peer,
+			    const struct origin_group *group, const char *transport,
 			    const struct family *counter)
 {
-	const struct origin_group *group = secure ? peer->secure : peer->plaintext;
 	struct origin_stats stats;
 	uint64_t value;
 
@@ -53,7 +53,7 @@ static void write_transport(struct exposition *out, const struct relay_peer *pee
 		return;
 	origin_group_stats(group, 0, &stats);
 	label(out, peer);
-	exposition_add_label(out, "transport", secure ? SLICE("tls") : SLICE("plaintext"));
+	exposition_add_label(out, "transport", slice_from_string(transport));
 	if (counter) {
 		memcpy(&value, (const char *)&stats + counter->offset, sizeof(value));
 		exposition_sample(out, "", (double)value);
@@ -68,8 +68,11 @@ static void write_transports(struct exposition *out, const struct peers *peers,
 			     const struct family *counter)
 {
 	for (size_t i = 0; i < peers->count; i++) {
-		write_transport(out, peers->items[i], true, counter);
-		write_transport(out, peers->items[i], false, counter);
+		const struct relay_peer *peer = peers->items[i];
+
+		write_transport(out, peer, peer->secure, "tls", counter);
+		write_transport(out, peer, peer->plaintext, "plaintext", counter);
+		write_transport(out, peer, peer->probes, "probe", counter);
 	}
 }
 

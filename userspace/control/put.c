@@ -49,7 +49,13 @@ void control_put(struct control_call *call)
 
 	struct internal_request *request = &upload->target.request;
 	struct http_fields *fields = &upload->response.fields;
+	const char *owner = internal_request_other_owner(request);
 
+	if (owner) {
+		control_reply_fault(call, CONTROL_CONFLICT,
+				    "the node %s owns this URL; put it there", owner);
+		return;
+	}
 	http_response_init(&upload->response, 200, &request->arena);
 	if (!control_take_headers(call, fields))
 		return;
@@ -60,6 +66,5 @@ void control_put(struct control_call *call)
 				      ? call->exchange->request_body
 				      : memory_body_init(&upload->empty, SLICE(""), NULL);
 	request->cache.respond = stored;
-	upload->target.started = true;
 	cache_request_put(control_facts(call)->cache, &request->cache, &upload->response);
 }

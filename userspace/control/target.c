@@ -40,8 +40,6 @@ bool control_target_init(struct control_target *target, struct control_call *cal
 
 void control_target_release(struct control_target *target)
 {
-	if (target->started)
-		cache_request_finish(&target->request.cache);
 	if (target->resolved)
 		internal_request_release(&target->request);
 }

@@ -14,7 +14,6 @@ struct control_target {
 	struct control_call *call;
 	struct slice url; /* normalised, and without tokens */
 	bool resolved;
-	bool started; /* the handler sets this as it passes the request to the cache */
 };
 
 /* Resolves the parameter "url", and notes it for the audit log. False concludes the call. */

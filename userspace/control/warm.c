@@ -183,6 +183,5 @@ void control_warm(struct control_call *call)
 	    !control_take_headers(call, &request->request.fields))
 		return;
 	request->cache.respond = responded;
-	warming->target.started = true;
-	cache_request_start(control_facts(call)->cache, &request->cache);
+	internal_request_start(request);
 }

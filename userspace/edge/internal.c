@@ -61,8 +61,25 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
 	return true;
 }
 
+void internal_request_start(struct internal_request *request)
+{
+	if (!request->node->facts.relay) {
+		cache_request_start(request->node->facts.cache, &request->cache);
+		return;
+	}
+	request->relay.cache = &request->cache;
+	relay_request_start(&request->relay);
+}
+
+const char *internal_request_other_owner(const struct internal_request *request)
+{
+	return request->node->facts.relay ? relay_other_owner(&request->cache) : NULL;
+}
+
 void internal_request_release(struct internal_request *request)
 {
+	relay_request_finish(&request->relay);
+	cache_request_finish(&request->cache);
 	arena_release(&request->arena);
 	sites_drop(request->sites);
 }

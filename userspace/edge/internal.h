@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "cluster/relay.h"
 #include "edge/node.h"
 
 struct internal_request {
@@ -13,6 +14,7 @@ struct internal_request {
 	struct http_request request; /* the caller may add fields */
 	struct site *site;
 	struct slice purge_url; /* as in struct purge_subject */
+	struct relay_order relay;
 	struct node *node;
 	struct sites *sites;
 };
@@ -20,10 +22,16 @@ struct internal_request {
 /*
  * False for a bad URL or a host of no zone, and then there is nothing to release. Otherwise the
  * request must not move; the caller may set `cache.respond` and `cache.body`, and pass `cache` to
- * cache_request_start(), cache_request_put() or cache_request_explain().
+ * cache_request_put() or cache_request_explain().
  */
 bool internal_request_init(struct internal_request *request, struct node *node, struct slice url,
 			   struct error *error);
 
-/* After cache_request_finish(), if it was passed to the cache. */
+/* On the main thread: asks the cache, which in a cluster is the owner's. */
+void internal_request_start(struct internal_request *request);
+
+/* On the main thread: the name of the member that owns the URL, unless it is this node. */
+const char *internal_request_other_owner(const struct internal_request *request);
+
+/* Ends whatever was started with it. */
 void internal_request_release(struct internal_request *request);

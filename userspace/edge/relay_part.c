@@ -13,14 +13,16 @@ static bool open_relay(struct node *node, struct error *error)
 
 static bool start(struct node *node, struct error *error)
 {
-	(void)error;
-	if (node->facts.relay)
-		relay_attach(node->facts.relay, node->facts.cache, node->facts.purges);
-	return true;
+	if (!node->facts.relay)
+		return true;
+	relay_attach(node->facts.relay, node->facts.cache, node->facts.purges);
+	return relay_thread_start(node->facts.relay) || error_set(error, "out of memory");
 }
 
 static void close_relay(struct node *node)
 {
+	relay_thread_finish();
+	origin_thread_finish();
 	relay_destroy(node->facts.relay);
 }
 

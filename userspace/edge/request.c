@@ -346,6 +346,7 @@ void request_start(struct http_handler *handler, struct http_exchange *exchange)
 		.worker = worker,
 		.exchange = exchange,
 		.lease = worker_begin_request(worker),
+		.relay.came_in_plaintext = !exchange->secure,
 		.started_us = clock_monotonic_us(),
 		.sample.outcome = TRAFFIC_LOCAL,
 	};

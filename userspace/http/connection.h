@@ -28,6 +28,7 @@ struct http_connection {
 	struct stream *stream;
 	struct task *task; /* the stream's owner */
 	bool idle;
+	bool from_peer; /* it is kept alive until the server stops */
 	bool displaced; /* by a new connection, while idle */
 };
 

@@ -30,7 +30,7 @@ struct connection {
 	struct task task;
 	struct timer timer;
 	enum wait wait;
-	bool has_served, from_peer;
+	bool has_served;
 	struct address announced; /* of the family AF_UNSPEC until a peer names a client */
 	struct transaction *transaction;
 };
@@ -309,7 +309,7 @@ static void start_exchange(struct connection *connection)
 	transaction->may_upgrade = exchange->request.upgrade.length;
 	if (exchange->request.content_length || transaction->may_upgrade)
 		exchange->request_body = &transaction->request_body;
-	if (connection->from_peer)
+	if (connection->base.from_peer)
 		exchange->peer = stream_peer(connection->base.stream);
 	exchange->client_announced = connection->announced.any.sa_family != AF_UNSPEC;
 	if (exchange->client_announced)
@@ -324,7 +324,7 @@ static bool resembles_http2(const struct connection *connection, struct slice in
 	struct stream *stream = connection->base.stream;
 
 	input.length = MIN(input.length, HTTP2_PREFACE.length);
-	return !connection->has_served && !connection->from_peer &&
+	return !connection->has_served && !connection->base.from_peer &&
 	       options_of(connection)->start_http2 && !stream_is_secure(stream) &&
 	       stream_input(stream) == STREAM_INPUT_OPEN && slice_starts_with(HTTP2_PREFACE, input);
 }
@@ -340,7 +340,7 @@ static struct slice skip_empty_lines(struct stream *stream)
 static bool read_head(struct connection *connection)
 {
 	struct stream *stream = connection->base.stream;
-	bool announcing = connection->from_peer && !stream_is_secure(stream) &&
+	bool announcing = connection->base.from_peer && !stream_is_secure(stream) &&
 			  http_take_announcements(stream, &connection->announced) == HTTP1_MORE;
 	struct slice input = skip_empty_lines(stream);
 
@@ -476,12 +476,12 @@ bool http1_server_accept(struct http_server *server, int fd, const struct addres
 		free(connection);
 		return false;
 	}
-	connection->from_peer = for_peers;
 	if (for_peers)
 		stream_limit_unsent(stream);
 	task_init(&connection->task, run);
 	timer_init(&connection->timer, &connection->task);
 	http_connection_attach(&connection->base, server, stream, &connection->task);
+	connection->base.from_peer = for_peers;
 	start_waiting(connection, WAIT_FIRST_HEAD, options_of(connection)->head_timeout_ms);
 	return true;
 }

@@ -229,7 +229,10 @@ void http_connection_attach(struct http_connection *connection, struct http_serv
 
 bool http_connection_is_draining(const struct http_connection *connection)
 {
-	return connection->server->draining || connection->displaced;
+	const struct http_server *server = connection->server;
+
+	return connection->displaced ||
+	       (server->draining && (!connection->from_peer || http_server_is_stopping(server)));
 }
 
 void http_connection_set_idle(struct http_connection *connection, bool idle)

@@ -36,8 +36,8 @@ void http_server_configure(struct http_server *server, const struct http_server_
 bool http_server_listen(struct http_server *server, int fd, struct tls_server *tls);
 
 /*
- * The same for other nodes, which speak only HTTP/1.1. Without TLS, a line "CLIENT " and 32
- * hexadecimal digits before a request announces whose requests follow.
+ * The same for other nodes, which speak only HTTP/1.1 and keep their connections until the stop.
+ * Without TLS they may announce whose requests follow: see announcement.h.
  */
 bool http_server_listen_for_peers(struct http_server *server, int fd, struct tls_server *tls);
 

@@ -169,7 +169,8 @@ def test_only_what_gets_hits_is_replicated_and_from_the_owner(cluster):
     a.wait_for_metric("ringside_replicas_total", {"result": "made"}, made + 1)
     assert not holds(b, "replicated", cold)
     with announced(cluster, b) as raw:
-        raw.send(f"GET {warm} HTTP/1.1\r\nHost: replicated\r\nCache-Control: only-if-cached\r\n\r\n")
+        raw.send(f"GET {warm} HTTP/1.1\r\nHost: replicated\r\n"
+                 "Cache-Control: only-if-cached\r\n\r\n")
         raw.open().check(Seeded(6 * MIB))
     assert cluster.origin.count(warm) == 1
 
@@ -204,6 +205,17 @@ def test_a_hot_copy_follows_an_invalidation_elsewhere(cluster):
     cluster["b"].request("DELETE", path)
     wait_until(lambda: all([client.get(path).body == b"new" for _ in range(20)]))
     assert [seen.method for seen in cluster.origin.seen(path)] == ["GET", "DELETE", "GET"]
+
+
+def test_warming_fills_the_owner_and_putting_names_it(cluster):
+    a, b, _ = cluster.nodes
+    path, _ = offer(cluster)
+    assert b.cli("warm", f"http://localhost{path}").returncode == 0
+    assert holds(a, "localhost", path) and not holds(b, "localhost", path)
+    put = ["put", f"http://localhost{path}", __file__]
+    assert "the node a owns this URL" in b.cli(*put).stderr
+    assert a.cli(*put).returncode == 0
+    assert b.get(path).text.startswith('"""Sharding')
 
 
 def socket_memory(host, origin):
@@ -279,8 +291,8 @@ def test_the_plaintext_port_refuses_addresses_that_are_not_members(cluster, prea
 
 def test_the_plaintext_port_takes_only_well_formed_plaintext_relays_from_members(cluster):
     path, _ = offer(cluster, host="ruled")
-    refused = [CLAIM.replace("http", "https"), CLAIM.replace("relay", "invalidate"), "2" + CLAIM[1:],
-               CLAIM[:-1] + "x", "1 relay", "", f"{CLAIM}\r\nRingside-Peer: {CLAIM}"]
+    refused = [CLAIM.replace("http", "https"), CLAIM.replace("relay", "invalidate"), "1 relay",
+               "2" + CLAIM[1:], CLAIM[:-1] + "x", "", f"{CLAIM}\r\nRingside-Peer: {CLAIM}"]
     with to_plaintext_port(cluster["a"], cluster["c"].host) as raw:
         for claim in [*refused, CLAIM]:
             raw.send(claiming(path, claim))
