@@ -16,9 +16,18 @@ from harness import Cut, wait_until
 from harness.tiers import cache, following, serving_feed, wait_for_standing
 
 SEED = int(os.environ.get("SEED", 1))
-OBJECTS = 6
+OBJECTS = 8
 PURGES_PER_PHASE = 12
 BRIEF = {"cluster": {"lease": "2s", "etcd": {"timeout": "500ms"}}}
+
+
+def host_of(number):
+    """Half of the objects are not sharded, so that a node that is cut off has copies of its own."""
+    return "localhost" if number < OBJECTS // 2 else "local.test"
+
+
+def unsharded_zone(origin):
+    return {"zones": {"local": {"hosts": "local.test", "origin": origin, "sharding": "local"}}}
 
 
 class History:
@@ -49,8 +58,8 @@ class History:
     def change(self, node, number, kind):
         self.versions[number] += 1
         version = self.versions[number]
-        subject = {"url": f"http://localhost/{number}/object", "tag": f"tag{number}",
-                   "prefix": f"http://localhost/{number}/"}[kind]
+        prefix = f"http://{host_of(number)}/{number}/"
+        subject = {"url": f"{prefix}object", "prefix": prefix, "tag": f"tag{number}"}[kind]
         with self._unless_down(node):
             if node.control("POST", "/v1/purge", {kind: subject, "wait": True}).status == 200:
                 self.completed[number] = version
@@ -59,7 +68,7 @@ class History:
     def read(self, node, number):
         least = self.completed[number]
         with self._unless_down(node):
-            response = node.get(f"/{number}/object")
+            response = node.get(f"/{number}/object", host=host_of(number))
             if response.status == 200 and int(response.text) < least:
                 self.violations.append(f"{node.name} gave version {response.text} of {number} "
                                        f"after {least}: {response.headers['Cache-Status']}")
@@ -105,11 +114,16 @@ class History:
 def test_no_older_version_is_served_under_faults(make_cluster, lab):
     cluster = make_cluster(0, zone={"sharding": "relay", "replicas": 2}, config=BRIEF)
     history = History(cluster.origin)
-    for name in "abc":
+
+    def add_parent(name):
         host = lab.lan_host(name)
-        cluster.add_node(name, serving_feed(f"{host.address}:9443", feed_lease="1s"), host=host)
-    parents = list(cluster.nodes)
-    tier = make_cluster(0, config=BRIEF, zone={"origin": [node.url("") for node in parents]})
+        feed = serving_feed(f"{host.address}:9443", feed_lease="1s")
+        return cluster.add_node(name, {**feed, **unsharded_zone(cluster.origin.url)}, host=host,
+                                wait=False)
+
+    parents = [add_parent(name) for name in "abc"]
+    shields = [node.url("") for node in parents]
+    tier = make_cluster(0, config={**BRIEF, **unsharded_zone(shields)}, zone={"origin": shields})
     feeds = following(*(f"{node.host.address}:9443" for node in parents), parent={"timeout": "2s"})
     nodes = [*parents, tier.add_node("child-1", feeds), tier.add_node("child-2", feeds)]
     wait_for_standing("current", *nodes)
@@ -121,10 +135,6 @@ def test_no_older_version_is_served_under_faults(make_cluster, lab):
         history.wait_for_purges()
         victim.start()
 
-    def add_a_node():
-        nodes.append(cluster.add_node("d", {"admin": {**parents[0].config["admin"],
-                                                      "listen": "127.0.0.1:0"}}, wait=False))
-
     def kill_the_leader():
         lab.etcd.kill_leader()
         history.wait_for_purges()
@@ -135,7 +145,7 @@ def test_no_older_version_is_served_under_faults(make_cluster, lab):
         history.wait_for_purges()
         victim.host.heal()
 
-    faults = [kill_a_node, add_a_node, kill_the_leader,
+    faults = [kill_a_node, lambda: nodes.append(add_parent("d")), kill_the_leader,
               lambda: cut_off(chance.choice(parents), *lab.etcd.hosts),
               lambda: cut_off(tier.nodes[0], *(node.host for node in parents))]
     chance.shuffle(faults)
