@@ -6,17 +6,18 @@
 
 static bool parse(struct slice line, struct address *client)
 {
-	static const char digits[] = "0123456789abcdef";
+	struct slice digits = SLICE("0123456789abcdef");
 	struct in6_addr host = { 0 };
 
 	if (!slice_ends_with(line, SLICE("\r\n")))
 		return false;
 	for (size_t i = 0; i < DIGIT_COUNT; i++) {
-		const char *digit = memchr(digits, ascii_lower(line.data[KEYWORD.length + i]), 16);
+		const char *digit = memchr(digits.data, ascii_lower(line.data[KEYWORD.length + i]),
+					   digits.length);
 
 		if (!digit)
 			return false;
-		host.s6_addr[i / 2] = (uint8_t)(host.s6_addr[i / 2] << 4 | (digit - digits));
+		host.s6_addr[i / 2] = (uint8_t)(host.s6_addr[i / 2] << 4 | (digit - digits.data));
 	}
 	if (IN6_IS_ADDR_V4MAPPED(&host))
 		client->v4 = (struct sockaddr_in){ .sin_family = AF_INET,

@@ -207,6 +207,28 @@ def test_a_hot_copy_follows_an_invalidation_elsewhere(cluster):
     assert [seen.method for seen in cluster.origin.seen(path)] == ["GET", "DELETE", "GET"]
 
 
+@pytest.mark.parametrize("flags", [[], ["--soft"]], ids=["hard", "soft"])
+def test_a_purge_by_tag_covers_hot_copies_and_replicas(cluster, flags):
+    a, b, _ = cluster.nodes
+    tag = uuid.uuid4().hex
+    path, static = offer(cluster, b"old", {
+        "Surrogate-Key": tag, "Cache-Control": "max-age=3600, stale-while-revalidate=3600"},
+        host="replicated")
+    for _ in range(2):
+        a.get(path, host="replicated")
+    client = heat(cluster, path, host="replicated")
+    wait_until(lambda: holds(b, "replicated", path))
+    static.replace(b"new")
+    assert a.cli("purge", "--zone", "replicated", "--tag", tag, "--wait", *flags).returncode == 0
+
+    # A soft purge lets each cache serve its old copy as stale, but never pass it on as fresh.
+    with announced(cluster, b) as raw:
+        raw.send(f"GET {path} HTTP/1.1\r\nHost: replicated\r\n\r\n")
+        responses = [*(client.get(path) for _ in range(100)), raw.response()]
+    assert all(response.body == b"new" or flags and response.cache_status["ttl"] <= 0
+               for response in responses)
+
+
 def test_warming_fills_the_owner_and_putting_names_it(cluster):
     a, b, _ = cluster.nodes
     path, _ = offer(cluster)
@@ -312,7 +334,8 @@ def test_announced_requests_are_the_clients_own_and_make_no_further_hop(cluster)
         raw.send(claiming(path))
         response = raw.response()
         assert response.headers["X-Zone"] == "out" and "Ringside-Peer" not in response.headers
-        raw.send(announcement(cluster.lab.outside.address) + claiming(path))
+        for character in announcement(cluster.lab.outside.address) + claiming(path):
+            raw.send(character)
         assert raw.response().status == 403
     assert cluster.origin.seen(path)[0].headers["X-Forwarded-For"] == "192.0.2.7"
     assert not holds(cluster["a"], "ruled", path)

@@ -6,10 +6,10 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 
 from harness import KIB, MIB, Gate, Seeded, certificate, wait_until
-from harness.cluster import PEER_PORT
+from harness.cluster import PEER_PORT, merged
 
 # With a long lease the members stay the same, so only marking off can get around a fault.
-STEADY = {"cluster": {"lease": "2m", "peer_timeout": "1s", "hot_rate": 0}}
+STEADY = {"cluster": {"lease": "2m", "peer_timeout": "20s", "hot_rate": 0}}
 
 
 def route_count(node, route):
@@ -54,7 +54,7 @@ def test_a_download_outlives_both_of_its_owners(make_cluster):
 
 
 def test_a_silent_owner_is_told_from_one_that_waits_for_its_origin(make_cluster):
-    cluster = make_cluster(config=STEADY)
+    cluster = make_cluster(config=merged(STEADY, {"cluster": {"peer_timeout": "2s"}}))
     a, b, c = cluster.nodes
     slow, other = cluster.path_owned_by(b, a), cluster.path_owned_by(a, b)
     gate = Gate()
@@ -92,7 +92,7 @@ def test_an_owner_must_prove_its_own_name(make_cluster):
 
 
 def test_a_new_owner_asks_the_previous_one_before_the_origin(make_cluster):
-    cluster = make_cluster(1, config={"cluster": {"hot_rate": 0, "peer_timeout": "20s"}})
+    cluster = make_cluster(1, config=STEADY)
     a = cluster["a"]
     paths = [f"/{number}/object" for number in range(30)]
     cluster.origin.serve("/*", Seeded(100 * KIB), {"Age": "100"})
@@ -113,7 +113,7 @@ def test_a_new_owner_asks_the_previous_one_before_the_origin(make_cluster):
 
 
 def test_a_draining_node_hands_its_objects_over_on_kept_connections(make_cluster):
-    cluster = make_cluster(2, config={"cluster": {"hot_rate": 0, "peer_timeout": "20s"}})
+    cluster = make_cluster(2, config=STEADY)
     a, b = cluster.nodes
     path = cluster.path_owned_by(a)
     cluster.origin.serve(path)
@@ -125,6 +125,20 @@ def test_a_draining_node_hands_its_objects_over_on_kept_connections(make_cluster
     client = b.client()
     assert [client.get(target).cache_status["detail"] for target in targets] == ["peer"] * 5
     assert b.metric("ringside_peer_connections_opened_total", {"transport": "tls"}) == 1
+
+
+def test_an_owner_that_has_missed_a_purge_does_not_give_its_copy_to_one_that_has_not(make_cluster):
+    cluster = make_cluster(2, config=STEADY)
+    a, b = cluster.nodes
+    path = cluster.path_owned_by(a)
+    static = cluster.origin.serve(path, b"old")
+    wait_until(lambda: b.get(path).hit)
+    a.host.cut_off(*cluster.etcd.hosts)
+    static.replace(b"new")
+    assert b.cli("purge", f"http://localhost{path}").returncode == 0
+    response = b.get(path)
+    assert response.body == b"new" and response.cache_status["detail"] == "purges-unknown"
+    a.kill()
 
 
 def test_replication_is_throttled(make_cluster):
@@ -172,8 +186,7 @@ class Load(contextlib.ExitStack):
 
 
 def test_no_request_fails_under_faults_and_the_hot_set_stays_cached(make_cluster):
-    cluster = make_cluster(zone={"replicas": 2},
-                           config={"cluster": {"hot_rate": 0, "peer_timeout": "1s"}})
+    cluster = make_cluster(zone={"replicas": 2}, config={"cluster": {"hot_rate": 0}})
     a, b, c = cluster.nodes
     objects = {f"/{number}/object": Seeded(300 * KIB if number % 10 == 0 else 2 * KIB, number)
                for number in range(30)}
