@@ -37,6 +37,7 @@ setup() {
 		need ethtool mount
 		setup cluster
 		;;
+	anycast) for group in xdp bird gdnsd; do setup $group; done ;;
 	deb) need dpkg-dev ;;
 	image) need mmdebstrap squashfs-tools mtools fdisk xz-utils zstd openssh-client ;;
 	boot) need qemu-system-x86 ovmf busybox-static python3 ;;
@@ -51,7 +52,7 @@ setup() {
 		;;
 	bench)
 		need wrk nghttp2-client xz-utils python3-fusepy
-		for group in pytest nginx varnish trafficserver haproxy etcd; do setup $group; done
+		for group in pytest nginx varnish trafficserver haproxy etcd anycast; do setup $group; done
 		;;
 	llhttp)
 		[[ -e /usr/include/llhttp.h || -d $deps/llhttp ]] && return
@@ -75,6 +76,14 @@ setup() {
 	etcd)
 		unpack etcd alone etcd-server
 		launcher etcd usr/bin/etcd
+		;;
+	bird)
+		unpack bird with-dependencies bird2
+		launcher bird usr/sbin/bird usr/sbin/birdc
+		;;
+	gdnsd)
+		unpack gdnsd with-dependencies gdnsd
+		launcher gdnsd usr/sbin/gdnsd
 		;;
 	nftables)
 		unpack nftables with-dependencies nftables libnftables1

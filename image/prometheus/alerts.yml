@@ -122,3 +122,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The access log of {{ $labels.instance }} cannot keep up, and loses lines."
+
+      - alert: RingsideRouteWithdrawn
+        expr: ringside_route_state{state="withdrawn"} == 1 and ignoring (state) ringside_ready == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} attracts no traffic; `ringside status` says why."
+
+      - alert: RingsideRouteFlapping
+        expr: increase(ringside_route_withdrawals_total[30m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing its route to faults."

@@ -19,6 +19,7 @@
 	X(block) \
 	X(unblock) \
 	X(detach) \
+	X(announce) \
 	X(readmit) \
 	X(cluster) \
 	X(zone) \

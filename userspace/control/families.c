@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <sys/resource.h>
 
+#include "edge/anycast.h"
 #include "version.h"
 
 static void write_count(struct exposition *out, const void *figure)
@@ -127,7 +128,7 @@ static void write_version(struct exposition *out, const void *figure)
 
 static void write_ready(struct exposition *out, const void *figure)
 {
-	exposition_sample(out, "", node_state(node_at(figure)) == NODE_READY);
+	exposition_sample(out, "", !anycast_is_draining(node_at(figure)));
 }
 
 static void write_running(struct exposition *out, const void *figure)

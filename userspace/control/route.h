@@ -47,6 +47,7 @@ void control_drain(struct control_call *call);
 void control_resume(struct control_call *call);
 void control_block(struct control_call *call);
 void control_unblock(struct control_call *call);
+void control_take_announcer_report(struct control_call *call);
 void control_explain(struct control_call *call);
 void control_purge(struct control_call *call);
 void control_get_feed(struct control_call *call);

@@ -34,6 +34,9 @@ const struct control_route control_routes[] = {
 	{ "POST", "/v1/resume", ADMIN, CHANGES_NODE, "", control_resume },
 	{ "POST", "/v1/block", ADMIN, CHANGES_NODE, "network", control_block },
 	{ "POST", "/v1/unblock", ADMIN, CHANGES_NODE, "network", control_unblock },
+	{ "POST", "/v1/announcer", ADMIN, CONTROL_WHOLE_NODE,
+	  "state reason healthy converged wants_to_shed withdrawals",
+	  control_take_announcer_report },
 	{ "POST", "/v1/disks/readmit", ADMIN, CHANGES_NODE, "path", control_readmit },
 	{ 0 },
 };

@@ -27,6 +27,7 @@ struct control_section {
 	X(feed) \
 	X(peers) \
 	X(xdp) \
+	X(anycast) \
 	/* end */
 /* clang-format on */
 

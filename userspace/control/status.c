@@ -10,6 +10,7 @@
 #include "control/figures.h"
 #include "control/input.h"
 #include "control/sections.h"
+#include "edge/anycast.h"
 #include "origin/stats.h"
 #include "version.h"
 
@@ -29,8 +30,9 @@ static const char *state_name(const struct node *node)
 		[NODE_DRAINING] = "draining",
 		[NODE_STOPPING] = "stopping",
 	};
+	enum node_state state = node_state(node);
 
-	return names[node_state(node)];
+	return names[state == NODE_READY && anycast_is_draining(node) ? NODE_DRAINING : state];
 }
 
 static uint64_t count_all(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
@@ -201,9 +203,10 @@ static void set_draining(struct control_call *call, bool draining)
 {
 	struct node *node = call->service->node;
 
-	if (node_set_draining(node, draining))
+	if (anycast_set_draining(node, draining))
 		control_reply(call, 200,
-			      json_pack("{ss sI}", "state", state_name(node), "running_requests",
+			      json_pack("{ss sb sI}", "state", state_name(node), "anycast",
+					node_facts(node)->anycast != NULL, "running_requests",
 					(json_int_t)node_running_requests(node)));
 	else
 		control_reply_fault(call, CONTROL_CONFLICT, "the node is stopping");

@@ -130,6 +130,11 @@ void certificates_install(struct certificates *certificates, struct tls_server *
 	}
 }
 
+int64_t certificates_first_expiry_s(void)
+{
+	return metric_read(&first_expiry);
+}
+
 void certificates_release(struct certificates *certificates)
 {
 	tls_certificates_destroy(certificates->clients);

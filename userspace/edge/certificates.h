@@ -20,4 +20,7 @@ bool certificates_load(struct certificates *certificates, const struct config *c
 void certificates_install(struct certificates *certificates, struct tls_server *clients,
 			  struct tls_server *admin);
 
+/* Of those installed for clients, in seconds since the Unix epoch; 0 without any. */
+int64_t certificates_first_expiry_s(void);
+
 void certificates_release(struct certificates *certificates);

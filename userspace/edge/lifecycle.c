@@ -229,6 +229,7 @@ bool node_start(struct node *node, struct error *error)
 	    !create_cache(node, error) || !parts_start(node, error) ||
 	    !start_workers(node, error) || !parts_serve(node, error))
 		return false;
+	atomic_store(&node->has_started, true);
 	announce(node);
 	return true;
 }

@@ -21,6 +21,7 @@ struct node_facts {
 	struct cluster_zones *zones; /* likewise */
 	struct relay *relay; /* likewise */
 	struct node_xdp *xdp; /* NULL unless it is attached */
+	struct anycast *anycast; /* NULL without that section */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;

@@ -35,6 +35,7 @@ struct node {
 
 	struct worker **workers;
 	unsigned started_workers;
+	atomic_bool has_started; /* from then on, workers may read the two above */
 	_Atomic enum node_state service_state;
 	atomic_uint workers_with_clients;
 	struct wakeup drained;

@@ -37,6 +37,7 @@ struct node_part {
 	X(feed) \
 	X(relay) \
 	X(xdp) \
+	X(anycast) \
 	/* end */
 /* clang-format on */
 

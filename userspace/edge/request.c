@@ -4,6 +4,7 @@
 #include "base/metrics.h"
 #include "cluster/feed.h"
 #include "cluster/relay.h"
+#include "edge/health.h"
 #include "edge/proxies.h"
 #include "edge/purge_method.h"
 #include "edge/worker.h"
@@ -335,6 +336,12 @@ static enum progress (*const steps[])(struct request *request) = {
 void request_start(struct http_handler *handler, struct http_exchange *exchange)
 {
 	struct worker *worker = CONTAINER_OF(handler, struct worker, handler);
+
+	/* Probes are in no log and no zone's figures. */
+	exchange->handler_state = NULL;
+	if (health_answer(worker->node, exchange))
+		return;
+
 	struct request *request = arena_allocate(&exchange->arena, sizeof(*request));
 
 	exchange->handler_state = request;

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "edge/anycast.h"
 #include "edge/lifecycle.h"
 
 #define TICK_MS 1000
@@ -30,7 +31,7 @@ struct service {
 	struct task reloaded;
 	bool is_reloading, must_reload_again;
 
-	struct task deadline, drained;
+	struct task withdrawn, deadline, drained;
 	struct timer deadline_timer;
 	bool is_drained;
 };
@@ -117,11 +118,18 @@ static void stop(struct service *service)
 		return;
 	}
 	sd_notify(0, "STOPPING=1");
+	if (anycast_delay_stop(service->node, &service->withdrawn))
+		return;
 	node_stop(service->node, &service->drained);
 	log_line("stopping");
 	sites = node_hold_sites(service->node);
 	timer_start(&service->deadline_timer, sites->config->shutdown_timeout_ms);
 	sites_drop(sites);
+}
+
+static void note_withdrawn(struct task *task)
+{
+	stop(CONTAINER_OF(task, struct service, withdrawn));
 }
 
 static void note_drained(struct task *task)
@@ -174,6 +182,7 @@ static void run_until_drained(struct service *service)
 		service->tick_ms = (int64_t)MIN(watchdog_us / 4000 + 1, TICK_MS);
 	task_init(&service->tick, tick);
 	task_init(&service->reloaded, end_reload);
+	task_init(&service->withdrawn, note_withdrawn);
 	task_init(&service->deadline, hurry);
 	task_init(&service->drained, note_drained);
 	timer_init(&service->tick_timer, &service->tick);

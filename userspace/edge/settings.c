@@ -67,6 +67,7 @@ void settings_needing_restart(const struct config *running, const struct config 
 		{ "service_addresses", service_addresses_are_same(&running->service_addresses,
 								  &wanted->service_addresses) },
 		{ "kernel", kernel_settings_are_same(&running->kernel, &wanted->kernel) },
+		{ "anycast", anycast_settings_are_same(running->anycast, wanted->anycast) },
 		{ "admin.listen", same_addresses(&running->admin.listen, &wanted->admin.listen) },
 		{ "purge", purge_settings_are_same(&running->purge, &wanted->purge) },
 		{ "cluster", cluster_settings_are_same(running->cluster, wanted->cluster) },

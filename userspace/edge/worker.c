@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "cluster/relay.h"
 #include "edge/request.h"
 #include "http/http2.h"
@@ -98,7 +99,9 @@ static void catch_up(struct task *task)
 
 	pthread_mutex_lock(&worker->lock);
 	order = worker->order;
+	atomic_store(&worker->ordered_ms, 0);
 	pthread_mutex_unlock(&worker->lock);
+	atomic_store(&worker->connections, http_server_connection_count(worker->server));
 	atomic_store(&worker->stirred, true);
 	keep_lease_current(worker);
 	obey(worker, order);
@@ -251,6 +254,8 @@ void worker_order(struct worker *worker, enum worker_order order)
 {
 	pthread_mutex_lock(&worker->lock);
 	worker->order = MAX(worker->order, order);
+	if (!atomic_load(&worker->ordered_ms))
+		atomic_store(&worker->ordered_ms, clock_monotonic_ms());
 	if (worker->takes_orders)
 		wakeup_send(&worker->wakeup);
 	pthread_mutex_unlock(&worker->lock);

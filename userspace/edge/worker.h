@@ -36,6 +36,8 @@ struct worker {
 	sem_t started;
 	struct error *start_error; /* the starter's, until `started` is posted */
 	atomic_bool stirred;
+	_Atomic int64_t ordered_ms; /* of the oldest order that it has yet to take, or 0 */
+	_Atomic size_t connections; /* when it last took one */
 
 	pthread_mutex_t lock; /* over the rest */
 	struct wakeup wakeup;

@@ -118,6 +118,13 @@ static bool make_room(struct http_server *server)
 	return true;
 }
 
+static _Atomic uint64_t turned_away;
+
+uint64_t http_servers_turned_away(void)
+{
+	return atomic_load(&turned_away);
+}
+
 static void admit(void *context, int fd, const struct address *peer)
 {
 	struct entrance *entrance = context;
@@ -126,6 +133,7 @@ static void admit(void *context, int fd, const struct address *peer)
 	count(peer, &connections_accepted, 1);
 	if (!make_room(server)) {
 		log_throttled("at the limit on connections, so new ones are being closed");
+		atomic_fetch_add(&turned_away, 1);
 		close(fd);
 	} else if (http1_server_accept(server, fd, peer, entrance->tls, entrance->for_peers,
 				       &server->streams)) {

@@ -56,5 +56,8 @@ void http_server_abort(struct http_server *server);
 /* Includes those that are still sending their last bytes. */
 size_t http_server_connection_count(const struct http_server *server);
 
+/* Connections closed on arrival at the limit, by all servers of this process. From any thread. */
+uint64_t http_servers_turned_away(void);
+
 /* It must have no connections. NULL is ignored. */
 void http_server_destroy(struct http_server *server);

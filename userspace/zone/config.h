@@ -6,6 +6,7 @@
 #pragma once
 
 #include "base/refcount.h"
+#include "zone/anycast_settings.h"
 #include "zone/cluster_settings.h"
 #include "zone/hosts.h"
 #include "zone/kernel_settings.h"
@@ -88,6 +89,7 @@ struct config {
 	struct config_admin admin;
 	struct service_addresses service_addresses; /* that all nodes of a site answer on */
 	struct config_kernel kernel;
+	struct config_anycast *anycast; /* NULL if nothing is announced */
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
 	struct config_cluster *cluster; /* NULL on a single node */

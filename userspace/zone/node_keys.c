@@ -240,6 +240,8 @@ static const struct key node_keys[] = {
 	KEY(config, "service_addresses", service_addresses, service_address_value,
 	    "the addresses that clients connect to", .flags = KEY_LIST),
 	KEY(config, "kernel", kernel, kernel_section, "the BPF programs", .fallback = "{}"),
+	KEY(config, "anycast", anycast, anycast_section, "the route that this node announces",
+	    .flags = KEY_POINTER),
 	KEY(config, "audit_log", audit_log, path_value, "the record of changes"),
 	KEY(config, "cluster", cluster, cluster_section, "the cluster that this node belongs to",
 	    .flags = KEY_POINTER),
@@ -252,10 +254,8 @@ static const struct key node_keys[] = {
 
 static bool finish_node(struct reader *reader, const struct document_node *node, void *value)
 {
-	(void)reader;
-	(void)node;
 	cidr_list_prepare(&((struct config *)value)->trusted_proxies);
-	return true;
+	return anycast_settings_finish(reader, node, value);
 }
 
 const struct value_type node_section = SECTION(config, node_keys, .finish = finish_node);

@@ -30,6 +30,7 @@ ROUTES = {
     "POST /v1/resume": ("admin", True, "", 200),
     "POST /v1/block": ("admin", True, "?network=192.0.2.0/24", 409),
     "POST /v1/unblock": ("admin", True, "?network=192.0.2.0/24", 409),
+    "POST /v1/announcer": ("admin", True, "", 409),
     "POST /v1/disks/readmit": ("admin", True, "?path=/absent", 409),
 }
 
