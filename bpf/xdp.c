@@ -8,6 +8,18 @@
 
 /* Not a reason: the packet goes on to the next step. */
 #define UNDECIDED XDP_REASON_COUNT
+/* Nor is this: the worker takes the packet from here, and counts it. */
+#define DEFERRED (XDP_REASON_COUNT + 1)
+
+/*
+ * Newer kernels refuse a program that resizes packets a place in libxdp's dispatcher. There the
+ * shared one runs, and hands what needs resizing to the worker, through a queue on the same CPU.
+ */
+enum role {
+	ROLE_WHOLE,
+	ROLE_SHARED,
+	ROLE_WORKER
+};
 
 #define PINNED_MAP(name, map_type, key_type, value_type, size, flags) \
 	struct {                                                      \
@@ -30,6 +42,13 @@ PINNED_MAP(flows_v1, ARRAY, __u32, struct xdp_bucket, XDP_BUCKETS, 0);
 PINNED_MAP(xdp_settings_v1, ARRAY, __u32, struct xdp_settings, 1, 0);
 PINNED_MAP(xdp_counts_v1, PERCPU_ARRAY, __u32, struct xdp_counts, 1, 0);
 
+struct {
+	__uint(type, BPF_MAP_TYPE_CPUMAP);
+	__type(key, __u32);
+	__type(value, struct bpf_cpumap_val);
+	__uint(max_entries, 1); /* the loader makes it one for each CPU */
+} workers SEC(".maps");
+
 /* Tells this program from the one that it replaces, while a dispatcher runs both. */
 const volatile __u64 token;
 
@@ -37,7 +56,7 @@ const volatile __u64 token;
 struct {
 	__uint(priority, 20);
 	__uint(XDP_PASS, 1);
-} XDP_RUN_CONFIG(ringside_xdp);
+} XDP_RUN_CONFIG(ringside_xdp), XDP_RUN_CONFIG(ringside_shared);
 
 /* Where a packet has been, and may still go. */
 struct route {
@@ -247,7 +266,8 @@ static __noinline enum xdp_reason forward(struct xdp_md *context, struct packet 
 
 /* Each candidate is struck off as it is asked, so the way ends even if nodes' tables differ. */
 INLINE enum xdp_reason ask_candidates(struct xdp_md *context, struct packet *packet,
-				      struct route *route, const struct xdp_settings *settings)
+				      struct route *route, const struct xdp_settings *settings,
+				      enum role role)
 {
 	const struct xdp_member *member = NULL;
 	enum xdp_reason reason;
@@ -277,14 +297,14 @@ INLINE enum xdp_reason ask_candidates(struct xdp_md *context, struct packet *pac
 	if (!member)
 		return route->flags & XDP_TUNNEL_SKIPPED && !packet->is_syn ? XDP_REASON_no_next_hop
 									    : XDP_REASON_unclaimed;
-	reason = forward(context, packet, route, member, settings);
+	reason = role == ROLE_SHARED ? DEFERRED : forward(context, packet, route, member, settings);
 	if (reason != UNDECIDED)
 		return reason;
 	return turn ? XDP_REASON_second_chance : XDP_REASON_owner;
 }
 
 INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, struct route *route,
-			     const struct xdp_settings *settings)
+			     const struct xdp_settings *settings, enum role role)
 {
 	bool asks_here_first = true;
 
@@ -306,11 +326,11 @@ INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, stru
 		if (reason != UNDECIDED)
 			return reason;
 	}
-	return ask_candidates(context, packet, route, settings);
+	return ask_candidates(context, packet, route, settings, role);
 }
 
 INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
-			     const struct xdp_settings *settings)
+			     const struct xdp_settings *settings, enum role role)
 {
 	enum xdp_reason reason = classify(context, packet);
 	struct route route = { 0 };
@@ -318,7 +338,7 @@ INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
 	if (reason != UNDECIDED)
 		return reason;
 	if (packet->protocol == IPPROTO_UDP) {
-		reason = leave_tunnel(context, packet, &route);
+		reason = role == ROLE_SHARED ? DEFERRED : leave_tunnel(context, packet, &route);
 		if (reason != UNDECIDED)
 			return reason;
 		if (classify(context, packet) != UNDECIDED || packet->protocol == IPPROTO_UDP)
@@ -326,10 +346,10 @@ INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
 	}
 	if (is_blocked(packet))
 		return XDP_REASON_blocked;
-	if (packet->is_syn && !route.hops && settings->syn_interval_ns &&
+	if (role != ROLE_WORKER && packet->is_syn && !route.hops && settings->syn_interval_ns &&
 	    exceeds_syn_limit(packet, settings))
 		return XDP_REASON_syn_limit;
-	return steer(context, packet, &route, settings);
+	return steer(context, packet, &route, settings, role);
 }
 
 enum {
@@ -345,8 +365,7 @@ static const __u8 actions[] = {
 #undef X
 };
 
-SEC("xdp")
-int ringside_xdp(struct xdp_md *context)
+INLINE int run(struct xdp_md *context, enum role role)
 {
 	__u32 first = 0;
 	const struct xdp_settings *settings = bpf_map_lookup_elem(&xdp_settings_v1, &first);
@@ -354,14 +373,40 @@ int ringside_xdp(struct xdp_md *context)
 	struct packet packet = { 0 };
 	__u64 reason;
 
-	if (!settings || !counts || (settings->only_program && settings->only_program != token))
+	if (!settings || !counts)
 		return XDP_PASS;
-	reason = judge(context, &packet, settings);
+	if (role != ROLE_WORKER && settings->only_program && settings->only_program != token)
+		return XDP_PASS;
+	reason = judge(context, &packet, settings, role);
+	if (role == ROLE_SHARED && reason == DEFERRED)
+		return bpf_redirect_map(&workers, bpf_get_smp_processor_id(), XDP_DROP);
 	asm volatile("" : "+r"(reason));
 	if (reason >= XDP_REASON_COUNT)
 		return XDP_ABORTED;
 	counts[reason]++;
-	return packet.redirected ? XDP_REDIRECT : actions[reason];
+	if (packet.redirected)
+		return XDP_REDIRECT;
+	if (role == ROLE_WORKER && actions[reason] == XDP_TX)
+		return bpf_redirect(context->ingress_ifindex, 0);
+	return actions[reason];
+}
+
+SEC("xdp")
+int ringside_xdp(struct xdp_md *context)
+{
+	return run(context, ROLE_WHOLE);
+}
+
+SEC("xdp")
+int ringside_shared(struct xdp_md *context)
+{
+	return run(context, ROLE_SHARED);
+}
+
+SEC("xdp/cpumap")
+int ringside_worker(struct xdp_md *context)
+{
+	return run(context, ROLE_WORKER);
 }
 
 /* The check of SYN cookies is open only to programs under a licence that the GPL accepts. */

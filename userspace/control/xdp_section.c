@@ -38,8 +38,9 @@ static void describe_interfaces(const struct kernel_xdp *program, json_t *sectio
 		const char *mode = interface->mode == KERNEL_XDP_NATIVE ? "native" : "generic";
 
 		json_array_append_new(list,
-				      json_pack("{ss ss sb}", "name", interface->name, "mode", mode,
-						"dispatcher", interface->has_dispatcher));
+				      json_pack("{ss ss sb sb}", "name", interface->name, "mode",
+						mode, "dispatcher", interface->has_dispatcher,
+						"defers", interface->defers));
 		json_array_append_new(summary, json_sprintf("on %s, %s, %s", interface->name, mode,
 							    interface->has_dispatcher
 								    ? "under a dispatcher"

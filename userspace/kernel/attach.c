@@ -8,7 +8,9 @@
 #include "kernel/object.h"
 #include "xdp.skel.h"
 
-#define PROGRAM_NAME "ringside_xdp"
+#define WHOLE_PROGRAM "ringside_xdp"
+#define SHARED_PROGRAM "ringside_shared"
+#define WORKER_QUEUE_FRAMES 2048
 #define PIN_FORMAT "xdp_on_%d"
 
 /* What runs on an interface. */
@@ -33,7 +35,9 @@ __attribute__((constructor)) static void keep_libxdp_off_the_log(void)
 
 static bool is_ours(const struct xdp_program *program)
 {
-	return program && strcmp(xdp_program__name(program) ?: "", PROGRAM_NAME) == 0;
+	const char *name = program ? xdp_program__name(program) : NULL;
+
+	return name && (strcmp(name, WHOLE_PROGRAM) == 0 || strcmp(name, SHARED_PROGRAM) == 0);
 }
 
 static struct xdp_multiprog *find_programs(int index)
@@ -114,22 +118,51 @@ static bool fail_to_attach(const struct kernel_interface *interface, int result,
 		interface->name);
 }
 
-/* libxdp loads the program itself, as an extension of its dispatcher if the kernel can. */
-static bool add(const struct kernel_xdp *xdp, const struct kernel_interface *interface,
-		enum xdp_attach_mode mode, uint32_t *id, struct error *error)
+/* Each is a kernel thread, so there are none unless the node steers. Returns 0 or a negated errno.
+ */
+static int start_workers(const struct kernel_xdp *xdp, const struct xdp_bpf *object)
 {
-	struct xdp_bpf *object = kernel_xdp_open_object(xdp, error);
+	const struct bpf_cpumap_val worker = {
+		.qsize = WORKER_QUEUE_FRAMES,
+		.bpf_prog.fd = bpf_program__fd(object->progs.ringside_worker),
+	};
+	uint32_t count =
+		kernel_xdp_settings(xdp).self ? bpf_map__max_entries(object->maps.workers) : 0;
+	int result = 0;
+
+	for (uint32_t cpu = 0; cpu < count && result == 0; cpu++)
+		result = bpf_map_update_elem(bpf_map__fd(object->maps.workers), &cpu, &worker,
+					     BPF_ANY);
+	return result;
+}
+
+/* libxdp loads the program itself, as an extension of its dispatcher if the kernel can. */
+static bool add(const struct kernel_xdp *xdp, struct kernel_interface *interface, bool defers,
+		uint32_t *id, struct error *error)
+{
+	struct xdp_bpf *object = kernel_xdp_open_object(xdp, defers, error);
+	enum xdp_attach_mode mode =
+		interface->mode == KERNEL_XDP_GENERIC ? XDP_MODE_SKB : XDP_MODE_NATIVE;
 	struct xdp_program *program;
 	int result;
 	bool added;
 
 	if (!object)
 		return false;
-	program = xdp_program__from_bpf_obj(object->obj, "xdp");
-	result = (int)libxdp_get_error(program)
-			 ?: xdp_program__attach(program, interface->index, mode, 0);
-	added = result == 0 ? pin(xdp, interface->index, xdp_program__fd(program), id, error)
-			    : fail_to_attach(interface, result, error);
+
+	DECLARE_LIBXDP_OPTS(xdp_program_opts, options, .obj = object->obj,
+			    .prog_name = defers ? SHARED_PROGRAM : WHOLE_PROGRAM);
+
+	program = xdp_program__create(&options);
+	result = (int)libxdp_get_error(program);
+	if (result == 0)
+		result = xdp_program__attach(program, interface->index, mode, 0);
+	added = result == 0 && pin(xdp, interface->index, xdp_program__fd(program), id, error);
+	if (added && defers)
+		result = start_workers(xdp, object);
+	if (result != 0)
+		added = fail_to_attach(interface, result, error);
+	interface->defers = defers;
 	if (!libxdp_get_error(program))
 		xdp_program__close(program);
 	xdp_bpf__destroy(object);
@@ -144,19 +177,28 @@ static void let_only(const struct kernel_xdp *xdp, uint64_t token)
 	kernel_xdp_set_settings(xdp, &settings);
 }
 
-/* libxdp has no call for this. */
-static bool replace(const struct kernel_xdp *xdp, const struct kernel_interface *interface,
-		    const struct occupancy *found, uint32_t *id, struct error *error)
+/* In place of `former_fd`, or of nothing if that is -1. libxdp has no call for this. */
+static bool run_alone(const struct kernel_xdp *xdp, const struct kernel_interface *interface,
+		      int former_fd, uint32_t *id, struct error *error)
 {
-	LIBBPF_OPTS(bpf_xdp_attach_opts, options, .old_prog_fd = found->lone_fd);
-	uint32_t mode = found->mode == KERNEL_XDP_GENERIC ? XDP_FLAGS_SKB_MODE : XDP_FLAGS_DRV_MODE;
-	int result;
+	LIBBPF_OPTS(bpf_xdp_attach_opts, options, .old_prog_fd = former_fd);
+	uint32_t mode =
+		interface->mode == KERNEL_XDP_GENERIC ? XDP_FLAGS_SKB_MODE : XDP_FLAGS_DRV_MODE;
+	int result = bpf_xdp_attach(interface->index, xdp->program_fd, mode | XDP_FLAGS_REPLACE,
+				    &options);
 
-	let_only(xdp, 0);
-	result = bpf_xdp_attach(interface->index, xdp->program_fd, mode | XDP_FLAGS_REPLACE,
-				&options);
 	return result == 0 ? pin(xdp, interface->index, xdp->program_fd, id, error)
 			   : fail_to_attach(interface, result, error);
+}
+
+/* If the dispatcher refuses the whole program, steering would rather be alone than slower. */
+static bool add_in_mode(const struct kernel_xdp *xdp, struct kernel_interface *interface,
+			enum kernel_xdp_mode mode, uint32_t *id, struct error *error)
+{
+	interface->mode = mode;
+	return add(xdp, interface, false, id, error) ||
+	       (kernel_xdp_settings(xdp).self && run_alone(xdp, interface, -1, id, error)) ||
+	       add(xdp, interface, true, id, error);
 }
 
 static void release(struct occupancy *found)
@@ -174,16 +216,18 @@ static bool attach(const struct kernel_xdp *xdp, struct kernel_interface *interf
 
 	if (found.mode != mode)
 		evict(interface->index, 0);
-	if (found.lone_fd >= 0 && found.mode == mode)
-		attached = replace(xdp, interface, &found, id, error);
-	else
-		attached =
-			(mode != KERNEL_XDP_GENERIC &&
-			 add(xdp, interface, XDP_MODE_NATIVE, id, error)) ||
-			(mode != KERNEL_XDP_NATIVE && add(xdp, interface, XDP_MODE_SKB, id, error));
+	if (found.lone_fd >= 0 && found.mode == mode) {
+		interface->mode = mode;
+		let_only(xdp, 0);
+		attached = run_alone(xdp, interface, found.lone_fd, id, error);
+	} else {
+		attached = (mode != KERNEL_XDP_GENERIC &&
+			    add_in_mode(xdp, interface, KERNEL_XDP_NATIVE, id, error)) ||
+			   (mode != KERNEL_XDP_NATIVE &&
+			    add_in_mode(xdp, interface, KERNEL_XDP_GENERIC, id, error));
+	}
 	release(&found);
 	found = inspect(interface->index);
-	interface->mode = found.mode;
 	interface->has_dispatcher = found.has_dispatcher;
 	release(&found);
 	return attached;

@@ -28,21 +28,27 @@ int kernel_xdp_lock(const char *directory, struct error *error)
 	return -1;
 }
 
-struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, struct error *error)
+struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, bool defers,
+				       struct error *error)
 {
 	LIBBPF_OPTS(bpf_object_open_opts, options, .pin_root_path = xdp->directory);
 	struct xdp_bpf *object = xdp_bpf__open_opts(&options);
 
-	if (object)
-		object->rodata->token = xdp->token;
-	else
+	if (!object) {
 		error_format(error, "cannot open the XDP program: %s", strerror(errno));
+		return NULL;
+	}
+	object->rodata->token = xdp->token;
+	bpf_program__set_autoload(object->progs.ringside_xdp, !defers);
+	bpf_program__set_autoload(object->progs.ringside_shared, defers);
+	bpf_program__set_autoload(object->progs.ringside_worker, defers);
+	bpf_map__set_max_entries(object->maps.workers, MAX(libbpf_num_possible_cpus(), 1));
 	return object;
 }
 
 static bool load(struct kernel_xdp *xdp, struct error *error)
 {
-	struct xdp_bpf *object = xdp->object = kernel_xdp_open_object(xdp, error);
+	struct xdp_bpf *object = xdp->object = kernel_xdp_open_object(xdp, false, error);
 
 	if (!object || !kernel_load(object->obj, xdp->directory, error))
 		return false;

@@ -22,6 +22,7 @@ struct kernel_interface {
 	int index;
 	enum kernel_xdp_mode mode; /* as wanted, and then as attached */
 	bool has_dispatcher; /* so that other programs can run there too */
+	bool defers; /* it leaves encapsulation to a second program, which is slower */
 };
 
 struct kernel_xdp_options {
@@ -52,8 +53,10 @@ struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, str
 /* What is attached and pinned stays. NULL is ignored. */
 void kernel_xdp_close(struct kernel_xdp *xdp);
 
-/* The same program again, opened but not loaded, for xdp_bpf__destroy(). */
-struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, struct error *error);
+/* Opened but not loaded, for xdp_bpf__destroy(): the whole program, or the two that share its work.
+ */
+struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, bool defers,
+				       struct error *error);
 
 struct xdp_settings kernel_xdp_settings(const struct kernel_xdp *xdp);
 void kernel_xdp_set_settings(const struct kernel_xdp *xdp, const struct xdp_settings *settings);
