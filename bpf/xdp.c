@@ -72,7 +72,8 @@ INLINE bool is_served(const struct xdp_address *address, __be16 port, __u8 proto
 }
 
 /* Undecided for a service's TCP and ICMP errors, and for the tunnel. */
-static __noinline enum xdp_reason classify(const struct xdp_md *context, struct packet *packet)
+static __noinline enum xdp_reason classify(const struct xdp_md *context, struct packet *packet,
+					   __u64 service_bits)
 {
 	const struct flow *flow = &packet->flow;
 	const struct tcphdr *tcp;
@@ -93,7 +94,8 @@ static __noinline enum xdp_reason classify(const struct xdp_md *context, struct 
 		    : (protocol != IPPROTO_TCP && protocol != IPPROTO_UDP) ||
 			      !parse_ports(context, packet))
 		return XDP_REASON_other;
-	if (!is_served(&flow->service, flow->service_port, is_icmp ? IPPROTO_TCP : protocol))
+	if (!(service_bits & xdp_service_bit(&flow->service, bpf_ntohs(flow->service_port))) ||
+	    !is_served(&flow->service, flow->service_port, is_icmp ? IPPROTO_TCP : protocol))
 		return XDP_REASON_other;
 	if (packet->oddity != XDP_REASON_other)
 		return packet->oddity;
@@ -332,7 +334,7 @@ INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, stru
 INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
 			     const struct xdp_settings *settings, enum role role)
 {
-	enum xdp_reason reason = classify(context, packet);
+	enum xdp_reason reason = classify(context, packet, settings->service_bits);
 	struct route route = { 0 };
 
 	if (reason != UNDECIDED)
@@ -341,7 +343,8 @@ INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
 		reason = role == ROLE_SHARED ? DEFERRED : leave_tunnel(context, packet, &route);
 		if (reason != UNDECIDED)
 			return reason;
-		if (classify(context, packet) != UNDECIDED || packet->protocol == IPPROTO_UDP)
+		if (classify(context, packet, settings->service_bits) != UNDECIDED ||
+		    packet->protocol == IPPROTO_UDP)
 			return XDP_REASON_tunnel_payload;
 	}
 	if (is_blocked(packet))

@@ -83,6 +83,16 @@ struct xdp_service {
 	__u16 protocol;
 };
 
+/* One bit of a word, which spares most packets that are for no service the look-up. */
+static inline __attribute__((always_inline)) __u64
+xdp_service_bit(const struct xdp_address *address, __u16 port)
+{
+	__u32 last;
+
+	__builtin_memcpy(&last, address->bytes + 12, sizeof(last));
+	return 1ULL << ((last + port) * 0x9E3779B1U >> 26);
+}
+
 struct xdp_source {
 	__u64 paid_until_ns; /* each SYN moves it on by the interval */
 };
@@ -90,6 +100,7 @@ struct xdp_source {
 /* Times are on the monotonic clock. */
 struct xdp_settings {
 	__u64 only_program; /* unless 0, a program with another token passes everything */
+	__u64 service_bits;
 	__u64 syn_interval_ns; /* 0 for no limit */
 	__u64 syn_credit_ns;
 	__u64 trusted_until_ns; /* after it, other members may have forgotten this one */

@@ -8,7 +8,6 @@
 #include "kernel/object.h"
 #include "kernel/xdp_rig.h"
 
-#define BLOCKED_NETWORKS 10000
 #define ROUNDS 15
 #define FLOWS 256
 #define REPEAT 200000
@@ -68,23 +67,33 @@ static double time_forwarding_ns(const struct rig_family *family)
 
 static void print_row(const char *name, const struct rig_family *family, const char *blocked)
 {
-	struct rig_family other = *family, attacker = *family;
+	struct rig_family other = *family, unwanted = *family;
 
 	other.service = family->elsewhere;
-	attacker.client = blocked;
+	unwanted.client = blocked;
 	xdp_rig_set_table(xdp, (struct xdp_bucket){ { RIG_SELF } });
 	printf("| %s | %.0f | %.0f | %.0f |", name,
 	       time_ns(xdp->program_fd, &other, REPEAT, XDP_PASS),
 	       time_ns(xdp->program_fd, family, REPEAT, XDP_PASS),
-	       time_ns(xdp->program_fd, &attacker, REPEAT, XDP_DROP));
+	       time_ns(xdp->program_fd, &unwanted, REPEAT, XDP_DROP));
 	xdp_rig_set_table(xdp, (struct xdp_bucket){ { family->peer_id, RIG_SELF } });
 	printf(" %.0f |\n", time_forwarding_ns(family));
 }
 
-int main(int argc, char **argv)
+static void block_up_to(unsigned count)
 {
 	char text[INET6_ADDRSTRLEN];
 
+	for (unsigned i = 0; i < count; i++) {
+		snprintf(text, sizeof(text), "%u.%u.7.0", 1 + i % 223, i / 223 * 5);
+		xdp_rig_block(xdp, text, 24);
+		snprintf(text, sizeof(text), "2001:db8:%x::", 2 + i * 6);
+		xdp_rig_block(xdp, text, 48);
+	}
+}
+
+int main(int argc, char **argv)
+{
 	if (argc > 1 && strcmp(argv[1], "--smoke") == 0)
 		rounds = 3;
 	if (!xdp_rig_enter()) {
@@ -92,16 +101,14 @@ int main(int argc, char **argv)
 		return 0;
 	}
 	xdp = xdp_rig_open(0, 0);
-	for (unsigned i = 0; i < BLOCKED_NETWORKS; i++) {
-		snprintf(text, sizeof(text), "%u.%u.7.0", 1 + i % 223, i / 223 * 5);
-		xdp_rig_block(xdp, text, 24);
-		snprintf(text, sizeof(text), "2001:db8:%x::", 2 + i * 6);
-		xdp_rig_block(xdp, text, 48);
-	}
-	puts("| ns per packet, 10,000 networks blocked | pass, no service | pass, service | drop | "
-	     "forward |\n|---|---:|---:|---:|---:|");
-	print_row("IPv4", &rig_ipv4, "100.50.7.1");
-	print_row("IPv6", &rig_ipv6, "2001:db8:602::1");
+	puts("| ns per packet | pass, no service | pass, service | drop | forward |\n"
+	     "|---|---:|---:|---:|---:|");
+	block_up_to(1);
+	print_row("IPv4, 1 network blocked", &rig_ipv4, "1.0.7.1");
+	print_row("IPv6, 1 network blocked", &rig_ipv6, "2001:db8:2::1");
+	block_up_to(10000);
+	print_row("IPv4, 10,000 blocked", &rig_ipv4, "100.50.7.1");
+	print_row("IPv6, 10,000 blocked", &rig_ipv6, "2001:db8:602::1");
 	xdp_rig_close(xdp);
 	return 0;
 }

@@ -118,6 +118,10 @@ static void apply_options(const struct kernel_xdp *xdp, const struct kernel_xdp_
 {
 	struct xdp_settings settings = kernel_xdp_settings(xdp);
 
+	settings.service_bits = 0;
+	for (size_t i = 0; i < options->service_count; i++)
+		settings.service_bits |=
+			xdp_service_bit(&options->services[i].address, options->services[i].port);
 	settings.syn_interval_ns = options->syn_rate ? SECOND_NS / options->syn_rate : 0;
 	settings.syn_credit_ns = settings.syn_interval_ns * (MAX(options->syn_burst, 1) - 1);
 	settings.self = options->self;
