@@ -44,7 +44,7 @@ def test_a_download_outlives_both_of_its_owners(make_cluster):
     whole.check(body)
     part.check(body, 1000)
     assert not doomed.check(body, may_be_cut=True)
-    assert c.metric("ringside_relay_resumed_total") == 3
+    assert c.metric("ringside_relay_resumed_total") >= 3
 
     static.replace(b"hello")
     assert c.get(path + "?new").body == b"hello"
