@@ -152,7 +152,7 @@ def test_downloads_survive_a_reshuffle_a_join_a_drain_and_a_change_of_weight(lab
         site.route(d, a, b, c)
         downloads.start(10)
         site.wait_for_owners(a, b, c, d)
-        downloads.start(30)
+        downloads.start(60)
         assert counted(d, "listener") > 0 and counted(d, "second_chance") > 0
 
         assert a.control("POST", "/v1/drain").status == 200
@@ -180,12 +180,18 @@ def test_without_steering_the_same_reshuffle_resets_downloads(lab):
         assert downloads.resets > 100
 
 
+def kill(node):
+    """io_uring lets go of the listeners some time after the process has ended."""
+    node.kill()
+    wait_until(lambda: not node.host.run(tool("ss"), "-Htl"))
+
+
 def test_a_dead_daemon_and_a_node_without_xdp_swallow_nothing(lab):
     with open_site(lab) as site, Downloads(lab.client) as downloads:
         a, b, c = site.nodes
         site.add_node(interfaces=[])
         site.route(a)
-        a.kill()
+        kill(a)
         downloads.start(40)
         wait_until(lambda: a.name not in b.members())
         downloads.start(40)
@@ -197,7 +203,7 @@ def test_a_dead_daemon_and_a_node_without_xdp_swallow_nothing(lab):
 def test_handshakes_with_syn_cookies_complete_at_a_second_chance(lab):
     with open_site(lab, ipv6_tunnel=True) as site:
         a, b, c = site.nodes
-        b.kill()  # so that its SYNs, and then their ACKs, need a second chance
+        kill(b)  # so that its SYNs, and then their ACKs, need a second chance
         for node in a, c:
             node.host.sysctl("net.ipv4.tcp_syncookies", 2)
         for service in SERVICES * 20:
