@@ -12,6 +12,10 @@
 #define BLANK_END_BYTES (8 * MIB)
 #define BLANK_SAMPLES 128
 
+/* It ends the first sector of every MBR and GPT disk. */
+#define BOOT_SIGNATURE "\x55\xaa"
+#define BOOT_SIGNATURE_OFFSET 510
+
 /* Small disks get a generous index whatever their tier, since it costs little. */
 #define SMALL_DISK_AVERAGE_RECORD_BYTES (2 * KIB)
 #define SMALL_DISK_MAX_RECORDS 4000000
@@ -98,6 +102,18 @@ static struct superblock read_copy(struct device *device, char *buffer, uint64_t
 	return copy;
 }
 
+/*
+ * Like range_is_blank(), for the label around its superblocks. What was made over a store may spare
+ * either copy: a partitioner keeps the first as boot code, and RAID starts after it.
+ */
+static int surroundings_are_blank(struct device *device, char *buffer)
+{
+	if (!device->io->read(device, buffer, FORMAT_PAGE_BYTES, 0, DEVICE_READ_DIRECT) &&
+	    memcmp(buffer + BOOT_SIGNATURE_OFFSET, BOOT_SIGNATURE, strlen(BOOT_SIGNATURE)) == 0)
+		return 0;
+	return range_is_blank(device, buffer, FORMAT_PAGE_BYTES, FORMAT_SECOND_COPY_OFFSET);
+}
+
 static int classify(struct device *device, char *buffer, struct label *label)
 {
 	struct superblock first = read_copy(device, buffer, 0);
@@ -107,6 +123,8 @@ static int classify(struct device *device, char *buffer, struct label *label)
 	*label = (struct label){ .kind = LABEL_STORE, .superblock = first, .valid_copies = 1 };
 	if (is_current(&first)) {
 		label->valid_copies += memcmp(&first, &second, sizeof(first)) == 0;
+		if (surroundings_are_blank(device, buffer) == 0)
+			label->kind = LABEL_FOREIGN;
 		return 0;
 	}
 	if (!has_magic(&first) || (first.version == FORMAT_VERSION && has_magic(&second)))
@@ -115,10 +133,8 @@ static int classify(struct device *device, char *buffer, struct label *label)
 		label->kind = LABEL_OTHER_VERSION;
 		return 0;
 	}
-	/* A file system made over a store may spare the second copy, but not the gap before it. */
 	if (is_current(&second)) {
-		result = range_is_blank(device, buffer, FORMAT_PAGE_BYTES,
-					FORMAT_SECOND_COPY_OFFSET);
+		result = surroundings_are_blank(device, buffer);
 		label->kind = result == 1 ? LABEL_STORE : LABEL_FOREIGN;
 	} else {
 		result = is_blank(device, buffer);

@@ -105,6 +105,33 @@ static void a_file_system_made_over_a_store_is_foreign_despite_the_second_copy(v
 	expect_refusal_untouched(rig, "something other");
 }
 
+static void a_volume_that_spares_the_first_page_of_a_store_is_foreign(void **state)
+{
+	struct rig *rig = *state;
+
+	make_store_with_a_record(rig);
+	rig_flip_byte(rig, 4096);
+	expect_refusal_untouched(rig, "something other");
+}
+
+/* Its entries fit in the first page, where some tools keep what they take for boot code. */
+static void a_partition_table_made_over_a_store_is_foreign(void **state)
+{
+	struct rig *rig = *state;
+
+	make_store_with_a_record(rig);
+
+	struct blob *image = rig_load_file(rig->paths[0]);
+
+	memcpy(image->data + 510, "\x55\xaa", 2);
+	rig_save_file(rig->paths[0], image->data, image->size);
+	expect_refusal_untouched(rig, "something other");
+	memset(image->data, 0, 440);
+	rig_save_file(rig->paths[0], image->data, image->size);
+	expect_refusal_untouched(rig, "something other");
+	blob_drop(image);
+}
+
 static void another_size_is_ignored_unless_overwriting(void **state)
 {
 	struct rig *rig = *state;
@@ -165,6 +192,8 @@ int main(void)
 		RIG_TEST(an_unknown_version_is_refused_untouched),
 		RIG_TEST(either_superblock_copy_is_enough_and_repairs_the_other),
 		RIG_TEST(a_file_system_made_over_a_store_is_foreign_despite_the_second_copy),
+		RIG_TEST(a_volume_that_spares_the_first_page_of_a_store_is_foreign),
+		RIG_TEST(a_partition_table_made_over_a_store_is_foreign),
 		RIG_TEST(another_size_is_ignored_unless_overwriting),
 		RIG_TEST(a_truncated_store_is_refused),
 		RIG_TEST(bad_options_are_named_and_leave_no_file),
