@@ -328,7 +328,7 @@ bool writer_start(struct store_disk *disk, struct error *error)
 	struct writer *writer = &disk->writer;
 
 	writer->oldest_sequence = disk->segments.oldest_sequence;
-	writer->failure_is_recorded = !disk_is_active(disk);
+	writer->failure_is_recorded = health_has_failed_before(disk);
 	writer->has_thread = disk_spawn(&writer->thread, "store-write", run, disk, error);
 	return writer->has_thread;
 }

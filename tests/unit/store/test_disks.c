@@ -1,4 +1,5 @@
 /* Several disks: placement, coming and going, slowness and failure. */
+#include <errno.h>
 #include <pthread.h>
 #include <unistd.h>
 
@@ -232,6 +233,34 @@ static void a_disk_that_still_fails_is_not_readmitted(void **state)
 	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_ACTIVE);
 }
 
+static int read_only_the_start(struct device *device, void *bytes, size_t size, uint64_t offset,
+			       enum device_read how)
+{
+	return offset < MIB ? faults_io.read(device, bytes, size, offset, how) : -EIO;
+}
+
+static void a_disk_that_fails_while_it_is_loaded_stays_out_too(void **state)
+{
+	struct rig *rig = *state;
+	struct device_io failing = faults_io;
+
+	rig_open(rig);
+	rig_put_range(rig, 0, 100, 60000);
+
+	struct blob *killed = rig_load_file(rig->paths[0]);
+
+	rig_close(rig);
+	rig_save_file(rig->paths[0], killed->data, killed->size);
+	blob_drop(killed);
+	failing.read = read_only_the_start;
+	rig->options.io = &failing;
+	rig_open(rig);
+	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_FAILED);
+	rig->options.io = &faults_io;
+	rig_reopen(rig);
+	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_FAILED);
+}
+
 #define THREADS 3
 #define KEYS_PER_THREAD 150
 
@@ -325,6 +354,7 @@ int main(void)
 		RIG_TEST(a_disk_that_fails_writes_is_taken_out_and_the_others_take_over),
 		RIG_TEST(a_failed_disk_stays_out_across_restarts_until_it_is_readmitted),
 		RIG_TEST(a_disk_that_still_fails_is_not_readmitted),
+		RIG_TEST(a_disk_that_fails_while_it_is_loaded_stays_out_too),
 		RIG_TEST(threads_race_over_wrapping_disks),
 	};
 
