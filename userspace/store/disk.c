@@ -12,6 +12,9 @@
 /* This many errors, with no quiet spell between them, take a disk out. */
 #define MAX_ERRORS 8
 #define QUIET_SPELL_MS 60000
+/* A stop gives up on a disk that is silent for this long, which is no worse than a crash. */
+#define HUNG_MS 30000
+#define JOIN_POLL_MS 100
 
 struct store_disk *disk_create(struct store *store, const char *path)
 {
@@ -23,6 +26,7 @@ struct store_disk *disk_create(struct store *store, const char *path)
 	disk->store = store;
 	disk->state = STORE_DISK_UNAVAILABLE;
 	disk->tier = STORE_TIER_SSD;
+	pthread_mutex_init(&disk->owner_lock, NULL);
 	writer_init(&disk->writer);
 	readers_init(&disk->readers);
 	disk->name = strdup(path ? path : "memory");
@@ -44,6 +48,43 @@ void disk_unload(struct store_disk *disk)
 	device_close(&disk->device);
 	free(disk->scratch);
 	disk->scratch = NULL;
+}
+
+static bool join_thread(const struct store_disk *disk, pthread_t thread, int64_t asked_ms)
+{
+	for (;;) {
+		int64_t due_ms = clock_wall_ms() + JOIN_POLL_MS;
+		struct timespec deadline = { due_ms / 1000, due_ms % 1000 * 1000000 };
+		int64_t answered_ms = disk->answered_ms;
+
+		if (pthread_timedjoin_np(thread, NULL, &deadline) == 0)
+			return true;
+		if (answered_ms == disk->answered_ms &&
+		    clock_monotonic_ms() - MAX(asked_ms, answered_ms) >= HUNG_MS) {
+			pthread_detach(thread);
+			return false;
+		}
+	}
+}
+
+bool disk_join(struct store_disk *disk, int64_t asked_ms)
+{
+	bool joined = !disk->writer.has_thread || join_thread(disk, disk->writer.thread, asked_ms);
+
+	for (size_t i = 0; i < disk->readers.thread_count; i++)
+		joined &= join_thread(disk, disk->readers.threads[i], asked_ms);
+	if (joined) {
+		/* A reader may have taken it out after the writer's last look. */
+		if (disk->writer.has_thread)
+			writer_record_failure(disk);
+		return true;
+	}
+	pthread_mutex_lock(&disk->owner_lock);
+	disk->state = STORE_DISK_UNAVAILABLE;
+	pthread_mutex_unlock(&disk->owner_lock);
+	log_line("store %s: no answer for %d s, so stopping without it; check the disk", disk->name,
+		 HUNG_MS / 1000);
+	return false;
 }
 
 void disk_destroy(struct store_disk *disk)
@@ -191,6 +232,7 @@ static void note_latency(struct disk_latency *latency, int64_t began_us)
 
 static bool succeeded(struct store_disk *disk, const char *verb, int result)
 {
+	disk->answered_ms = clock_monotonic_ms();
 	if (result)
 		disk_note_error(disk, verb, result);
 	return !result;

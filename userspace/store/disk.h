@@ -42,6 +42,8 @@ struct store_disk {
 	uint64_t buffer_bytes; /* of `scratch` and of each head; the largest record fits */
 
 	atomic_bool hides_residency; /* from this user, so there are no extents after all */
+	pthread_mutex_t owner_lock; /* held while the store's owner is called back */
+	_Atomic int64_t answered_ms; /* when it last finished a read, write or sync */
 	atomic_uint recent_errors;
 	_Atomic int64_t last_error_ms;
 	struct {
@@ -54,6 +56,12 @@ struct store_disk {
 
 /* An unavailable disk, or NULL without memory. `store` is NULL if it will only be read. */
 struct store_disk *disk_create(struct store *store, const char *path);
+
+/*
+ * Waits for its threads, which were asked to end at `asked_ms`. False if the disk hangs: they may
+ * then wake at any time, but will neither use it nor call the store's owner.
+ */
+bool disk_join(struct store_disk *disk, int64_t asked_ms);
 
 /* Its threads must have ended. NULL is ignored. */
 void disk_destroy(struct store_disk *disk);

@@ -107,8 +107,6 @@ void readers_stop(struct readers *readers)
 	readers->stopping = true;
 	pthread_cond_broadcast(&readers->work);
 	pthread_mutex_unlock(&readers->lock);
-	while (readers->thread_count)
-		pthread_join(readers->threads[--readers->thread_count], NULL);
 }
 
 static bool enqueue(struct readers *readers, struct store_read_job *job)

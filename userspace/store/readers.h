@@ -25,6 +25,8 @@ struct readers {
 
 void readers_init(struct readers *readers);
 bool readers_start(struct store_disk *disk, struct error *error);
+
+/* Asks the threads to end. */
 void readers_stop(struct readers *readers);
 
 /* Every thread is busy, so one more read would have to wait its turn. */

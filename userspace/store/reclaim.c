@@ -115,10 +115,24 @@ static uint64_t end_of_run(const struct victim *victim, uint32_t first)
 	return end;
 }
 
+/* A writer that wakes from a hung disk may have outlived the owner. */
+static bool owner_agrees(struct store_disk *disk, struct slice payload, uint64_t *sequence)
+{
+	const struct store *store = disk->store;
+
+	if (*sequence == STORE_NO_SEQUENCE || !store->may_rescue)
+		return true;
+	pthread_mutex_lock(&disk->owner_lock);
+
+	bool agrees = disk_is_active(disk) && store->may_rescue(store->context, payload, sequence);
+
+	pthread_mutex_unlock(&disk->owner_lock);
+	return agrees;
+}
+
 static bool rescue(struct victim *victim, uint32_t number, unsigned hits)
 {
 	struct store_disk *disk = victim->disk;
-	const struct store *store = disk->store;
 	const struct summary_entry *entry = &victim->entries[number];
 	struct head *head = &disk->heads[STORE_RING_MAIN];
 	uint64_t cost = record_bytes(entry->payload_bytes);
@@ -139,8 +153,7 @@ static bool rescue(struct victim *victim, uint32_t number, unsigned hits)
 	struct record_header header = *old;
 	struct slice payload = slice_make(old + 1, old->payload_bytes);
 
-	if (header.sequence != STORE_NO_SEQUENCE && store->may_rescue &&
-	    !store->may_rescue(store->context, payload, &header.sequence))
+	if (!owner_agrees(disk, payload, &header.sequence))
 		return false;
 	if (!head_fits(disk, head, &header) && !head_advance(disk, head))
 		return false;

@@ -1,6 +1,7 @@
 /* Opening and closing the store, and what concerns all its disks at once. */
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "store/internal.h"
 
@@ -126,18 +127,25 @@ struct store *store_open(const struct store_options *options, struct error *erro
 	return NULL;
 }
 
+static bool stop_disks(struct store *store)
+{
+	int64_t asked_ms = clock_monotonic_ms();
+	bool stopped = true;
+
+	for (size_t i = 0; i < store->disk_count; i++) {
+		readers_stop(&store->disks[i]->readers);
+		writer_stop(&store->disks[i]->writer);
+	}
+	for (size_t i = 0; i < store->disk_count; i++)
+		stopped &= disk_join(store->disks[i], asked_ms);
+	return stopped;
+}
+
 void store_close(struct store *store)
 {
-	if (!store)
+	/* A thread that hangs on one disk may reach any part of the store when it wakes. */
+	if (!store || !stop_disks(store))
 		return;
-	/* Readers first: one that is still at work could take a disk out, which a writer records.
-	 */
-	for (size_t i = 0; i < store->disk_count; i++)
-		readers_stop(&store->disks[i]->readers);
-	for (size_t i = 0; i < store->disk_count; i++)
-		writer_stop(&store->disks[i]->writer);
-	for (size_t i = 0; i < store->disk_count; i++)
-		writer_join(&store->disks[i]->writer);
 	for (size_t i = 0; i < store->disk_count; i++)
 		disk_destroy(store->disks[i]);
 	verified_release(&store->verified);

@@ -55,7 +55,10 @@ struct store;
  */
 struct store *store_open(const struct store_options *options, struct error *error);
 
-/* Writes out what is queued, checkpoints, and frees. Waits for the disks. No read may be open. */
+/*
+ * Writes out what is queued, checkpoints, and frees. No read may be open. Waits for the disks, but
+ * gives up on one that is silent for 30 s; then nothing is freed, and the process should exit.
+ */
 void store_close(struct store *store);
 
 /* Waits until all that was put before is safe from a power cut, or lost to a disk error. */

@@ -244,14 +244,22 @@ static void keep_house(struct store_disk *disk, const struct round *round)
 		finish(disk);
 }
 
+void writer_record_failure(struct store_disk *disk)
+{
+	if (disk->state != STORE_DISK_FAILED || disk->writer.failure_is_recorded)
+		return;
+	health_record_failure(disk);
+	disk->writer.failure_is_recorded = true;
+}
+
 static void sit_out(struct store_disk *disk, const struct round *round)
 {
 	struct writer *writer = &disk->writer;
 
 	forget_unsynced(writer);
-	if (!writer->failure_is_recorded)
-		health_record_failure(disk);
-	writer->failure_is_recorded = !(round->readmitting && health_readmit(disk));
+	writer_record_failure(disk);
+	if (round->readmitting && disk->state == STORE_DISK_FAILED && health_readmit(disk))
+		writer->failure_is_recorded = false;
 }
 
 /* When the next round is due, with the lock held. */
@@ -349,13 +357,6 @@ void writer_stop(struct writer *writer)
 void writer_ask_readmission(struct writer *writer)
 {
 	raise_flag(writer, &writer->readmitting);
-}
-
-void writer_join(struct writer *writer)
-{
-	if (writer->has_thread)
-		pthread_join(writer->thread, NULL);
-	writer->has_thread = false;
 }
 
 uint64_t writer_ask_flush(struct writer *writer)

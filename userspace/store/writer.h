@@ -36,9 +36,8 @@ struct writer {
 void writer_init(struct writer *writer);
 bool writer_start(struct store_disk *disk, struct error *error);
 
-/* Asks it to write what is queued, checkpoint and end; writer_join() waits for that. */
+/* Asks it to write what is queued, checkpoint and end. */
 void writer_stop(struct writer *writer);
-void writer_join(struct writer *writer);
 
 /* Takes the item, unless the queue is full. Any thread, with the key's stripe locked. */
 bool writer_enqueue(struct writer *writer, struct pending *item);
@@ -49,7 +48,10 @@ void writer_await_flush(struct writer *writer, uint64_t ticket);
 
 void writer_ask_readmission(struct writer *writer);
 
-/* The rest is for the writer's own thread. */
+/* The rest is for the writer's own thread, or for whoever has joined it. */
+
+/* Keeps a disk that has failed out across restarts. */
+void writer_record_failure(struct store_disk *disk);
 
 /* Ends an item's time in the queue. `place` is where it was written, or NULL. */
 void writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place);
