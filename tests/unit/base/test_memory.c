@@ -1,7 +1,7 @@
 /* Arenas and buffers. */
 #include "base/buffer.h"
 #include "base/pool.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 static void test_an_arena_overflow_is_sticky(void **state __attribute__((unused)))
 {

@@ -1,4 +1,4 @@
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 static void test_numbers(void **state __attribute__((unused)))
 {

@@ -1,6 +1,6 @@
 #include "base/metrics.h"
 #include "cache/hot.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define TABLE_BYTES (8 * MIB)
 #define BODY_BYTES (4 * KIB)

@@ -1,6 +1,6 @@
 /* The stored form of objects and their keys. A failure here means that old stores would be lost. */
 #include "cache/object.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 static const char version_1[] =
 	"01010301c80002000068e5cf8b0100003c0000000500000006000000070000000800000000000000"

@@ -9,7 +9,7 @@
 #include <xxhash.h>
 
 #include "cache/purge.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define ZONE "shop"
 #define HEADER_BYTES 48

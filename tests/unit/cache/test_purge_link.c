@@ -4,7 +4,7 @@
 
 #include "base/clock.h"
 #include "cache/purge_link.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define fixture_test(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
 #define AT(number) ((struct purge_position){ .log = 7, .sequence = (number), .mark = (number) })

@@ -1,7 +1,7 @@
 #include <time.h>
 
-#include "cache/rules/table.h"
 #include "http/date.h"
+#include "support/table.h"
 
 #define NOW_S 1767225600 /* 1 January 2026 */
 #define INVALID INT64_MIN

@@ -1,4 +1,4 @@
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 static void test_every_known_name_is_identified(void **state __attribute__((unused)))
 {

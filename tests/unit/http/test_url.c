@@ -1,5 +1,5 @@
-#include "cache/rules/table.h"
 #include "http/url.h"
+#include "support/table.h"
 
 static struct slice describe(const struct http_url *url)
 {

@@ -1,5 +1,5 @@
 #include "cache/rules/coding.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define ACCEPT "Accept-Encoding: "
 #define HTML "Content-Type: text/html\n"

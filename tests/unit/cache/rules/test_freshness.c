@@ -1,5 +1,5 @@
 #include "cache/rules/freshness.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define NOW_MS INT64_C(1767225600000)
 #define NOW "Thu, 01 Jan 2026 00:00:00 GMT"

@@ -1,7 +1,7 @@
 #include <inttypes.h>
 
 #include "cache/rules/range.h"
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #define HUGE_NUMBER "99999999999999999999999"
 #define FOUR_PARTS "0-0,0-0,0-0,0-0,"

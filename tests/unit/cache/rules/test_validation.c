@@ -1,5 +1,5 @@
-#include "cache/rules/table.h"
 #include "cache/rules/validation.h"
+#include "support/table.h"
 
 #define NOW_S 1767225600
 #define EARLY "Wed, 01 Jan 2025 00:00:00 GMT"

@@ -1,5 +1,5 @@
-#include "cache/rules/table.h"
 #include "cache/rules/vary.h"
+#include "support/table.h"
 
 #define ACCEPT "Accept-Encoding: "
 #define LANGUAGE "Accept-Language: "

@@ -1,4 +1,4 @@
-#include "cache/rules/table.h"
+#include "support/table.h"
 
 #include <inttypes.h>
 
