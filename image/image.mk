@@ -44,5 +44,5 @@ run-image: $(IMAGE)/disk.img setup-boot
 	@exec $(APPLIANCE)/run $< $(if $(ORIGIN),'$(ORIGIN)')
 
 test-image-quick: IMAGE_TESTS := -m "not slow"
-test-image test-image-quick: image setup-image-test
+test-image test-image-quick: image setup-image-test setup-bird
 	RINGSIDE=build/ringside $(PYTEST) tests/e2e/image $(IMAGE_TESTS) $(ARGS)

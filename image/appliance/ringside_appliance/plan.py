@@ -43,6 +43,11 @@ class Plan:
         settings = self.settings | {name: document.from_value(value)
                                     for name, value in defaults.items()
                                     if name not in self.settings}
+        # The system has yet to take its name when the file is checked.
+        if isinstance(cluster := settings.get("cluster"), MappingNode) \
+                and not _has_key(cluster, "node"):
+            settings["cluster"] = named = document.from_value({"node": self.machine.hostname})
+            named.value[:0] = cluster.value
         if stores:
             settings["stores"] = added = document.from_value(stores)
             added.value[:0] = document.each(self.settings.get("stores"), lambda node: node)
@@ -56,7 +61,7 @@ class Plan:
 
     def _has_certificates(self) -> bool:
         zones = self.settings.get("zones")
-        return "certificates" in self.settings or "cluster" in self.settings or (
+        return "certificates" in self.settings or (
             isinstance(zones, MappingNode)
             and any(_has_key(zone, "certificates") for _, zone in zones.value))
 

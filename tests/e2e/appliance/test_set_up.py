@@ -11,7 +11,7 @@ import tarfile
 import pytest
 import yaml
 
-from harness import BINARY, MIB, ROOT, Seeded, certificate, ringside, tool
+from harness import BINARY, MIB, ROOT, Seeded, authority, certificate, ringside, tool
 
 sys.path.append(str(ROOT / "image/appliance"))
 from ringside_appliance import disks, machine, slots  # noqa: E402
@@ -115,6 +115,21 @@ def test_values_reach_ringside_as_written_and_disks_follow_the_files_stores(plan
     assert written["zones"]["0123"]["response_headers"]["set"] == {
         "A": "1:30", "B": "no", "C": "1.10"}
     assert written["stores"] == ["ram:1G", {"path": "/dev/a"}]
+
+
+def test_a_cluster_member_is_named_after_the_machine(plan):
+    member = certificate("edge1", "10.0.0.2")
+
+    result = plan(ZONES + f"""machine: {{hostname: edge1, etcd: {{members: {{edge1: 10.0.0.2}}}}}}
+cluster:
+  listen: 10.0.0.2:7470
+  etcd: https://10.0.0.2:2379
+  ca: {authority().cert}
+  certificate: {{chain: {member.cert}, key: {member.key}}}
+""")
+
+    assert result.problems == [] and str(result.cluster_files()["key"]) == member.key
+    assert "CLUSTER=edge1=https://10.0.0.2:2380\n" in machine.etcd_environment(result.machine, "")
 
 
 def test_ports_are_static_or_ask_dhcp(plan):
