@@ -5,7 +5,7 @@
 
 #include "base/error.h"
 
-/* The thread takes no signals. `name` has at most 15 characters. */
+/* The thread takes no signals but its own faults. `name` has at most 15 characters. */
 bool thread_start(pthread_t *thread, const char *name, void *(*run)(void *argument), void *argument,
 		  struct error *error);
 

@@ -14,6 +14,7 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
+#include "base/thread.h"
 
 #define QUEUE_BYTES (2 * MIB)
 #define WAKE_BYTES (QUEUE_BYTES / 8)
@@ -262,8 +263,6 @@ static bool open_destination(struct access_log *log, struct error *error)
 
 static bool start(struct access_log *log, unsigned worker_count, struct error *error)
 {
-	int cause;
-
 	log->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
 	log->queues = aligned_alloc(_Alignof(struct queue), worker_count * sizeof(*log->queues));
 	if (log->wake_fd < 0 || !log->queues || !buffer_reserve(&log->batch, QUEUE_BYTES))
@@ -272,13 +271,8 @@ static bool start(struct access_log *log, unsigned worker_count, struct error *e
 		memset(&log->queues[log->queue_count], 0, offsetof(struct queue, bytes));
 	if (!open_destination(log, error))
 		return false;
-	cause = pthread_create(&log->thread, NULL, run_writer, log);
-	if (cause)
-		return error_set(error, "cannot start the access log's thread: %s",
-				 strerror(cause));
-	pthread_setname_np(log->thread, "access-log");
-	log->has_thread = true;
-	return true;
+	log->has_thread = thread_start(&log->thread, "access-log", run_writer, log, error);
+	return log->has_thread;
 }
 
 struct access_log *access_log_open(const struct config_access_log *settings, unsigned worker_count,

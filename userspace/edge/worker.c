@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "base/thread.h"
 #include "cluster/relay.h"
 #include "edge/request.h"
 #include "http/http2.h"
@@ -206,11 +207,8 @@ static void destroy(struct worker *worker)
 
 static bool await_start(struct worker *worker)
 {
-	char name[16];
 	bool ready;
 
-	snprintf(name, sizeof(name), "worker-%hu", (unsigned short)worker->index);
-	pthread_setname_np(worker->thread, name);
 	while (sem_wait(&worker->started) != 0)
 		continue;
 	pthread_mutex_lock(&worker->lock);
@@ -222,7 +220,7 @@ static bool await_start(struct worker *worker)
 struct worker *worker_start(struct node *node, unsigned index, struct error *error)
 {
 	struct worker *worker = aligned_alloc(_Alignof(struct worker), sizeof(*worker));
-	int cause;
+	char name[16];
 
 	if (!worker) {
 		error_format(error, "out of memory");
@@ -238,9 +236,8 @@ struct worker *worker_start(struct node *node, unsigned index, struct error *err
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 	};
 	sem_init(&worker->started, 0, 0);
-	cause = pthread_create(&worker->thread, NULL, run, worker);
-	if (cause) {
-		error_format(error, "cannot start a worker: %s; lower --workers", strerror(cause));
+	snprintf(name, sizeof(name), "worker-%hu", (unsigned short)index);
+	if (!thread_start(&worker->thread, name, run, worker, error)) {
 		destroy(worker);
 		return NULL;
 	}

@@ -8,6 +8,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "kernel/next_hop.h"
 #include "kernel/roster.h"
 
@@ -117,11 +118,9 @@ static void refresh(struct kernel_steering *steering)
 
 static void pause_for(struct kernel_steering *steering, int64_t pause_ms)
 {
-	int64_t until_ms = clock_monotonic_ms() + pause_ms;
-	struct timespec until = { until_ms / 1000, until_ms % 1000 * 1000000 };
-
 	if (!steering->has_news && !steering->stopping)
-		pthread_cond_clockwait(&steering->woken, &steering->lock, CLOCK_MONOTONIC, &until);
+		thread_wait_until(&steering->woken, &steering->lock,
+				  clock_monotonic_ms() + pause_ms);
 }
 
 static void *run(void *argument)
@@ -160,7 +159,6 @@ struct kernel_steering *kernel_steering_start(const struct kernel_xdp *xdp, int6
 					      struct error *error)
 {
 	struct kernel_steering *steering = calloc(1, sizeof(*steering));
-	int result;
 
 	if (!steering) {
 		error_format(error, "out of memory");
@@ -175,12 +173,8 @@ struct kernel_steering *kernel_steering_start(const struct kernel_xdp *xdp, int6
 		steering->indexes[i] = i;
 	pthread_mutex_init(&steering->lock, NULL);
 	pthread_cond_init(&steering->woken, NULL);
-	result = pthread_create(&steering->thread, NULL, run, steering);
-	if (result == 0) {
-		pthread_setname_np(steering->thread, "steering");
+	if (thread_start(&steering->thread, "steering", run, steering, error))
 		return steering;
-	}
-	error_format(error, "cannot start a thread: %s", strerror(result));
 	release(steering);
 	return NULL;
 }
