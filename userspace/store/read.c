@@ -248,18 +248,16 @@ void read_waiting(struct store *store, const struct store_key *key, unsigned fla
 	}
 }
 
-static bool may_fetch_at_once(const struct target *target, unsigned flags)
+static bool may_fetch_at_once(const struct target *target)
 {
 	struct store_disk *disk = target->disk;
 
 	if (target->size > INDEX_EXACT_PAGES * FORMAT_PAGE_BYTES)
 		return false;
-	/* Even a read that does not wait starts the disk, which must not get round the cap. */
-	if (readers_are_saturated(&disk->readers) ||
-	    (flags & STORE_READ_EXTENT && target->may_be_paged))
-		return disk->zero_copy &&
-		       device_is_resident(&disk->device, target->offset, target->size);
-	return true;
+	/* Even RWF_NOWAIT starts the disk, and may sleep on its queue or on metadata. */
+	if (disk->zero_copy)
+		return device_is_resident(&disk->device, target->offset, target->size);
+	return !readers_are_saturated(&disk->readers);
 }
 
 void store_read_start(struct store *store, struct store_read *read, const struct store_key *key,
@@ -270,7 +268,7 @@ void store_read_start(struct store *store, struct store_read *read, const struct
 	if (!aim(store, key, !(flags & STORE_READ_UNCOUNTED), read, &target) ||
 	    find_extent(&target, flags, read))
 		return;
-	if (!may_fetch_at_once(&target, flags) ||
+	if (!may_fetch_at_once(&target) ||
 	    fetch(&target, DEVICE_READ_NOWAIT, read) != OUTCOME_FOUND)
 		readers_submit(target.disk, read, key, flags, done);
 	else if (flags & STORE_READ_EXTENT && target.may_be_paged)

@@ -225,6 +225,24 @@ static void the_oldest_sequence_follows_what_is_held(void **state)
 	assert_int_equal(store_oldest_sequence(rig->store), 9);
 }
 
+/* Even with RWF_NOWAIT the kernel would start the disk, and may sleep on its queue or metadata. */
+static void the_caller_does_not_try_to_read_a_cold_record_itself(void **state)
+{
+	struct rig *rig = *state;
+	struct store_read read;
+
+	rig_open(rig);
+	rig_require_a_real_disk(rig);
+	rig_put_range(rig, 1, 1, 100);
+
+	uint64_t reads = faults_reads();
+
+	assert_true(rig_read(rig, 1, 0, &read));
+	assert_int_equal(rig_check(1, read.payload), 0);
+	assert_int_equal(faults_reads() - reads, 1);
+	store_read_close(&read);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -239,6 +257,7 @@ int main(void)
 		RIG_TEST(a_key_that_shares_only_a_tag_gets_nothing),
 		RIG_TEST(reads_in_flight_are_capped_and_may_be_abandoned),
 		RIG_TEST(the_oldest_sequence_follows_what_is_held),
+		RIG_TEST(the_caller_does_not_try_to_read_a_cold_record_itself),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
