@@ -1,11 +1,13 @@
 """Replays a request trace through the daemon: `make bench ARGS=trace:FILE`.
 
 The file has one object id a line, and may be compressed with xz. Without one, a seeded Zipf trace
-is used. Every object has 63 KiB.
+is used. Every object has 63 KiB. `trace:FILE,small-hot` repeats each replay with the smallest hot
+table, to show how little of the result is owed to it.
 """
 import collections
 import lzma
 import random
+import socket
 
 from harness import KIB, MIB, wait_until
 from rig import FileOrigin, Ringside, print_table, progress
@@ -37,13 +39,23 @@ def lru_hit_ratio(trace, room):
     return hits / len(trace)
 
 
+def fetch(connection, replies, path):
+    """The harness's client would take most of the time."""
+    connection.sendall(f"GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n".encode())
+    assert replies.readline().startswith(b"HTTP/1.1 200 ")
+    while replies.readline().strip():
+        pass
+    assert len(replies.read(OBJECT_BYTES)) == OBJECT_BYTES
+
+
 def replay(origin, trace, store_bytes, config):
     """The hit ratio, and the bytes written for each byte fetched."""
     prefix, before = origin.offer(OBJECT_BYTES), origin.requests()
-    with Ringside(origin, store=str(store_bytes), config=config) as edge:
-        client = edge.client()
+    with Ringside(origin, store=str(store_bytes), config=config) as edge, \
+            socket.create_connection(edge.address()) as connection, \
+            connection.makefile("rb") as replies:
         for position, number in enumerate(trace):
-            assert len(client.get(f"{prefix}{number}").body) == OBJECT_BYTES
+            fetch(connection, replies, f"{prefix}{number}")
             if position % PAUSE_EVERY == 0:
                 wait_until(lambda: edge.metric("ringside_disk_queued_bytes") < MIB)
         edge.wait_for_metric("ringside_disk_unsynced_records", equals=0)
@@ -52,11 +64,11 @@ def replay(origin, trace, store_bytes, config):
     return 1 - fetches / len(trace), written / (fetches * OBJECT_BYTES)
 
 
-def measure(origin, trace):
+def measure(origin, trace, configs):
     for percent in 5, 20:
         store_bytes = max(len(set(trace)) * percent // 100 * OBJECT_BYTES, 4 * MIB)
         lru = lru_hit_ratio(trace, store_bytes // OBJECT_BYTES)
-        for hot, config in ("default", None), ("1 MiB", {"hot_table_size": SMALLEST_HOT_TABLE}):
+        for hot, config in configs:
             progress(f"trace: room for {percent}%, hot table {hot}")
             ratio, writes = replay(origin, trace, store_bytes, config)
             yield (f"{percent}%, {store_bytes / MIB:.0f} MiB", hot, f"{ratio:.1%}", f"{lru:.1%}",
@@ -64,10 +76,14 @@ def measure(origin, trace):
 
 
 def run(settings):
-    traces = {path.rpartition("/")[2]: read_trace(path) for path in settings.rows} or {
+    configs = [("default", None)]
+    if "small-hot" in settings.rows:
+        configs.append(("1 MiB", {"hot_table_size": SMALLEST_HOT_TABLE}))
+    files = [row for row in settings.rows if row != "small-hot"]
+    traces = {path.rpartition("/")[2]: read_trace(path) for path in files} or {
         "Zipf 0.9": zipf_trace(*settings.scale((30_000, 75_000), (2000, 500)))}
     with FileOrigin() as origin:
         for name, trace in traces.items():
             print_table(f"Trace {name}: {len(trace):,} requests for {len(set(trace)):,} objects",
                         ["store, for a share of the objects", "hot table", "hit ratio", "LRU",
-                         "bytes written per byte fetched"], list(measure(origin, trace)))
+                         "bytes written per byte fetched"], list(measure(origin, trace, configs)))
