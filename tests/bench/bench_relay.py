@@ -7,6 +7,7 @@ from typing import Callable, NamedTuple
 
 from harness import KIB, MIB, Seeded, certificate, tool
 from harness.cluster import Cluster, Lab, Node
+from harness.xdp import bpf_file_system
 from rig import Workload, fetch_each, print_table, progress
 from rig.load import generate
 from rig.process import ON_SERVER_CORE, Daemon
@@ -64,6 +65,13 @@ def start_haproxy(cluster, owner):
         return cluster.enter_context(HAProxy(host, owner))
 
 
+def start_sockmap(cluster, owner):
+    pins = cluster.enter_context(bpf_file_system()) / "node"
+    node = cluster.add_node(config={"kernel": {"sockmap": True, "pin_directory": pins}})
+    node.metric("ringside_sockmap_connections")  # fails unless the programs are loaded
+    return node
+
+
 class Front(NamedTuple):
     """A way to reach the owner. start(cluster, owner) returns what has address(protocol)."""
     title: str
@@ -74,7 +82,9 @@ class Front(NamedTuple):
 FRONTS = [
     Front("no relay: the owner itself", lambda cluster, owner: owner),
     Front("HAProxy, `balance uri`", start_haproxy),
-    Front("Ringside's relay", lambda cluster, owner: cluster.add_node()),
+    Front("Ringside's relay", lambda cluster, owner: cluster.add_node(
+        config={"kernel": {"sockmap": False}})),
+    Front("Ringside's sockmap", start_sockmap, ("http1",)),
 ]
 
 

@@ -74,6 +74,8 @@ static void publish(struct purge_log *log, const struct purge_position *position
 		.rule_count = count,
 	};
 	log->position = *position;
+	if (log->mirror)
+		*log->mirror = log->history.sequence;
 	atomic_store_explicit(&log->sequence, log->history.sequence, memory_order_release);
 	pthread_mutex_unlock(&log->lock);
 }

@@ -45,6 +45,9 @@ const uint8_t *purge_log_identity(const struct purge_log *log);
 /* The number of the latest rule in force: one atomic load. */
 uint64_t purge_log_sequence(const struct purge_log *log);
 
+/* Keeps a copy of that there, which changes before a purge is acknowledged. NULL ends it. */
+void purge_log_mirror(struct purge_log *log, volatile unsigned long long *mirror);
+
 /* What rules are matched against. */
 struct purge_subject {
 	struct slice zone;

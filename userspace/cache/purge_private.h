@@ -42,6 +42,7 @@ struct purge_log {
 	pthread_mutex_t lock;
 	pthread_cond_t has_work;
 	struct purge_position position; /* changes together with `sequence` */
+	volatile unsigned long long *mirror; /* of `sequence`, or NULL */
 	struct purge_group groups[2], *filling, *committing;
 	struct purge_status status;
 	uint64_t wanted_floor;

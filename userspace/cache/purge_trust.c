@@ -34,6 +34,15 @@ struct purge_position purge_log_position(struct purge_log *log)
 	return position;
 }
 
+void purge_log_mirror(struct purge_log *log, volatile unsigned long long *mirror)
+{
+	pthread_mutex_lock(&log->lock);
+	log->mirror = mirror;
+	if (mirror)
+		*mirror = log->sequence;
+	pthread_mutex_unlock(&log->lock);
+}
+
 enum purge_trust purge_log_trust(struct purge_log *log, const struct purge_position *asker)
 {
 	enum purge_standing standing = purge_log_standing(log);

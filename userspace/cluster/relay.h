@@ -67,6 +67,11 @@ struct relay_order {
 	bool came_in_plaintext; /* whatever scheme a trusted proxy has reported */
 	bool may_splice; /* the body's consumer takes pieces that are in a pipe */
 
+	/* By the response: whether it is the first owner's, who then has this node's purges so far.
+	 */
+	bool is_from_first_owner;
+	uint64_t purge_sequence;
+
 	struct relay_request *request; /* the relay's own */
 };
 

@@ -152,6 +152,7 @@ static void await_response(struct relay_request *request)
 		relay_hop(request);
 		return;
 	}
+	request->order->is_from_first_owner = request->owners_tried == 1;
 	metric_add(request->owners_tried == 1 ? &to_first : &to_second, 1);
 	if (request->resuming)
 		relay_resume(request, response, take_body(request));
@@ -185,6 +186,7 @@ void relay_hop(struct relay_request *request)
 
 	origin_fetch_close(request->fetch);
 	request->fetch = NULL;
+	request->order->purge_sequence = purge_log_sequence(request->thread->relay->purges);
 	while (request->owners_tried < ARRAY_LENGTH(owners)) {
 		struct relay_peer *owner = owners[request->owners_tried++];
 

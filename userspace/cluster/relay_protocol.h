@@ -16,7 +16,8 @@
  * which has the client's IPv6 or IPv4-mapped address in hexadecimal. The line may come before any
  * request and holds until the next such line. From the first on, no request of that connection is a
  * peer's: each is admitted, answered, counted and logged as if the client had connected to this
- * node, except that it is never relayed or redirected.
+ * node, except that it is never relayed or redirected. The answer is for the sender's kernel: it is
+ * marked as http/announcement.h says, and declined unless it is a small hit or the zone's own.
  */
 #pragma once
 

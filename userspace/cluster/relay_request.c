@@ -205,7 +205,11 @@ static bool is_read(const struct cache_request *local)
 
 static void serve_client(struct relay_request *request)
 {
-	if (!request->route.first || request->order->has_hopped || !is_read(&request->local))
+	/* The node that the client came to knows better where these belong. */
+	if (request->order->has_hopped &&
+	    (request->route.first || !is_read(&request->local) || is_hot(request)))
+		relay_refuse(request, "declined");
+	else if (!request->route.first || !is_read(&request->local))
 		ask_cache(request);
 	else if (!is_hot(request) || !keep_hot(request))
 		relay_hop(request);

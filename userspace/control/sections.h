@@ -28,6 +28,7 @@ struct control_section {
 	X(peers) \
 	X(xdp) \
 	X(anycast) \
+	X(sockmap) \
 	/* end */
 /* clang-format on */
 

@@ -20,6 +20,7 @@ struct node_facts {
 	struct cluster *cluster; /* NULL on a single node */
 	struct cluster_zones *zones; /* likewise */
 	struct relay *relay; /* likewise */
+	struct sockmap *sockmap; /* NULL unless requests are sharded in the kernel */
 	struct node_xdp *xdp; /* NULL unless it is attached */
 	struct anycast *anycast; /* NULL without that section */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */

@@ -38,6 +38,7 @@ struct node_part {
 	X(relay) \
 	X(xdp) \
 	X(anycast) \
+	X(sockmap) \
 	/* end */
 /* clang-format on */
 

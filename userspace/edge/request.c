@@ -7,6 +7,7 @@
 #include "edge/health.h"
 #include "edge/proxies.h"
 #include "edge/purge_method.h"
+#include "edge/shortcut.h"
 #include "edge/worker.h"
 #include "http/reply.h"
 #include "zone/pacer.h"
@@ -68,6 +69,22 @@ static struct body *apply_zone(struct request *request, struct http_response *re
 	return pacer_start(&request->pacer, &zone->limits, body, &exchange->arena);
 }
 
+/* An owner gives a peer's kernel small hits and the zone's own answers, and declines the rest. */
+static void consider_shortcut(struct request *request, const struct http_response *response)
+{
+	struct http_exchange *exchange = request->exchange;
+	bool suits = request->site && shortcut_suits_zone(request->site->zone) &&
+		     shortcut_suits_response(&exchange->request, response);
+	bool is_hit = request->sample.outcome == CACHE_HIT;
+
+	if (exchange->client_announced)
+		exchange->declined =
+			!suits || (!is_hit && request->sample.outcome != TRAFFIC_LOCAL);
+	else if (suits && is_hit && request->relay.is_from_first_owner)
+		shortcut_offer(request->worker, exchange, request->lease->sites->generation,
+			       request->relay.purge_sequence);
+}
+
 /* Every response leaves through here. */
 static void deliver(struct request *request, struct http_response *response, struct body *body)
 {
@@ -81,6 +98,9 @@ static void deliver(struct request *request, struct http_response *response, str
 		body = http_reply_init(response, &exchange->arena, 503, "out-of-memory", SLICE(""));
 		request->sample.outcome = CACHE_ERROR;
 	}
+	if (exchange->client_announced ||
+	    (exchange->reused_connection && request->worker->node->facts.sockmap))
+		consider_shortcut(request, response);
 	request->sample.status = response->status;
 	request->sample.latency_us = (uint64_t)(clock_monotonic_us() - request->started_us);
 	http_exchange_respond(exchange, response, body);
@@ -138,6 +158,7 @@ static enum progress identify_peer(struct request *request)
 		return NEXT_STEP;
 	if (sender == RELAY_FROM_STRANGER) {
 		exchange->client = exchange->peer;
+		exchange->client_announced = false;
 		return reply(request, 403, "not-a-peer", "this port is for the cluster's members");
 	}
 	request->relay.claim = claim;
@@ -313,6 +334,7 @@ static enum progress ask_cache(struct request *request)
 	site_prepare_request(request->site, cache, &exchange->request, &exchange->arena);
 	cache->body = exchange->request_body;
 	cache->secure = exchange->secure;
+	cache->only_if_cached = exchange->client_announced;
 	cache->forward = forward;
 	cache->inform = inform;
 	cache->respond = respond;
@@ -410,7 +432,7 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 
 	if (!request)
 		return;
-	if (!request->relay.claim)
+	if (!request->relay.claim && !exchange->declined)
 		account(request, complete);
 	pacer_stop(request->pacer);
 	if (request->purge) {

@@ -27,6 +27,7 @@ struct http_connection {
 	struct http_server *server;
 	struct stream *stream;
 	struct task *task; /* the stream's owner */
+	struct http_bypass *bypass; /* or NULL */
 	bool idle;
 	bool from_peer; /* it is kept alive until the server stops */
 	bool displaced; /* by a new connection, while idle */

@@ -33,6 +33,8 @@ struct http_exchange {
 	const struct address *peer; /* NULL unless it came to a listener for peers */
 	bool takes_pipes; /* the response's body may have pieces that are in one */
 	bool client_announced; /* by the peer, which passes that client's requests on unchanged */
+	bool declined; /* then the handler or the protocol may set this: the peer is to answer */
+	struct http_connection *reused_connection; /* a client's plaintext HTTP/1.1, or NULL */
 	uint64_t body_bytes_sent;
 	void *handler_state;
 };

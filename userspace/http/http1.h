@@ -50,6 +50,7 @@ struct http1_writer {
 	uint64_t body_bytes; /* given to the stream so far */
 	bool complete;
 	bool status_line_begun;
+	bool marks_length; /* the response goes to a peer's kernel: see http_mark() */
 };
 
 /* Before each message. It holds nothing to release. */

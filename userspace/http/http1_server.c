@@ -5,6 +5,7 @@
 
 #include "base/pool.h"
 #include "http/announcement.h"
+#include "http/bypass.h"
 #include "http/http1.h"
 #include "http/reply.h"
 
@@ -124,7 +125,7 @@ static void inform(struct http_exchange *exchange, const struct http_response *r
 	struct transaction *transaction = CONTAINER_OF(exchange, struct transaction, exchange);
 
 	if (transaction->version == HTTP_VERSION_1_1 && !transaction->responded &&
-	    stream_room(transaction->writer.stream))
+	    !exchange->client_announced && stream_room(transaction->writer.stream))
 		write_head(transaction, response, true);
 }
 
@@ -139,6 +140,24 @@ static bool can_keep_alive(const struct transaction *transaction)
 		(parser->framing == HTTP1_LENGTH && parser->data_left <= arrived));
 }
 
+/* A peer's kernel cannot pass on the end of a connection, so the peer answers those too. */
+static bool decline(struct transaction *transaction)
+{
+	struct http_exchange *exchange = &transaction->exchange;
+	char mark[HTTP_MARK_BYTES];
+
+	transaction->keep_alive = can_keep_alive(transaction);
+	exchange->declined |= !transaction->keep_alive;
+	transaction->writer.marks_length = !exchange->declined;
+	if (!exchange->declined)
+		return false;
+	http_mark(mark, 0);
+	stream_write(transaction->writer.stream, slice_make(mark, sizeof(mark)));
+	transaction->writer.complete = true;
+	task_schedule(&transaction->connection->task);
+	return true;
+}
+
 static void respond(struct http_exchange *exchange, const struct http_response *response,
 		    struct body *body)
 {
@@ -147,6 +166,8 @@ static void respond(struct http_exchange *exchange, const struct http_response *
 
 	assert(!transaction->responded);
 	transaction->responded = true;
+	if (exchange->client_announced && decline(transaction))
+		return;
 	transaction->keep_alive = write_head(transaction, response, can_keep_alive(transaction));
 	transaction->response_body = body;
 	if (body)
@@ -221,6 +242,8 @@ static bool close_connection(struct connection *connection, enum http_close_reas
 			     enum stream_close how)
 {
 	end_transaction(connection);
+	if (connection->base.bypass)
+		connection->base.bypass->destroy(connection->base.bypass);
 	http_connection_close(&connection->base, reason, how);
 	destroy(connection);
 	return false;
@@ -303,6 +326,9 @@ static void start_exchange(struct connection *connection)
 	struct http_exchange *exchange = &transaction->exchange;
 
 	stop_waiting(connection);
+	if (connection->has_served && !connection->base.from_peer && !exchange->secure &&
+	    exchange->request.version == HTTP_VERSION_1_1)
+		exchange->reused_connection = &connection->base;
 	connection->has_served = true;
 	transaction->version = exchange->request.version;
 	transaction->is_head = http_request_is(&exchange->request, "HEAD");
@@ -440,9 +466,27 @@ static bool run_exchange(struct connection *connection)
 	 * A client that has left looks like one that has half-closed, until it is sent something:
 	 * then it answers with a reset.
 	 */
-	if (stream_input(connection->base.stream) != STREAM_INPUT_OPEN)
+	if (stream_input(connection->base.stream) != STREAM_INPUT_OPEN &&
+	    !transaction->exchange.client_announced)
 		http1_begin_status_line(&transaction->writer);
 	return false;
+}
+
+static bool run_bypass(struct connection *connection)
+{
+	switch (connection->base.bypass->run(connection->base.bypass)) {
+	case HTTP_BYPASS_ACTIVE:
+		stop_waiting(connection);
+		return false;
+	case HTTP_BYPASS_IDLE:
+		return close_connection(connection, HTTP_CLOSE_IDLE, STREAM_FLUSH);
+	case HTTP_BYPASS_STALLED:
+		return close_connection(connection, HTTP_CLOSE_SEND_TIMEOUT, STREAM_RESET);
+	case HTTP_BYPASS_CUT:
+		return close_connection(connection, HTTP_CLOSE_BODY_FAILED, STREAM_RESET);
+	default:
+		return read_head(connection);
+	}
 }
 
 static bool step(struct connection *connection)
@@ -451,6 +495,8 @@ static bool step(struct connection *connection)
 		return close_connection(connection, HTTP_CLOSE_CLIENT, STREAM_RESET);
 	if (connection->transaction && connection->transaction->started)
 		return run_exchange(connection);
+	if (connection->base.bypass && !connection->transaction)
+		return run_bypass(connection);
 	return read_head(connection);
 }
 

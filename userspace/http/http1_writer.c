@@ -1,6 +1,7 @@
 #include <time.h>
 
 #include "base/decimal.h"
+#include "http/announcement.h"
 #include "http/date.h"
 #include "http/http1.h"
 #include "http/reply.h"
@@ -165,7 +166,10 @@ bool http1_write_response(struct http1_writer *writer, const struct http_respons
 		end = put_upgrade(end, response->upgrade);
 	else if (status >= 200)
 		end = put_persistence(end, version, keep_alive);
-	stream_commit(writer->stream, (size_t)(put(end, CRLF) - start));
+	end = put(end, CRLF);
+	if (writer->marks_length)
+		http_mark(start, (size_t)(end - start) + writer->data_left);
+	stream_commit(writer->stream, (size_t)(end - start));
 	return keep_alive;
 }
 

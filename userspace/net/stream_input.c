@@ -6,6 +6,7 @@
 #include <errno.h>
 #include <poll.h>
 
+#include "net/parking.h"
 #include "net/receive_buffers.h"
 #include "net/stream_internal.h"
 
@@ -87,6 +88,8 @@ static void take_bytes(struct stream *stream, struct slice bytes)
 
 static void take_end(struct stream *stream)
 {
+	if (stream->expected_bytes && stream->read_bytes < *stream->expected_bytes)
+		return;
 	stream->socket_ended = true;
 	if (stream->send_error || !stream->established)
 		stream_fail(stream, stream->send_error ?: STREAM_PEER_RESET);
@@ -144,6 +147,8 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 {
 	struct stream *stream = CONTAINER_OF(operation, struct stream, receive);
 
+	if (result > 0 && parking_is_pending(stream))
+		stream->read_bytes += (uint64_t)result;
 	if (stream->receive_state == RECEIVE_SHARED)
 		complete_shared(stream, result, flags);
 	else if (stream->receive_state == RECEIVE_DIRECT)
@@ -154,6 +159,10 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 		stream->readable = true;
 	else if (result & POLLERR || (result & POLLHUP && !stream->output_ended))
 		stream_fail(stream, STREAM_PEER_RESET);
+	else if (result & POLLRDHUP)
+		stream->hung_up = true;
+	if (stream->parked)
+		stream_wake_owner(stream);
 	if (!(flags & IORING_CQE_F_MORE)) {
 		stream->receive_state = RECEIVE_NONE;
 		stream->receive_cancelled = false;
@@ -200,7 +209,7 @@ static void receive_direct(struct stream *stream)
 /* Multishot, because io_uring reports the half-close itself whatever events are asked for. */
 static void watch_for_reset(struct stream *stream)
 {
-	if (stream->accepted && stream->owner && !stream->output_ended)
+	if ((stream->accepted || stream->parked) && stream->owner && !stream->output_ended)
 		io_uring_prep_poll_multishot(begin(stream, RECEIVE_WATCH), stream->fd, POLLERR);
 }
 
@@ -211,7 +220,7 @@ void stream_input_step(struct stream *stream)
 	if (stream->error || stream->receive_state != RECEIVE_NONE ||
 	    stream->send_state == SEND_CONNECT)
 		return;
-	if (stream->socket_ended)
+	if (stream->socket_ended || stream->parked)
 		watch_for_reset(stream);
 	else if (is_full(stream) || (stream->pipe && stream->readable))
 		return;

@@ -14,7 +14,7 @@ enum receive_state {
 	RECEIVE_SHARED, /* multishot, into the thread's small buffers */
 	RECEIVE_DIRECT, /* bulk: one large read that does not wait */
 	RECEIVE_POLL, /* bulk: waiting without a buffer */
-	RECEIVE_WATCH, /* after the end of input, for a reset */
+	RECEIVE_WATCH, /* after the end of input or while parked, for a hang-up or reset */
 };
 
 enum send_state {
@@ -39,6 +39,9 @@ struct stream {
 	struct buffer landing; /* of a direct read */
 	struct splice_pipe *pipe; /* while the owner reads the socket by splice_peek() */
 	bool receive_cancelled, bulk, readable, socket_ended;
+	bool parked, hung_up;
+	uint64_t read_bytes, sent_bytes;
+	const volatile __u64 *expected_bytes;
 
 	struct operation send;
 	enum send_state send_state;

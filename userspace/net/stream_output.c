@@ -44,8 +44,9 @@ static bool is_broken(const struct stream *stream)
 	return stream->error || stream->send_error;
 }
 
-static void count_sent(const struct stream *stream, const struct metric *path, size_t count)
+static void count_sent(struct stream *stream, const struct metric *path, size_t count)
 {
+	stream->sent_bytes += count;
 	if (stream->accepted && stream->peer.any.sa_family != AF_UNIX)
 		metric_add(path, (int64_t)count);
 }

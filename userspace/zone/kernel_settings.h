@@ -25,6 +25,7 @@ struct config_kernel {
 	bool steering;
 	unsigned tunnel_port;
 	int64_t second_chance_ms;
+	bool sockmap;
 };
 
 extern const struct value_type kernel_section, service_address_value;

@@ -168,8 +168,8 @@ def test_only_what_gets_hits_is_replicated_and_from_the_owner(cluster):
         c.get(path, host="replicated")
     a.wait_for_metric("ringside_replicas_total", {"result": "made"}, made + 1)
     assert not holds(b, "replicated", cold)
-    with announced(cluster, b) as raw:
-        raw.send(f"GET {warm} HTTP/1.1\r\nHost: replicated\r\n"
+    with to_plaintext_port(b, c.host) as raw:
+        raw.send(f"GET {warm} HTTP/1.1\r\nHost: replicated\r\nRingside-Peer: {CLAIM}\r\n"
                  "Cache-Control: only-if-cached\r\n\r\n")
         raw.open().check(Seeded(6 * MIB))
     assert cluster.origin.count(warm) == 1
@@ -222,8 +222,8 @@ def test_a_purge_by_tag_covers_hot_copies_and_replicas(cluster, flags):
     assert a.cli("purge", "--zone", "replicated", "--tag", tag, "--wait", *flags).returncode == 0
 
     # A soft purge lets each cache serve its old copy as stale, but never pass it on as fresh.
-    with announced(cluster, b) as raw:
-        raw.send(f"GET {path} HTTP/1.1\r\nHost: replicated\r\n\r\n")
+    with to_plaintext_port(b, cluster["c"].host) as raw:
+        raw.send(f"GET {path} HTTP/1.1\r\nHost: replicated\r\nRingside-Peer: {CLAIM}\r\n\r\n")
         responses = [*(client.get(path) for _ in range(100)), raw.response()]
     assert all(response.body == b"new" or flags and response.cache_status["ttl"] <= 0
                for response in responses)
@@ -292,12 +292,6 @@ def to_plaintext_port(node, source):
     return source.raw((node.host.address, PLAINTEXT_PEER_PORT))
 
 
-def announced(cluster, node, address="192.0.2.7"):
-    raw = to_plaintext_port(node, cluster["c"].host)
-    raw.send(announcement(address))
-    return raw
-
-
 def claiming(path, claim=CLAIM):
     return f"GET {path} HTTP/1.1\r\nHost: ruled\r\nRingside-Peer: {claim}\r\n\r\n"
 
@@ -327,20 +321,29 @@ def test_an_announcement_means_nothing_on_a_clients_port(cluster):
     assert raw.response().status in (400, 501)
 
 
-def test_announced_requests_are_the_clients_own_and_make_no_further_hop(cluster):
-    b = cluster["b"]
+def test_announced_requests_are_the_clients_own_and_only_the_first_owner_answers(cluster):
+    a, b, _ = cluster.nodes
     path, _ = offer(cluster, host="ruled", file="secret")
-    with announced(cluster, b) as raw:
-        raw.send(claiming(path))
-        response = raw.response()
-        assert response.headers["X-Zone"] == "out" and "Ringside-Peer" not in response.headers
-        for character in announcement(cluster.lab.outside.address) + claiming(path):
-            raw.send(character)
-        assert raw.response().status == 403
-    assert cluster.origin.seen(path)[0].headers["X-Forwarded-For"] == "192.0.2.7"
-    assert not holds(cluster["a"], "ruled", path)
-    wait_until(lambda: len(logged(b, path)) == 2)
-    assert [entry["client"] for entry in logged(b, path)] == [
+
+    def marked(raw, text):
+        raw.send(text)
+        mark = b"".join(raw.read_exactly(8))
+        assert re.fullmatch(rb"R\d{7}", mark)
+        return b"".join(raw.read_exactly(int(mark[1:]) - 8)) if int(mark[1:]) else None
+
+    with to_plaintext_port(a, cluster["c"].host) as raw:
+        assert marked(raw, announcement("192.0.2.7") + claiming(path)) is None
+        with to_plaintext_port(a, b.host) as filler:
+            filler.send(claiming(path))
+            assert filler.response().status == 200
+        response = wait_until(lambda: marked(raw, claiming(path)))
+        assert b"X-Zone: out" in response and b"Ringside-Peer" not in response
+        denied = announcement(cluster.lab.outside.address) + claiming(path)
+        assert marked(raw, denied).startswith(b" 403")
+    with to_plaintext_port(b, cluster["c"].host) as raw:
+        assert marked(raw, announcement("192.0.2.7") + claiming(path)) is None
+    wait_until(lambda: len(logged(a, path)) == 2)
+    assert [entry["client"] for entry in logged(a, path)] == [
         "192.0.2.7", cluster.lab.outside.address]
 
 
