@@ -36,9 +36,10 @@ static json_t *describe_findings(const struct node *node)
 	struct anycast_status status = anycast_status(node);
 	int64_t expiry_s = certificates_first_expiry_s();
 	json_t *listeners = json_array();
+	size_t open_count = node_state(node) == NODE_STOPPING ? 0 : facts->listener_count;
 
 	/* Without any certificate no handshake can work, on this node or on those like it. */
-	for (size_t i = 0; i < facts->listener_count; i++)
+	for (size_t i = 0; i < open_count; i++)
 		if (expiry_s || strncmp(facts->listeners[i], "https:", strlen("https:")) != 0)
 			json_array_append_new(listeners, json_string(facts->listeners[i]));
 	return json_pack("{ss? sb sb sb sb sb so}", "fault", fault ? fault->text : NULL, "certain",

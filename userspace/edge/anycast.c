@@ -12,6 +12,9 @@
 #define STEP_MS 50
 #define MIN_LOAD_SAMPLE_US 500000
 
+/* The first report that a daemon gets is about the time before it. */
+#define FAULTY_REPORTS 2
+
 /* How long after this node the other members may learn that it drains, and the most to wait. */
 #define PEER_LAG_MS 500
 #define MAX_CLUSTER_WAIT_MS 5000
@@ -23,6 +26,7 @@ struct anycast {
 
 	struct anycast_report report;
 	int64_t heard_ms; /* 0 before the first report */
+	unsigned faulty_reports; /* in a row, up to FAULTY_REPORTS */
 
 	int64_t sampled_us, worker_cpu_us;
 	unsigned cpu_percent;
@@ -172,7 +176,8 @@ static bool wants_to_shed(const struct anycast *anycast)
 void anycast_take_report(struct node *node, const struct anycast_report *report)
 {
 	struct anycast *anycast = node->facts.anycast;
-	uint64_t turned_away = http_servers_turned_away();
+	uint64_t turned_away = atomic_load(&node->turned_away);
+	bool was_faulty = anycast_is_faulty(node);
 
 	anycast->is_full = turned_away != anycast->turned_away;
 	anycast->turned_away = turned_away;
@@ -180,8 +185,21 @@ void anycast_take_report(struct node *node, const struct anycast_report *report)
 	anycast->heard_ms = clock_monotonic_ms();
 	/* Unless the answer tells of a drain, the announcer may announce on the strength of it. */
 	anycast->report.converged &= atomic_load(&anycast->is_draining);
+	if (report->state == ROUTE_WITHDRAWN && !report->healthy)
+		anycast->faulty_reports = MIN(anycast->faulty_reports + 1, FAULTY_REPORTS);
+	else
+		anycast->faulty_reports = 0;
+	if (anycast_is_faulty(node) != was_faulty)
+		parts_update(node);
 	/* The next report then learns which of them did not stir. */
 	node_poke_workers(node);
+}
+
+bool anycast_is_faulty(const struct node *node)
+{
+	const struct anycast *anycast = node->facts.anycast;
+
+	return anycast && anycast->faulty_reports == FAULTY_REPORTS && !is_silent_for(anycast, 0);
 }
 
 struct anycast_status anycast_status(const struct node *node)

@@ -29,6 +29,9 @@ struct anycast_status {
 void anycast_take_report(struct node *node, const struct anycast_report *report);
 struct anycast_status anycast_status(const struct node *node);
 
+/* Withdrawn for a fault of its own, so its peers must not send it flows or requests either. */
+bool anycast_is_faulty(const struct node *node);
+
 /* As node_set_draining(), which with anycast follows only once the route has gone. */
 bool anycast_set_draining(struct node *node, bool draining);
 

@@ -1,5 +1,6 @@
 /* A node's membership of a cluster. */
 #include "cluster/cluster.h"
+#include "edge/anycast.h"
 #include "edge/node_private.h"
 #include "edge/parts.h"
 
@@ -13,9 +14,11 @@ static bool open_cluster(struct node *node, struct error *error)
 
 static void update(struct node *node)
 {
+	bool takes_work = node_state(node) == NODE_READY && !anycast_is_faulty(node);
+
 	if (node->facts.cluster)
 		cluster_set_state(node->facts.cluster,
-				  node_state(node) == NODE_READY ? MEMBER_ACTIVE : MEMBER_DRAINING);
+				  takes_work ? MEMBER_ACTIVE : MEMBER_DRAINING);
 }
 
 static bool join(struct node *node, struct error *error)

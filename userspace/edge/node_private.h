@@ -38,6 +38,7 @@ struct node {
 	atomic_bool has_started; /* from then on, workers may read the two above */
 	_Atomic enum node_state service_state;
 	atomic_uint workers_with_clients;
+	_Atomic uint64_t turned_away; /* connections, by workers at their limit */
 	struct wakeup drained;
 
 	pthread_mutex_t reload_lock;

@@ -29,6 +29,7 @@ static struct http_server_options server_options(const struct worker *worker)
 		.max_connections =
 			align_up(node_max_connections(worker->node, config), worker_count) /
 			worker_count,
+		.turned_away = &worker->node->turned_away,
 		.start_http2 = http2_start,
 	};
 }

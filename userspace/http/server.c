@@ -70,6 +70,7 @@ void http_server_configure(struct http_server *server, const struct http_server_
 		.progress_timeout_ms = options->progress_timeout_ms ?: DEFAULT_PROGRESS_TIMEOUT_MS,
 		.tunnel_timeout_ms = options->tunnel_timeout_ms ?: DEFAULT_TUNNEL_TIMEOUT_MS,
 		.max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS,
+		.turned_away = options->turned_away,
 		.start_http2 = options->start_http2,
 	};
 }
@@ -118,13 +119,6 @@ static bool make_room(struct http_server *server)
 	return true;
 }
 
-static _Atomic uint64_t turned_away;
-
-uint64_t http_servers_turned_away(void)
-{
-	return atomic_load(&turned_away);
-}
-
 static void admit(void *context, int fd, const struct address *peer)
 {
 	struct entrance *entrance = context;
@@ -133,7 +127,8 @@ static void admit(void *context, int fd, const struct address *peer)
 	count(peer, &connections_accepted, 1);
 	if (!make_room(server)) {
 		log_throttled("at the limit on connections, so new ones are being closed");
-		atomic_fetch_add(&turned_away, 1);
+		if (server->options.turned_away)
+			atomic_fetch_add(server->options.turned_away, 1);
 		close(fd);
 	} else if (http1_server_accept(server, fd, peer, entrance->tls, entrance->for_peers,
 				       &server->streams)) {

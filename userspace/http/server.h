@@ -16,6 +16,7 @@ struct http_server_options {
 
 	/* 65,536. At the limit a new connection displaces the longest idle one, or is closed. */
 	size_t max_connections;
+	_Atomic uint64_t *turned_away; /* if set, it counts the latter */
 
 	/*
 	 * If set, it is given each stream that negotiated h2, or that is in plaintext and begins
@@ -55,9 +56,6 @@ void http_server_abort(struct http_server *server);
 
 /* Includes those that are still sending their last bytes. */
 size_t http_server_connection_count(const struct http_server *server);
-
-/* Connections closed on arrival at the limit, by all servers of this process. From any thread. */
-uint64_t http_servers_turned_away(void);
 
 /* It must have no connections. NULL is ignored. */
 void http_server_destroy(struct http_server *server);

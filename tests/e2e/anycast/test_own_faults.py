@@ -31,6 +31,10 @@ def expect_gone(site, node):
     assert site.get("/ready", headers=HEALTH).status == 200
 
 
+def expect_member(site, node, state):
+    wait_until(lambda: site.nodes[1].members().get(node.name, {}).get("state") == state, state)
+
+
 def test_healthy_nodes_announce_the_service_prefixes_and_nothing_else(site):
     assert {line.split()[0] for line in site.router.ask("show route").splitlines()
             if "/" in line.split(" ")[0]} == {PREFIX, PREFIX6}
@@ -62,6 +66,8 @@ def test_one_hung_worker_among_several(site, node):
     with one_worker_frozen(node):
         expect_gone(site, node)
         node.announcer.wait_for("withdrawn", "a worker is hung")
+        expect_member(site, node, "draining")
+    expect_member(site, node, "active")
 
 
 def test_a_tls_listener_that_cannot_be_reached(site, node):
@@ -91,6 +97,7 @@ def test_the_loss_of_all_disks(site, node, scratch):
             wait_until(failed, "the disk to be taken out")
             expect_gone(site, node)
             node.announcer.wait_for("withdrawn", "no disk is usable")
+            expect_member(site, node, "draining")
             assert node.get("/ready", HEALTH).status == 503
             assert node.get("/live", HEALTH).status == 200
         assert node.cli("readmit", disk.path).returncode == 0

@@ -14,17 +14,19 @@ static const struct config_anycast settings = {
 };
 
 static const struct observation observations[128] = {
-	['.'] = { FINDING_HEALTHY },
-	['p'] = { FINDING_PROBE_FAILED, "a probe failed" },
-	['s'] = { FINDING_STALLED, "it stalled" },
-	['X'] = { FINDING_BROKEN, "it crashed" },
+	['.'] = { .finding = FINDING_HEALTHY },
+	['p'] = { .finding = FINDING_PROBE_FAILED, .problem = "a probe failed" },
+	['s'] = { .finding = FINDING_STALLED, .problem = "it stalled" },
+	['X'] = { .finding = FINDING_BROKEN, .problem = "it crashed" },
 	['d'] = { .draining = true },
 	['c'] = { .bad_certificate = true },
 	['o'] = { .overloaded = true, .may_shed = true },
 	['f'] = { .overloaded = true }, /* at the floor */
 	['m'] = { .may_shed = true }, /* calm again, with the leave still held */
-	['P'] = { FINDING_PROBE_FAILED, "a probe failed", .overloaded = true },
-	['S'] = { FINDING_STALLED, "it stalled", .overloaded = true },
+	['P'] = { .finding = FINDING_PROBE_FAILED,
+		  .problem = "a probe failed",
+		  .overloaded = true },
+	['S'] = { .finding = FINDING_STALLED, .problem = "it stalled", .overloaded = true },
 };
 
 /* One letter for each second. Routes are Announced, degraded, Leaving, - withdrawn, _ converged. */
