@@ -2,6 +2,7 @@
  * Weighted rendezvous hashing: for each slot every member draws a number u between 0 and 1, and the
  * lowest -log(u) / weight wins. A member's draws are a permutation of all 65,536 values rather than
  * independent, so none is luckier than another overall, which halves the variance of the shares.
+ * What chance still leaves too far from its weight's share is then trimmed.
  * All nodes must compute the same, whatever their version: the unit tests pin the result.
  */
 #include "cluster/view.h"
@@ -17,6 +18,7 @@
 
 #define FEISTEL_ROUNDS 6
 #define COST_FRACTION_BITS 26
+#define TOLERANCE_PERCENT 10
 
 static uint32_t costs[SHARD_SLOTS];
 static pthread_once_t costs_once = PTHREAD_ONCE_INIT;
@@ -77,9 +79,52 @@ static void enter_member(struct cluster_view *view, uint8_t index, struct best_s
 	}
 }
 
+/* The fewest and the most slots that a member should own. */
+struct quota {
+	uint64_t least, most;
+};
+
+/* A share of a few slots can only be rounded. */
+static struct quota find_quota(unsigned weight, uint64_t total_weight)
+{
+	uint64_t part = (uint64_t)SHARD_SLOTS * weight, whole = 100 * total_weight;
+
+	return (struct quota){
+		MIN((part * (100 - TOLERANCE_PERCENT) + whole - 1) / whole, part / total_weight),
+		MAX(part * (100 + TOLERANCE_PERCENT) / whole, (part - 1) / total_weight + 1),
+	};
+}
+
+/* Owners only trade places, so a slot stays with the two nodes that may hold its objects. */
+static void trim_shares(struct cluster_view *view, uint64_t total_weight)
+{
+	struct quota quotas[CLUSTER_MAX_MEMBERS];
+
+	for (size_t i = 0; i < view->member_count; i++)
+		quotas[i] = find_quota(view->members[i].weight, total_weight);
+	for (unsigned slot = 0; slot < SHARD_SLOTS; slot++) {
+		uint8_t first = view->slots[slot].first, second = view->slots[slot].second;
+
+		if (second == CLUSTER_NOBODY)
+			return;
+
+		unsigned *giver = &view->members[first].slot_count;
+		unsigned *taker = &view->members[second].slot_count;
+
+		if ((*giver > quotas[first].most && *taker < quotas[second].most) ||
+		    (*taker<quotas[second].least && * giver> quotas[first].least)) {
+			view->slots[slot].first = second;
+			view->slots[slot].second = first;
+			--*giver;
+			++*taker;
+		}
+	}
+}
+
 static bool assign_slots(struct cluster_view *view)
 {
 	struct best_scores *best = malloc(SHARD_SLOTS * sizeof(*best));
+	uint64_t total_weight = 0;
 	bool any_active = false;
 
 	if (!best)
@@ -88,10 +133,16 @@ static bool assign_slots(struct cluster_view *view)
 	memset(best, 0xff, SHARD_SLOTS * sizeof(*best));
 	for (size_t i = 0; i < view->member_count; i++)
 		any_active |= view->members[i].state == MEMBER_ACTIVE;
-	for (size_t i = 0; i < view->member_count; i++)
-		if (view->members[i].state == MEMBER_ACTIVE || !any_active)
-			enter_member(view, (uint8_t)i, best);
+	for (size_t i = 0; i < view->member_count; i++) {
+		if (view->members[i].state != MEMBER_ACTIVE && any_active)
+			continue;
+		enter_member(view, (uint8_t)i, best);
+		total_weight += view->members[i].weight;
+	}
 	free(best);
+	for (unsigned slot = 0; slot < SHARD_SLOTS; slot++)
+		view->members[view->slots[slot].first].slot_count++;
+	trim_shares(view, MAX(total_weight, 1));
 	return true;
 }
 
@@ -147,8 +198,6 @@ struct cluster_view *cluster_view_create(const struct member *members, size_t co
 		free(view);
 		return NULL;
 	}
-	for (unsigned slot = 0; slot < SHARD_SLOTS; slot++)
-		view->members[view->slots[slot].first].slot_count++;
 	if (former && former->member_count)
 		remember_previous(view, former);
 	else

@@ -87,7 +87,8 @@ static void test_shares_are_within_a_tenth_of_the_weights(void **state)
 	for (size_t i = 0; i < ARRAY_LENGTH(sites); i++) {
 		for (size_t j = 0; j < ARRAY_LENGTH(counts); j++) {
 			expect_fair_shares(sites[i], counts[j], 1);
-			expect_fair_shares(sites[i], counts[j], counts[j] < 64 ? 4 : 2);
+			expect_fair_shares(sites[i], counts[j], 4);
+			expect_fair_shares(sites[i], counts[j], 10);
 		}
 	}
 }
@@ -113,6 +114,23 @@ static void test_a_join_moves_only_slots_to_the_newcomer(void **state)
 	cluster_view_drop(before);
 	cluster_view_drop(after);
 	cluster_view_drop(newcomers);
+}
+
+static void test_keeping_uneven_shares_fair_moves_few_other_slots(void **state)
+{
+	unsigned others = 0;
+
+	(void)state;
+	name_members("edge", 64, 10);
+
+	struct cluster_view *before = view_of(63, NULL), *after = view_of(64, before);
+
+	for (unsigned slot = 0; slot < SHARD_SLOTS; slot++)
+		others += after->slots[slot].first != before->slots[slot].first &&
+			  after->slots[slot].first != 63;
+	assert_in_range(others, 0, SHARD_SLOTS / 2000);
+	cluster_view_drop(before);
+	cluster_view_drop(after);
 }
 
 static void test_a_leaver_hands_its_slots_to_their_second_owners(void **state)
@@ -174,6 +192,10 @@ static void test_the_table_is_the_same_for_ever(void **state)
 
 	assert_int_equal(XXH64(view->slots, sizeof(view->slots), 0), 0x6e38fea34b7f1855);
 	cluster_view_drop(view);
+	name_members("edge", 64, 10);
+	view = cluster_view_create(members, 64, 0, NULL);
+	assert_int_equal(XXH64(view->slots, sizeof(view->slots), 0), 0x77c50415bc151705);
+	cluster_view_drop(view);
 }
 
 int main(void)
@@ -183,6 +205,7 @@ int main(void)
 		ZONE_TEST(test_the_key_is_the_host_name_and_the_directory),
 		ZONE_TEST(test_shares_are_within_a_tenth_of_the_weights),
 		ZONE_TEST(test_a_join_moves_only_slots_to_the_newcomer),
+		ZONE_TEST(test_keeping_uneven_shares_fair_moves_few_other_slots),
 		ZONE_TEST(test_a_leaver_hands_its_slots_to_their_second_owners),
 		ZONE_TEST(test_members_that_all_drain_still_own_the_slots),
 		ZONE_TEST(test_the_table_is_the_same_for_ever),
