@@ -401,7 +401,6 @@ struct feed_source *feed_parent_create(struct feed *feed, const struct config_fl
 	self->renewal_ms = LAST_RETRY_MS / RENEWALS_PER_LEASE;
 	pthread_mutex_init(&self->surveyor_lock, NULL);
 	(void)snprintf(self->id, sizeof(self->id), "%016" PRIx64, random_u64());
-	feed_make_proof(feed->proof, settings->token);
 	if (open_clients(self, flags, error))
 		return &self->source;
 	destroy(&self->source);

@@ -9,7 +9,6 @@
 
 #define FEED_RING_RECORDS 65536
 #define FEED_RING_BYTES (32 * MIB)
-#define FEED_PROOF_DIGITS 32
 
 /* Where a node's purges come from. Its calls wait, and each is made by one thread at a time. */
 struct feed_source {
@@ -48,7 +47,6 @@ struct feed {
 	struct purge_log *purges;
 	struct purge_link link;
 	char name[CLUSTER_NAME_MAX_BYTES + 1];
-	char proof[FEED_PROOF_DIGITS + 1]; /* that this node has its parent's token */
 
 	struct feed_source *source; /* NULL if the log is the node's own */
 	pthread_t follower, reporter;
@@ -108,5 +106,3 @@ void feed_append_reader(struct buffer *report, const struct purge_position *posi
 
 /* A cluster_lag_reader, whose context is the feed. */
 void feed_read_lags(void *context, const struct cluster_view *view, int64_t *lags);
-
-void feed_make_proof(char proof[FEED_PROOF_DIGITS + 1], struct slice token);
