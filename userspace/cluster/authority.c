@@ -91,6 +91,22 @@ bool authority_check(const struct cluster_credentials *credentials, const char *
 	return valid;
 }
 
+int64_t authority_expiry_s(struct slice pem)
+{
+	STACK_OF(X509) *all = parse_certificates(pem);
+	int64_t first_s = INT64_MAX;
+
+	for (int i = 0; i < sk_X509_num(all); i++) {
+		struct tm expiry;
+
+		if (ASN1_TIME_to_tm(X509_get0_notAfter(sk_X509_value(all, i)), &expiry))
+			first_s = MIN(first_s, timegm(&expiry));
+	}
+	sk_X509_pop_free(all, X509_free);
+	ERR_clear_error();
+	return first_s;
+}
+
 static bool extend(X509 *certificate, X509 *issuer, int kind, const char *value)
 {
 	X509V3_CTX context = { 0 };

@@ -12,6 +12,9 @@
 bool authority_check(const struct cluster_credentials *credentials, const char *name,
 		     struct error *error);
 
+/* When the first of these PEM certificates expires, in Unix time; INT64_MAX without any. */
+int64_t authority_expiry_s(struct slice pem);
+
 /* ca.crt and ca.key in a directory. */
 struct authority;
 

@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/metrics.h"
 #include "base/random.h"
 #include "base/thread.h"
 #include "cluster/authority.h"
@@ -10,6 +11,24 @@
 #include "zone/schema.h"
 
 #define START_WAIT_MS 1000 /* beyond what one silent endpoint takes */
+
+METRIC_GAUGE(first_expiry, "ringside_cluster_certificate_expiry_timestamp_seconds", "",
+	     "When the first of the certificates for peers and etcd expires; 0 outside a cluster.");
+
+/* Not of etcd's authority, whose file may be a bundle with roots that nothing uses. */
+static void note_expiry(const struct cluster *cluster)
+{
+	const struct slice files[] = { cluster->credentials.ca, cluster->credentials.chain,
+				       cluster->etcd_options.chain };
+	int64_t expiry_s = INT64_MAX;
+
+	for (size_t i = 0; i < ARRAY_LENGTH(files); i++) {
+		int64_t own_s = authority_expiry_s(files[i]);
+
+		expiry_s = MIN(expiry_s, own_s);
+	}
+	metric_add(&first_expiry, expiry_s - metric_read(&first_expiry));
+}
 
 static bool read_files(struct cluster *cluster, const struct config_flags *flags,
 		       struct error *error)
@@ -191,6 +210,7 @@ bool cluster_start(struct cluster *cluster, struct error *error)
 	int64_t deadline_ms =
 		clock_monotonic_ms() + cluster->etcd_options.timeout_ms + START_WAIT_MS;
 
+	note_expiry(cluster);
 	cluster->keeper_started =
 		thread_start(&cluster->keeper, "cluster-lease", registration_keep, cluster, error);
 	if (!cluster->keeper_started)
@@ -312,6 +332,11 @@ bool cluster_is_joined(struct cluster *cluster, struct error *reason)
 						    : "etcd has not answered");
 	pthread_mutex_unlock(&cluster->lock);
 	return held;
+}
+
+bool cluster_has_taken_over(const struct cluster *cluster)
+{
+	return cluster->has_taken_over;
 }
 
 void cluster_set_lag_reader(struct cluster *cluster, cluster_lag_reader *read, void *context)

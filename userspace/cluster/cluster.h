@@ -96,6 +96,9 @@ struct cluster_lease cluster_lease(struct cluster *cluster);
 /* Whether the lease is certainly held now. If not, `reason` says why, unless it is NULL. */
 bool cluster_is_joined(struct cluster *cluster, struct error *reason);
 
+/* Whether this node has taken the place of a run that died while it was still listed. */
+bool cluster_has_taken_over(const struct cluster *cluster);
+
 /* ---- Purge lag, for `ringside cluster` ---- */
 
 /* Sets, for each member of `view`, how many purges it has yet to apply, or -1. It may wait. */

@@ -32,6 +32,7 @@ struct cluster {
 	char key[sizeof(CLUSTER_MEMBERS_PREFIX) + CLUSTER_NAME_MAX_BYTES];
 	int64_t instance;
 	_Atomic int64_t claimed_lease; /* set before etcd can list it */
+	atomic_bool has_taken_over;
 	pthread_t keeper;
 	bool keeper_started;
 	bool has_registered; /* ever; for the keeper alone */

@@ -303,14 +303,23 @@ bool feed_start(struct feed *feed, struct error *error)
 	return true;
 }
 
+/* Until when this node's place in etcd is all that makes a purge wait for some follower. */
+static int64_t needed_until_locked(struct feed *feed)
+{
+	/* A parent goes on counting this node until its lease runs out, but etcd will not. */
+	if (feed->config->purge.parent)
+		return 0;
+	return MAX(feed_granted_until_locked(feed),
+		   cluster_has_taken_over(feed->cluster) ? feed->strangers_until_ms : 0);
+}
+
 void feed_stop(struct feed *feed)
 {
 	if (!feed->has_follower)
 		return;
 	pthread_mutex_lock(&feed->lock);
 
-	/* A parent goes on counting this node until its lease runs out, but etcd will not. */
-	int64_t until_ms = feed->config->purge.parent ? 0 : feed_granted_until_locked(feed);
+	int64_t until_ms = needed_until_locked(feed);
 
 	while (thread_wait_until(&feed->changed, &feed->lock, until_ms))
 		continue;

@@ -118,6 +118,8 @@ static bool claim_name(struct cluster *cluster, const struct member *own,
 		int64_t holder = result->entries[0].lease;
 
 		*is_taken = !may_replace(cluster, own, &result->entries[0], error);
+		if (!*is_taken && !cluster->has_registered)
+			cluster->has_taken_over = true;
 		etcd_result_release(result);
 		if (*is_taken || !write_record(cluster, own, holder, 0, result, error))
 			return false;

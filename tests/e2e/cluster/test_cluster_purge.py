@@ -140,6 +140,24 @@ def test_an_old_copy_does_not_come_back_from_a_peer_or_parent_that_is_behind(mak
     child.stop(), a.kill()
 
 
+def test_a_parent_that_crashes_restarts_and_stops_still_answers_for_its_child(make_cluster, lab):
+    cluster = start(make_cluster, 1, LASTING)
+    host = lab.lan_host("b")
+    feed = f"{host.address}:9443"
+    b = cluster.add_node("b", serving_feed(feed, feed_lease="3s"), host=host)
+    zones = {"zones": {"site": {"hosts": "*", "origin": cluster.origin.url}}}
+    child = lab.lan_host("child").edge(None, {**zones, **following(feed)}).start()
+    publish(cluster.origin, "/b", "old")
+    cache("/b", child)
+    publish(cluster.origin, "/b", "new")
+    child.host.cut_off(host)
+    b.kill()
+    b.start().stop()
+    purge(cluster["a"], "/b", wait=True)
+    assert child.get("/b").text == "new"
+    child.kill()
+
+
 def test_the_log_is_trimmed_and_a_node_from_before_that_purges_everything(make_cluster, lab):
     cluster = start(make_cluster, 2, {"purge": {"history": 16}})
     a, b = cluster.nodes

@@ -3,13 +3,14 @@ import os
 import re
 import shutil
 import signal
+import ssl
 import subprocess
 import sys
 
 import pytest
 import yaml
 
-from harness import BINARY, PATIENCE_S, ROOT, certificate, ringside, tool
+from harness import BINARY, PATIENCE_S, ROOT, authority, certificate, ringside, tool
 
 EXAMPLE = ROOT / "image/cluster.yaml"
 
@@ -48,6 +49,15 @@ def test_a_node_with_the_wrong_certificate_says_so(make_cluster, identity, compl
     node = make_cluster(0).add_node(config={"cluster": {"certificate": files}}, start=False)
 
     assert complaint in node.fail_to_start()
+
+
+def test_the_first_expiry_among_a_nodes_certificates_is_a_metric(make_cluster):
+    node = make_cluster(1)["a"]
+    printed = subprocess.check_output(
+        [tool("openssl"), "x509", "-noout", "-enddate", "-in", authority().cert], text=True)
+
+    assert node.metric("ringside_cluster_certificate_expiry_timestamp_seconds") == (
+        ssl.cert_time_to_seconds(printed.strip().partition("=")[2]))
 
 
 def test_the_example_is_valid_and_relays_in_plaintext(scratch):
