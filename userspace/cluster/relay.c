@@ -144,25 +144,45 @@ const char *relay_other_owner(const struct cache_request *request)
 	return owner ? owner->member.name : NULL;
 }
 
-static bool is_member_address(const struct address *address)
+/* A node connects from the address of its own listener of the same kind. Others go before itself.
+ */
+static uint8_t find_sender(const struct relay_thread *thread, const struct address *address,
+			   bool in_plaintext)
 {
-	const struct cluster_view *view = relay_thread()->view;
 	struct ip source = ip_from_address(address);
+	uint8_t found = CLUSTER_NOBODY;
 
-	for (size_t i = 0; i < view->member_count; i++) {
-		struct ip listed = ip_from_address(&view->members[i].plaintext_peer);
+	for (size_t i = 0; i < thread->view->member_count; i++) {
+		const struct member *member = &thread->view->members[i];
+		struct ip listed =
+			ip_from_address(in_plaintext ? &member->plaintext_peer : &member->peer);
 
-		if (listed.version && memcmp(&listed, &source, sizeof(source)) == 0)
-			return true;
+		if (!listed.version || memcmp(&listed, &source, sizeof(source)) != 0)
+			continue;
+		found = (uint8_t)i;
+		if (found != thread->self)
+			break;
 	}
-	return false;
+	return found;
+}
+
+void relay_count_sent(const struct http_exchange *exchange, bool in_plaintext)
+{
+	struct relay_thread *thread = relay_thread();
+	struct relay_peer *peer =
+		peer_at(thread, find_sender(thread, exchange->peer, in_plaintext));
+
+	if (peer)
+		*(in_plaintext ? &peer->sent_plaintext_bytes : &peer->sent_secure_bytes) +=
+			exchange->body_bytes_sent;
 }
 
 enum relay_sender relay_identify(struct http_exchange *exchange, struct relay_claim *claim)
 {
 	struct http_request *request = &exchange->request;
 
-	if (!exchange->secure && !is_member_address(exchange->peer))
+	if (!exchange->secure &&
+	    find_sender(relay_thread(), exchange->peer, true) == CLUSTER_NOBODY)
 		return RELAY_FROM_STRANGER;
 	if (exchange->client_announced)
 		return RELAY_FROM_CLIENT;

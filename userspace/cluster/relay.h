@@ -40,6 +40,9 @@ enum relay_sender {
  */
 enum relay_sender relay_identify(struct http_exchange *exchange, struct relay_claim *claim);
 
+/* Once such an exchange is over: counts its body for the member that it came from. */
+void relay_count_sent(const struct http_exchange *exchange, bool in_plaintext);
+
 /* Makes the response that says "done" to a peer. */
 void relay_acknowledge(struct http_response *response, struct arena *arena);
 

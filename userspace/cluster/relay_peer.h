@@ -19,6 +19,8 @@ struct relay_peer {
 	_Atomic int64_t lease;
 	atomic_bool is_off;
 	_Atomic uint64_t times_off;
+	_Atomic uint64_t sent_secure_bytes,
+		sent_plaintext_bytes; /* of the bodies that it asked for */
 
 	/* The peer's own. */
 	struct list link;

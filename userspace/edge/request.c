@@ -434,6 +434,8 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 		return;
 	if (!request->relay.claim && !exchange->declined)
 		account(request, complete);
+	if (exchange->peer)
+		relay_count_sent(exchange, request->relay.came_in_plaintext);
 	pacer_stop(request->pacer);
 	if (request->purge) {
 		purge_notices_post(&request->worker->node->purge_notices, exchange->client,
