@@ -20,6 +20,19 @@ static bool covers_reading(const struct access_rule *rule, struct slice path, st
 		is_named(rule, slice_make(path.data, path.length - 1), arena));
 }
 
+static bool covers_path(const struct access_rule *rule, struct slice path, struct arena *arena)
+{
+	return covers_reading(rule, path, arena) ||
+	       covers_reading(rule, path_fold(path, arena), arena);
+}
+
+/* An origin that passes the decoded path on, as a rewrite or a proxy may, ends it at these. */
+static struct slice cut_at_query(struct slice path)
+{
+	path = slice_cut(&path, '?');
+	return slice_cut(&path, '#');
+}
+
 bool access_rule_covers(const struct access_rule *rule, struct slice path)
 {
 	/* Not the request's arena, which many rules could fill. */
@@ -27,8 +40,9 @@ bool access_rule_covers(const struct access_rule *rule, struct slice path)
 
 	arena_init(&scratch, HTTP_ARENA_BYTES);
 
-	bool covers = covers_reading(rule, path, &scratch) ||
-		      covers_reading(rule, path_fold(path, &scratch), &scratch) ||
+	struct slice start = cut_at_query(path);
+	bool covers = covers_path(rule, path, &scratch) ||
+		      (start.length < path.length && covers_path(rule, start, &scratch)) ||
 		      scratch.overflowed;
 
 	arena_release(&scratch);

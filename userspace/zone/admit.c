@@ -2,12 +2,10 @@
 #include "base/clock.h"
 #include "http/url.h"
 #include "zone/access.h"
-#include "zone/cookies.h"
 #include "zone/cors.h"
 #include "zone/headers.h"
 #include "zone/limiter.h"
 #include "zone/path.h"
-#include "zone/pattern.h"
 #include "zone/query.h"
 #include "zone/s3.h"
 
@@ -43,6 +41,10 @@ static bool normalise_target(const struct zone *zone, struct slice *target, stru
 	struct slice query = *target, given = slice_cut(&query, '?'), path = given;
 
 	if (!path_normalise(&path, zone->strict_paths, arena))
+		return false;
+	/* A parent with this zone would take it for a token, and serve a path that was not checked.
+	 */
+	if (zone->has_path_tokens && slice_starts_with(path, SLICE(TOKENS_PATH_PREFIX)))
 		return false;
 	if (zone->s3)
 		*target = path;
@@ -139,7 +141,6 @@ static enum zone_verdict check_bucket_read(struct admission *admission)
 	}
 	if (slice_ends_with(request->target, SLICE("/")))
 		return reply(admission, 403, "no-listing", "directories are not listed");
-	s3_withhold_fields(&request->fields);
 	return ZONE_SERVE;
 }
 
@@ -157,7 +158,7 @@ static enum zone_verdict decide(struct admission *admission)
 			       ? ZONE_PURGE
 			       : reply(admission, 403, "purge-denied",
 				       "this address may not purge");
-	if (zone->access.count || zone->cookies.paths.count)
+	if (zone->access.count)
 		seen->path = path_decode(http_request_path(request), seen->arena);
 	if (!access_admits_address(zone, seen))
 		return reply(admission, 403, "address-denied", "this address has no access");
@@ -197,12 +198,8 @@ enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exch
 
 	if (zone->has_tokens)
 		tokens_strip_fields(zone, &request->fields);
-	if (verdict == ZONE_SERVE) {
-		headers_withhold(&zone->request_headers, &request->fields);
-		if (zone->cookies.strip_request &&
-		    patterns_admit(&zone->cookies.paths, admission.seen.path, PATTERN_EXACT_CASE))
-			cookies_keep_only(&request->fields, &zone->cookies.keep);
-	}
+	if (verdict == ZONE_SERVE)
+		headers_withhold(zone, request);
 
 	/* The checks may have seen less than the whole request. */
 	if (exchange->arena.overflowed)

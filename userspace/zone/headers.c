@@ -1,5 +1,10 @@
 #include "zone/headers.h"
 
+#include "zone/cookies.h"
+#include "zone/path.h"
+#include "zone/pattern.h"
+#include "zone/s3.h"
+
 bool headers_may_change(struct slice name)
 {
 	switch (http_field_identify(name)) {
@@ -59,12 +64,56 @@ static void withhold(struct http_fields *request, struct slice name)
 		http_fields_remove_named(request, name);
 }
 
-void headers_withhold(const struct zone_header_rules *rules, struct http_fields *request)
+/* To a CGI-style origin an underscore is the same as a dash. */
+static bool is_spelling_of(struct slice name, struct slice wanted)
 {
+	for (size_t i = 0; name.length == wanted.length && i < name.length; i++)
+		if ((name.data[i] == '_' ? '-' : ascii_lower(name.data[i])) != wanted.data[i])
+			return false;
+	return name.length == wanted.length;
+}
+
+static bool overrides_method(struct slice name)
+{
+	return is_spelling_of(name, SLICE("x-http-method-override")) ||
+	       is_spelling_of(name, SLICE("x-http-method")) ||
+	       is_spelling_of(name, SLICE("x-method-override"));
+}
+
+/* With one, the answer to another method would be stored as that to GET. */
+static void remove_method_overrides(struct http_fields *fields)
+{
+	for (uint32_t i = 0; i < fields->count;) {
+		if (overrides_method(fields->items[i].name))
+			http_fields_remove_named(fields, fields->items[i].name);
+		else
+			i++;
+	}
+}
+
+static bool strips_cookies(const struct zone_cookies *cookies, const struct http_request *request)
+{
+	return cookies->strip_request && http_fields_has(&request->fields, HTTP_COOKIE) &&
+	       patterns_admit(&cookies->paths,
+			      path_decode(http_request_path(request), request->fields.arena),
+			      PATTERN_EXACT_CASE);
+}
+
+void headers_withhold(const struct zone *zone, struct http_request *request)
+{
+	const struct zone_header_rules *rules = &zone->request_headers;
+	struct http_fields *fields = &request->fields;
+
+	if (http_request_is_safe(request))
+		remove_method_overrides(fields);
+	if (zone->s3)
+		s3_withhold_fields(fields);
 	for (size_t i = 0; i < rules->remove.count; i++)
-		withhold(request, rules->remove.items[i]);
+		withhold(fields, rules->remove.items[i]);
 	for (size_t i = 0; i < rules->set.count; i++)
-		withhold(request, rules->set.items[i].name);
+		withhold(fields, rules->set.items[i].name);
+	if (strips_cookies(&zone->cookies, request))
+		cookies_keep_only(fields, &zone->cookies.keep);
 }
 
 bool headers_has_prefix(struct slice name, struct slice prefix)

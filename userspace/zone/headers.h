@@ -10,8 +10,11 @@ bool headers_may_change(struct slice name);
 void headers_apply(const struct zone_header_rules *rules, struct http_fields *fields,
 		   bool is_error);
 
-/* Takes from a client's request what the rules will remove or replace, so the cache ignores it. */
-void headers_withhold(const struct zone_header_rules *rules, struct http_fields *request);
+/*
+ * Removes the fields and cookies that neither the cache nor the origin may see, from a request
+ * whose target has been cleaned.
+ */
+void headers_withhold(const struct zone *zone, struct http_request *request);
 
 bool headers_has_prefix(struct slice name, struct slice prefix);
 void headers_remove_prefixed(struct http_fields *fields, struct slice prefix);

@@ -57,12 +57,41 @@ struct slice query_remove(struct slice target, const struct slice_list *names, s
 	return removed ? slice_make(start, (size_t)(end - start)) : target;
 }
 
-/* The name that an origin may read: "%76" and "v[]" can both be "v". */
+static bool is_one_of(char c, const char *set)
+{
+	return c && strchr(set, c);
+}
+
+/* PHP ends a name at a NUL and skips its first spaces, and Rack skips its first brackets. */
 static struct slice loose_name(struct slice parameter, struct arena *arena)
 {
-	struct slice name = path_decode(name_of(parameter), arena);
+	struct slice decoded = path_decode(name_of(parameter), arena);
+	struct slice name = slice_cut(&decoded, '\0');
 
-	return slice_cut(&name, '[');
+	while (name.length && is_one_of(name.data[0], " +[]"))
+		name = slice_skip(name, 1);
+	return name;
+}
+
+/* "v[]" and "v]" can both be "v". */
+static struct slice stem_of(struct slice name)
+{
+	name = slice_cut(&name, '[');
+	return slice_cut(&name, ']');
+}
+
+/* PHP reads each of these as an underscore. */
+static char loose_letter(char c)
+{
+	return is_one_of(c, " +.[") ? '_' : ascii_lower(c);
+}
+
+static int compare_loosely(struct slice a, struct slice b)
+{
+	for (size_t i = 0; i < MIN(a.length, b.length); i++)
+		if (loose_letter(a.data[i]) != loose_letter(b.data[i]))
+			return (uint8_t)loose_letter(a.data[i]) - (uint8_t)loose_letter(b.data[i]);
+	return (a.length > b.length) - (a.length < b.length);
 }
 
 /* A parameter that an origin could take for a listed one must be in the key, or it could poison. */
@@ -71,10 +100,14 @@ static bool may_be_listed(const struct slice_list *names, struct slice parameter
 {
 	while (parameter.length) {
 		struct slice part = slice_cut(&parameter, ';');
+		struct slice name = loose_name(part, arena), stem = stem_of(name);
 
-		if (names_include(names, loose_name(part, arena)) ||
-		    names_include(names, path_decode(name_of(part), arena)))
+		if (names_include(names, path_decode(name_of(part), arena)))
 			return true;
+		for (size_t i = 0; i < names->count; i++)
+			if (!compare_loosely(names->items[i], name) ||
+			    !compare_loosely(names->items[i], stem))
+				return true;
 	}
 	return false;
 }
@@ -84,7 +117,7 @@ static int compare_parameters(const void *first, const void *second)
 {
 	const struct parameter *a = first, *b = second;
 
-	return compare_in_any_case(a->name, b->name) ?: (a->text.data < b->text.data ? -1 : 1);
+	return compare_loosely(a->name, b->name) ?: (a->text.data < b->text.data ? -1 : 1);
 }
 
 struct slice query_select(struct slice target, const struct slice_list *names, struct arena *arena)
@@ -106,7 +139,8 @@ struct slice query_select(struct slice target, const struct slice_list *names, s
 		struct slice text = slice_cut(&query, '&');
 
 		if (text.length && (!names->count || may_be_listed(names, text, arena)))
-			kept[count++] = (struct parameter){ text, loose_name(text, arena) };
+			kept[count++] =
+				(struct parameter){ text, stem_of(loose_name(text, arena)) };
 	}
 	qsort(kept, count, sizeof(*kept), compare_parameters);
 

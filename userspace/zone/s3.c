@@ -46,8 +46,27 @@ bool s3_is_read(const struct http_request *request)
 	return http_request_is(request, "GET") || http_request_is(request, "HEAD");
 }
 
+/* One line without tabs or bytes outside ASCII, on whose canonical form servers may differ. */
+static bool has_plain_range(const struct http_fields *request)
+{
+	size_t lines = 0;
+
+	http_fields_for_each(field, request) {
+		if (field->id != HTTP_RANGE)
+			continue;
+		lines++;
+		for (size_t i = 0; i < field->value.length; i++)
+			if (field->value.data[i] < ' ' || field->value.data[i] > '~')
+				return false;
+	}
+	return lines == 1;
+}
+
 void s3_withhold_fields(struct http_fields *request)
 {
+	/* The refusal of a signature quotes the access key and the session token to the client. */
+	if (!has_plain_range(request))
+		http_fields_remove(request, HTTP_RANGE);
 	http_fields_remove(request, HTTP_AUTHORIZATION);
 	headers_remove_prefixed(request, SLICE(FIELD_PREFIX));
 }

@@ -42,6 +42,10 @@ static void test_no_spelling_escapes_a_rule(void **state)
 		"/private/open/..%2Fa",
 		"/private/a;.css",
 		"/private/a?.css",
+		"/private/a%3F.css",
+		"/private/a%23.css",
+		"/a.key%3Fx",
+		"/a.key;x%3Fx",
 		"/a.key",
 		"/a.KEY",
 		"/a.key/",
@@ -83,6 +87,18 @@ static void test_every_covering_rule_must_pass(void **state)
 	assert_int_equal(admit(zone, "/a", .client = "10.2.0.1").status, 0);
 	assert_int_equal(admit(zone, "/inner/a", .client = "10.2.0.1").status, 403);
 	assert_int_equal(admit(zone, "/inner/a", .client = "10.1.0.1").status, 0);
+}
+
+static void test_no_spelling_carries_a_token_prefix_to_the_origin(void **state)
+{
+	const struct zone *zone = zone_with("access: [{paths: /inner/*, deny: 0.0.0.0/0}, "
+					    "{paths: /v/*, signed_link: {secrets: " SECRET "}}]");
+
+	(void)state;
+	assert_int_equal(admit(zone, "/_token/x/inner/a").status, 403);
+	assert_int_equal(admit(zone, "/%5Ftoken/x/inner/a").status, 400);
+	assert_int_equal(admit(zone, "/./_token/x/inner/a").status, 400);
+	assert_int_equal(admit(zone_with(""), "/./_token/x/inner/a").status, 0);
 }
 
 static void test_purge_needs_a_listed_address_and_no_token(void **state)
@@ -245,6 +261,7 @@ int main(void)
 		ZONE_TEST(test_no_spelling_escapes_a_rule),
 		ZONE_TEST(test_letter_case_outside_ascii_escapes_no_rule),
 		ZONE_TEST(test_every_covering_rule_must_pass),
+		ZONE_TEST(test_no_spelling_carries_a_token_prefix_to_the_origin),
 		ZONE_TEST(test_purge_needs_a_listed_address_and_no_token),
 		ZONE_TEST(test_a_directory_link_covers_its_directory_alone),
 		ZONE_TEST(test_a_change_to_any_character_spoils_a_link),

@@ -117,6 +117,19 @@ static void test_only_reads_of_objects_are_admitted_or_signed(void **state)
 	}
 }
 
+static void test_a_client_cannot_spoil_the_signature_with_its_range(void **state)
+{
+	static const char *const odd[] = { "Range: bytes=0-1,\t3-4", "Range: bytes=\xe9",
+					   "Range: bytes=0-1\nRange: bytes=3-4" };
+	const struct zone *zone = bucket_zone();
+	const char *plain = "Range: bytes=0-1, 3-4";
+
+	(void)state;
+	for (size_t i = 0; i < ARRAY_LENGTH(odd); i++)
+		assert_slice(fields_text(&admit(zone, "/a", .fields = odd[i]).request->fields), "");
+	assert_slice(fields_text(&admit(zone, "/a", .fields = plain).request->fields), plain);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -124,6 +137,7 @@ int main(void)
 		ZONE_TEST(test_the_published_put_object_example),
 		ZONE_TEST(test_the_published_suite),
 		ZONE_TEST(test_only_reads_of_objects_are_admitted_or_signed),
+		ZONE_TEST(test_a_client_cannot_spoil_the_signature_with_its_range),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -23,6 +23,34 @@ static void test_key_rules(void **state)
 		     "/a?%76=1&V=2&v[]=3&x=1;v=4");
 }
 
+static void test_a_name_that_an_origin_may_read_as_a_listed_one_is_in_the_key(void **state)
+{
+	static const char *const targets[] = {
+		"/a?+v=1", "/a?%20v=1",	     "/a?v%00x=1",     "/a?[v]=1",
+		"/a?v]=1", "/a?page.size=1", "/a?page+size=1", "/a?page[size=1",
+	};
+	const char *listed = "cache_key: {parameters: [v, page_size]}";
+
+	(void)state;
+	for (size_t i = 0; i < ARRAY_LENGTH(targets); i++)
+		assert_slice(key_of(listed, targets[i]), targets[i]);
+	assert_slice(key_of(listed, "/a?_v=1&page=2&page-size=3"), "/a");
+	assert_slice(key_of(listed, "/a?page_size=1&page.size=2"), "/a?page_size=1&page.size=2");
+}
+
+static void test_a_read_cannot_pose_as_another_method(void **state)
+{
+	const char *overrides = "X-HTTP-Method-Override: HEAD\nx_http_method: PUT\n"
+				"X-HTTP-Methods: kept\nX-Method-Override: PUT";
+	const struct zone *zone = zone_with("");
+	struct outcome get = admit(zone, "/a", .fields = overrides);
+	struct outcome post = admit(zone, "/a", .method = "POST", .fields = overrides);
+
+	(void)state;
+	assert_slice(fields_text(&get.request->fields), "X-HTTP-Methods: kept");
+	assert_slice(fields_text(&post.request->fields), overrides);
+}
+
 static int64_t ttl_of(const struct zone *zone, const char *target, unsigned status)
 {
 	return zone_adjust(zone, admit(zone, target).request, response_with(status, ""))
@@ -185,6 +213,8 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		ZONE_TEST(test_key_rules),
+		ZONE_TEST(test_a_read_cannot_pose_as_another_method),
+		ZONE_TEST(test_a_name_that_an_origin_may_read_as_a_listed_one_is_in_the_key),
 		ZONE_TEST(test_the_first_ttl_rule_that_matches_applies),
 		ZONE_TEST(test_default_placement),
 		ZONE_TEST(test_placement_rules),
