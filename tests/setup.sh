@@ -18,6 +18,7 @@ setup() {
 		;;
 	run) need python3 curl ca-certificates ;;
 	unit) need libcmocka-dev ;;
+	fuzz) need clang libclang-rt-dev llvm ;;
 	lint) need clang-format clang-tidy flake8 shellcheck libcmocka-dev ;;
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)

@@ -6,6 +6,7 @@
 #include "control/figures.h"
 #include "control/input.h"
 #include "control/target.h"
+#include "zone/headers.h"
 
 struct explanation {
 	struct control_target target;
@@ -125,6 +126,7 @@ void control_explain(struct control_call *call)
 	if (!control_target_init(target, call) ||
 	    !control_take_headers(call, &target->request.request.fields))
 		return;
+	headers_withhold(target->request.site->zone, &target->request.request);
 	cache_request_explain(control_facts(call)->cache, &target->request.cache,
 			      &explanation->report, &explanation->done);
 }

@@ -6,6 +6,7 @@
 #include "control/playlist.h"
 #include "control/target.h"
 #include "http/url.h"
+#include "zone/headers.h"
 
 #define MAX_PLAYLIST_BYTES (4 * MIB)
 #define MAX_REFERENCE_BYTES (16 * MIB)
@@ -182,6 +183,7 @@ void control_warm(struct control_call *call)
 	if (!control_target_init(&warming->target, call) ||
 	    !control_take_headers(call, &request->request.fields))
 		return;
+	headers_withhold(request->site->zone, &request->request);
 	request->cache.respond = responded;
 	internal_request_start(request);
 }

@@ -144,6 +144,13 @@ def test_headers_pick_the_variant_to_warm_and_explain(edge, origin):
     assert explain(edge, f"{URL}/a", "--header", "X-Theme: light")["finding"] == "absent"
 
 
+def test_warm_cannot_send_what_a_client_could_not(edge, origin):
+    origin.serve("/a", headers={"Vary": "X-HTTP-Method"})
+    succeed(edge, "warm", f"{URL}/a", "--header", "X-HTTP-Method: HEAD")
+    assert "X-HTTP-Method" not in origin.seen("/a")[0].headers
+    wait_until(lambda: explain(edge, f"{URL}/a", "--header", "X-HTTP-Method: PUT")["object"])
+
+
 def test_control_characters_never_reach_the_terminal(edge, origin):
     head = b"HTTP/1.1 200 OK\r\nCache-Control: max-age=60\r\nContent-Length: %d\r\n%s\r\n"
     playlist = b"#EXTM3U\n\x1b]0;title\x07\xc2\x9b2J.ts\n"
