@@ -135,3 +135,36 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps losing its route to faults."
+
+      - alert: RingsideClusterCertificateExpiring
+        expr: (ringside_cluster_certificate_expiry_timestamp_seconds > 0) - time() < 30 * 86400
+        labels: {severity: warning}
+        annotations:
+          summary: "A cluster certificate of {{ $labels.instance }} expires within 30 days."
+
+      - alert: RingsideOutOfCluster
+        expr: ringside_cluster_joined == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} is not a member of its cluster; `ringside status` says why."
+
+      - alert: RingsideLeaseFlapping
+        expr: increase(ringside_cluster_registrations_total[30m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps losing its lease in etcd, and its slots with it."
+
+      - alert: RingsidePeerOff
+        expr: ringside_peer_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot reach {{ $labels.peer }}, which is still a member."
+
+      - alert: RingsideZonesStale
+        expr: ringside_cluster_zones_stale == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot apply the published zones; `ringside status` says why."

@@ -76,6 +76,14 @@ static void write_transports(struct exposition *out, const struct peers *peers,
 	}
 }
 
+static void write_sent(struct exposition *out, const struct relay_peer *peer, const char *transport,
+		       uint64_t bytes)
+{
+	label(out, peer);
+	exposition_add_label(out, "transport", slice_from_string(transport));
+	exposition_sample(out, "", (double)bytes);
+}
+
 static void expose(struct node *node, struct exposition *out)
 {
 	struct peers peers;
@@ -95,6 +103,14 @@ static void expose(struct node *node, struct exposition *out)
 	for (size_t i = 0; i < ARRAY_LENGTH(counters); i++) {
 		exposition_family(out, counters[i].name, "counter", counters[i].help);
 		write_transports(out, &peers, &counters[i]);
+	}
+	exposition_family(out, "ringside_peer_sent_bytes_total", "counter",
+			  "Bytes of response bodies to a peer.");
+	for (size_t i = 0; i < peers.count; i++) {
+		const struct relay_peer *peer = peers.items[i];
+
+		write_sent(out, peer, "tls", peer->sent_secure_bytes);
+		write_sent(out, peer, "plaintext", peer->sent_plaintext_bytes);
 	}
 	exposition_family(out, "ringside_peer_latency_seconds", "histogram",
 			  "From the start of an attempt to the head of the peer's response.");

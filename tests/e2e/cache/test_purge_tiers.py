@@ -1,11 +1,11 @@
 """Children that follow a parent's purges. Each tier is one node; cluster/ has the rest."""
 import contextlib
 import shutil
-import signal
 
 import pytest
 
 from harness import Client, free_port, wait_until
+from harness.anycast import frozen
 from harness.cluster import merged
 from harness.tiers import (SECRET, cache, following, gaps, publish, purge, serving_feed, try_purge,
                            wait_for_standing)
@@ -42,15 +42,6 @@ class Tiers:
 @pytest.fixture
 def tiers(make_edge, origin):
     return Tiers(make_edge, origin)
-
-
-@contextlib.contextmanager
-def frozen(node):
-    node.signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        node.signal(signal.SIGCONT)
 
 
 def call(parent, method, target, body=None, secret=SECRET):
@@ -104,7 +95,7 @@ def test_a_child_that_was_down_catches_up_and_keeps_the_rest(origin, tiers):
 def test_a_silent_child_is_waited_for_until_its_lease_ends_and_then_revalidates(origin, tiers):
     parent, child = tiers.pair(shield=False)
     cache("/a", child)
-    with frozen(child):
+    with frozen(child.process):
         publish(origin, "/a", "new")
         assert purge(parent, "/a", wait=True)["applied"] == ["parent"]
         parent.kill()
@@ -118,7 +109,7 @@ def test_a_wait_that_runs_out_names_who_is_behind(tiers):
     parent = tiers.add("parent", serves=True, feed_lease="60s")
     child = tiers.add("child", parent)
     wait_for_standing("current", child)
-    with frozen(child):
+    with frozen(child.process):
         result = parent.cli("purge", "--wait", "--timeout", "1", "--zone", "site")
     assert result.returncode == 1
     assert "not yet applied by: *earlier-leases child" in result.stderr
@@ -141,6 +132,13 @@ def test_a_position_without_the_proof_cannot_force_a_fetch(tiers):
     cache("/a", parent)
     for value in "1-ffff-0-0", "1-ffff-0-0 " + "0" * 32, "junk":
         assert parent.get("/a", {"Ringside-Purge-Position": value}).hit
+
+
+def test_the_proof_that_an_origin_sees_holds_for_no_other_position(origin, tiers):
+    parent, child = tiers.pair(shield=False)
+    cache("/a", child), cache("/kept", parent)
+    proof = origin.seen("/a")[0].headers["Ringside-Purge-Position"].split()[1]
+    assert parent.get("/kept", {"Ringside-Purge-Position": f"1-ffff-0-0 {proof}"}).hit
 
 
 @pytest.mark.parametrize("cause", ["restart", "restored state"])

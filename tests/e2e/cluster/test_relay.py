@@ -80,6 +80,8 @@ def test_a_relayed_request_keeps_its_client_and_takes_the_matching_transport(clu
     b = cluster["b"]
     labels = {"peer": "a", "transport": "plaintext" if protocol == "http1" else "tls"}
     before = b.metric("ringside_peer_received_bytes_total", labels)
+    sent = "ringside_peer_sent_bytes_total", {**labels, "peer": "b"}
+    sent_before = cluster["a"].metric(*sent, 0)
     client = b.client(protocol)
     client.get(path).check(Seeded(MIB))
     again = client.get(path, {"Range": "bytes=5-9"})
@@ -93,9 +95,33 @@ def test_a_relayed_request_keeps_its_client_and_takes_the_matching_transport(clu
     assert re.fullmatch(r"2 \S+" if protocol == "h2" else r"1\.1 \S+", seen.headers["Via"])
     assert "Ringside-Peer" not in seen.headers
     assert b.metric("ringside_peer_received_bytes_total", labels) == before + MIB + 5
+    cluster["a"].wait_for_metric(*sent, equals=sent_before + MIB + 5)
     assert b.metric("ringside_peer_connections_opened_total", labels) >= 1
     assert b.metric("ringside_peer_connections_reused_total", labels) >= 3
     assert b.metric("ringside_peer_latency_seconds_count", labels) >= 4
+
+
+@pytest.mark.parametrize("protocol, claimed",
+                         [("tls", "https"), ("h2", "http"), ("http1", "https")])
+def test_what_a_client_or_its_proxy_got_over_tls_never_travels_in_plaintext(
+        make_cluster, lab, protocol, claimed):
+    cluster = make_cluster(zone={"replicas": 2}, config={
+        "trusted_proxies": lab.outside.address, "cluster": {"peer_timeout": "20s", "lease": "30s"}})
+    a, b, c = cluster.nodes
+    path, _ = offer(cluster)
+    headers = {"X-Forwarded-Proto": claimed}
+
+    def plaintext_requests(*nodes):
+        return sum(node.metric("ringside_peer_requests_total", {"transport": "plaintext"}, 0)
+                   for node in nodes)
+    wait_until(lambda: c.get(path, headers, protocol=protocol).hit)
+    a.wait_for_metric("ringside_replicas_total", {"result": "made"})
+    assert plaintext_requests(a) == 0
+    a.kill()
+    assert c.get(path, headers, protocol=protocol).hit
+    assert plaintext_requests(b, c) == 0
+    c.get(path)
+    assert plaintext_requests(c) == 1
 
 
 def test_rules_counters_and_logs_apply_once_where_the_client_connected(cluster):

@@ -80,7 +80,7 @@ def test_every_metric_is_documented_and_no_other(edge):
 @pytest.mark.release_only
 def test_alert_rules_name_only_metrics_that_exist(edge):
     promtool("check", "rules", ALERTS)
-    exported = set(re.findall(r"^\w+", edge.control("GET", "/v1/metrics").text, re.M))
+    exported = set(re.findall(r"^(?:# TYPE )?(\w+)", edge.control("GET", "/v1/metrics").text, re.M))
     assert set(re.findall(r"\b(?:ringside|process)_\w+", ALERTS.read_text())) <= exported
 
 
@@ -90,6 +90,8 @@ def test_alerts_fire_on_faults_and_not_on_a_healthy_node(edge, origin, scratch):
     edge.get("/a")
     healthy = dict(re.findall(r"^(\w.*) (\S+)$", edge.control("GET", "/v1/metrics").text, re.M))
     healthy = {series: f"{float(value):f}+0x70" for series, value in healthy.items()}
+    healthy.update({"ringside_cluster_joined": "1x70", 'ringside_peer_up{peer="b"}': "1x70",
+                    "ringside_cluster_zones_stale": "0x70"})
 
     def case(faults, expected):
         series = {name: next((values for part, values in faults.items() if part in name), steady)
@@ -107,6 +109,9 @@ def test_alerts_fire_on_faults_and_not_on_a_healthy_node(edge, origin, scratch):
         case({"_disk_up": "0x70", "_origin_up": "0x70", "checksum_errors": "0+1x70",
               'class="5xx"': "0+600x70", 'outcome="miss"': "0+6000x70", "expiry": "90000+0x70"},
              ["DiskOut", "DiskErrors", "OriginDown", "ZoneWithoutOrigin", "ServerErrors",
-              "HitRatioLow", "CertificateExpiring"]),
+              "HitRatioLow", "CertificateExpiring", "ClusterCertificateExpiring"]),
+        case({"_joined": "0x70", "_peer_up": "0x70", "_zones_stale": "1x70",
+              "_registrations": "0+1x70"},
+             ["OutOfCluster", "PeerOff", "ZonesStale", "LeaseFlapping"]),
     ]}))
     promtool("test", "rules", scratch / "test.yml")
