@@ -202,7 +202,8 @@ include $(sort $(wildcard tests/*.mk image/*.mk))
 
 FILES ?= $(call find,userspace bpf include tests image .ci,! -name '*.pyc')
 LINT_C = $(filter %.c %.h,$(FILES))
-LINT_PYTHON = $(filter %.py,$(FILES))
+LINT_PYTHON = $(sort $(filter %.py,$(FILES)) \
+	$(shell grep -sl '^#!.*python3$$' /dev/null $(filter-out %.py $(LINT_C),$(FILES))))
 LINT_SHELL = $(shell grep -slE '^#!.*[/ ](ba)?sh$$' /dev/null $(filter-out $(LINT_C),$(FILES)))
 
 .PHONY: lint lint-text
