@@ -15,6 +15,7 @@
 enum fetch_state {
 	FETCH_CHOOSING,
 	FETCH_QUEUED,
+	FETCH_AWAITING_TURN,
 	FETCH_DIALLING,
 	FETCH_ASKING,
 	FETCH_INTERIM, /* until the consumer has seen it */
@@ -182,6 +183,27 @@ static bool await_lease(struct origin_fetch *fetch)
 		fail_attempt(fetch, ORIGIN_FAULT_LIMIT, NULL);
 		return true;
 	}
+	fetch->state = FETCH_AWAITING_TURN;
+	timer_stop(&fetch->queue_timer);
+	/*
+	 * A handshake with a peer costs both nodes as much as a hundred hits. If a burst began one
+	 * for each request, all would end late and together, and the peer might be taken for dead.
+	 */
+	if (!fetch->lease.reused && fetch->group->peer && fetch->origin->tls) {
+		origin_lease_ask_for_turn(&fetch->lease);
+		timer_start(&fetch->queue_timer, fetch->group->progress_timeout_ms);
+	}
+	return true;
+}
+
+/* One that has waited for long dials out of turn. */
+static bool await_turn(struct origin_fetch *fetch)
+{
+	if (!list_is_empty(&fetch->lease.turn_link)) {
+		if (!timer_has_expired(&fetch->queue_timer))
+			return false;
+		origin_lease_end_turn(&fetch->lease);
+	}
 	timer_stop(&fetch->queue_timer);
 	if (fetch->lease.reused) {
 		fetch->origin->connections_reused++;
@@ -196,10 +218,12 @@ static bool await_lease(struct origin_fetch *fetch)
 static bool await_connection(struct origin_fetch *fetch)
 {
 	fetch->lease.stream = origin_dial_poll(&fetch->dial);
-	if (fetch->lease.stream)
+	if (fetch->lease.stream) {
+		origin_lease_end_turn(&fetch->lease);
 		send_request(fetch);
-	else if (fetch->dial.fault)
+	} else if (fetch->dial.fault) {
 		fail_attempt(fetch, fetch->dial.fault, fetch->dial.cause);
+	}
 	return fetch->state != FETCH_DIALLING;
 }
 
@@ -285,6 +309,8 @@ static bool step(struct origin_fetch *fetch)
 		return true;
 	case FETCH_QUEUED:
 		return await_lease(fetch);
+	case FETCH_AWAITING_TURN:
+		return await_turn(fetch);
 	case FETCH_DIALLING:
 		return await_connection(fetch);
 	case FETCH_ASKING:

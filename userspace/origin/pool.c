@@ -14,6 +14,7 @@
 #define OVERTAKE_MS 50
 
 #define BUCKET_BITS 12
+#define DIAL_TURNS 4
 
 /* One thread's share of one origin. It lasts while it has leases or idle connections. */
 struct origin_pool {
@@ -22,6 +23,8 @@ struct origin_pool {
 	size_t users;
 	struct list idle; /* the most recently used is last */
 	struct task shed;
+	unsigned turns_taken;
+	struct list turn_queue;
 
 	/* Under the origin's lock. */
 	struct list link, waiters;
@@ -164,6 +167,7 @@ static struct origin_pool *pool_enter(struct origin *origin)
 	refcount_hold(&origin->group->references);
 	list_init(&pool->idle);
 	list_init(&pool->waiters);
+	list_init(&pool->turn_queue);
 	task_init(&pool->shed, shed_run);
 	wakeup_init(&pool->wakeup, &pool->shed);
 	pthread_mutex_lock(&origin->lock);
@@ -215,6 +219,7 @@ enum origin_fault origin_lease_start(struct origin_lease *lease, struct origin *
 	if (!lease->pool)
 		return ORIGIN_FAULT_EXHAUSTED;
 	wakeup_init(&lease->wakeup, task);
+	list_init(&lease->turn_link);
 	if (!list_is_empty(&lease->pool->idle)) {
 		take_idle(lease, max_idle_ms);
 		return fault;
@@ -250,8 +255,45 @@ static void leave_queue(struct origin_lease *lease)
 	wakeup_cancel(&lease->wakeup);
 }
 
+void origin_lease_ask_for_turn(struct origin_lease *lease)
+{
+	lease->has_turn = lease->pool->turns_taken < DIAL_TURNS;
+	if (lease->has_turn)
+		lease->pool->turns_taken++;
+	else
+		list_append(&lease->pool->turn_queue, &lease->turn_link);
+}
+
+/* Takes the first out of the queue for turns, and schedules its task. NULL if there is none. */
+static struct origin_lease *call_next(struct origin_pool *pool)
+{
+	struct list *link = list_pop(&pool->turn_queue);
+	struct origin_lease *next =
+		link ? CONTAINER_OF(link, struct origin_lease, turn_link) : NULL;
+
+	if (next)
+		task_schedule(next->wakeup.task);
+	return next;
+}
+
+void origin_lease_end_turn(struct origin_lease *lease)
+{
+	list_remove(&lease->turn_link);
+	if (!lease->has_turn)
+		return;
+
+	struct origin_lease *next = call_next(lease->pool);
+
+	lease->has_turn = false;
+	if (next)
+		next->has_turn = true;
+	else
+		lease->pool->turns_taken--;
+}
+
 static void lease_forget(struct origin_lease *lease)
 {
+	origin_lease_end_turn(lease);
 	pool_leave(lease->pool);
 	lease->pool = NULL;
 	lease->stream = NULL;
@@ -313,7 +355,15 @@ static bool keep_idle(const struct origin_lease *lease)
 
 void origin_lease_return(struct origin_lease *lease)
 {
-	if (!is_quiet(lease->stream) || loop_now_ms() - lease->opened_ms >= MAX_AGE_MS ||
+	bool reusable = is_quiet(lease->stream) && loop_now_ms() - lease->opened_ms < MAX_AGE_MS;
+	struct origin_lease *next = reusable ? call_next(lease->pool) : NULL;
+
+	/* That one has a slot of its own. */
+	if (next) {
+		adopt(next, lease->stream, lease->opened_ms);
+		lease->stream = NULL;
+	}
+	if (next || !reusable ||
 	    !(lease->pool->origin->queued ? pass_to_waiter(lease) : keep_idle(lease))) {
 		origin_lease_close(lease, STREAM_FLUSH);
 		return;

@@ -24,6 +24,8 @@ struct origin_lease {
 	struct list queue_link, pool_link;
 	struct wakeup wakeup;
 	int64_t queued_ms;
+	struct list turn_link; /* on a list while it waits for a turn */
+	bool has_turn;
 };
 
 /*
@@ -38,3 +40,12 @@ void origin_lease_return(struct origin_lease *lease);
 
 /* Ends the lease in any state. */
 void origin_lease_close(struct origin_lease *lease, enum stream_close how);
+
+/*
+ * For one that is granted without a stream, so that a thread dials only a few at once. It gets a
+ * turn, or waits until its task is scheduled with a turn or with a stream that another has
+ * returned.
+ */
+void origin_lease_ask_for_turn(struct origin_lease *lease);
+/* Or the wait for one. Harmless with neither. */
+void origin_lease_end_turn(struct origin_lease *lease);

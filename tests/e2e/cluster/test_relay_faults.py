@@ -1,11 +1,11 @@
 """Sharding while nodes die, stall, join and are cut off."""
 import contextlib
 import itertools
-import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-from harness import KIB, MIB, Gate, Seeded, certificate, wait_until
+from harness import KIB, MIB, Gate, Seeded, certificate, tool, wait_until
+from harness.anycast import frozen
 from harness.cluster import PEER_PORT, merged
 
 # With a long lease the members stay the same, so only marking off can get around a fault.
@@ -14,15 +14,6 @@ STEADY = {"cluster": {"lease": "2m", "peer_timeout": "20s", "hot_rate": 0}}
 
 def route_count(node, route):
     return node.metric("ringside_relay_requests_total", {"route": route})
-
-
-@contextlib.contextmanager
-def frozen(node):
-    node.signal(signal.SIGSTOP)
-    try:
-        yield
-    finally:
-        node.signal(signal.SIGCONT)
 
 
 def test_a_download_outlives_both_of_its_owners(make_cluster):
@@ -63,7 +54,7 @@ def test_a_silent_owner_is_told_from_one_that_waits_for_its_origin(make_cluster)
     waiting = c.client().start(slow)
     gate.wait_reached()
 
-    with frozen(a):
+    with frozen(a.process):
         assert c.get(other).body == b"hello"
         assert route_count(c, "second") == 1
         assert c.metric("ringside_peer_up", {"peer": "a"}) == 0
@@ -77,6 +68,34 @@ def test_a_silent_owner_is_told_from_one_that_waits_for_its_origin(make_cluster)
     assert waiting.body == b"hello"
     assert cluster.origin.count(slow) == 1
     assert c.metric("ringside_peer_marked_off_total", {"peer": "b"}) == 0
+
+
+def test_a_burst_shares_connections_rather_than_starting_a_handshake_for_each_request(make_cluster):
+    cluster = make_cluster(2, config=merged(STEADY, {"cluster": {"peer_timeout": "1m"}}), workers=1)
+    a, b = cluster.nodes
+    path = cluster.path_owned_by(a)
+    cluster.origin.serve(path)
+    a.get(path, protocol="tls")
+    client = b.client("h2")
+    with frozen(a.process):
+        responses = [client.start(path) for _ in range(60)]
+        b.wait_for_metric("ringside_peer_requests_total", {"transport": "tls"}, 60)
+        assert len(b.host.run(tool("ss"), "-Htn", f"dport = :{PEER_PORT}").splitlines()) <= 4
+    assert all(response.body == b"hello" for response in responses)
+    assert b.metric("ringside_peer_connections_reused_total") > 0
+    assert route_count(b, "first") == 60
+
+
+def test_requests_that_wait_for_a_connection_go_on_when_the_owner_stays_silent(make_cluster):
+    cluster = make_cluster(2, config=merged(STEADY, {"cluster": {"peer_timeout": "1s"}}), workers=1)
+    a, b = cluster.nodes
+    path = cluster.path_owned_by(a)
+    cluster.origin.serve(path)
+    client = b.client("h2")
+    with frozen(a.process):
+        responses = [client.start(path) for _ in range(60)]
+        assert all(response.body == b"hello" for response in responses)
+    assert route_count(b, "fallback") == 60
 
 
 def test_an_owner_must_prove_its_own_name(make_cluster):
