@@ -105,6 +105,14 @@ def time_front(front, workload, prefix, seconds):
     return busy_s * 1e6 / load.requests, load.requests / load.seconds
 
 
+def report_kernel_share(node, workload):
+    """Since the node started. Large responses are spliced by the daemon."""
+    sent = node.metric("ringside_sockmap_segments_total", {"reason": "request"})
+    answered = sent - node.metric("ringside_sockmap_retried_total")
+    progress(f"{workload.title}: the kernel has relayed {answered:,.0f} requests, and its daemon "
+             f"{node.metric('ringside_requests_total'):,.0f}")
+
+
 def measure(settings, cluster, owner, fronts, workload):
     """{Front: median figures}"""
     prefix = cluster.path_owned_by(owner, file="")
@@ -118,6 +126,9 @@ def measure(settings, cluster, owner, fronts, workload):
         for row in list(runs)[::-1] if number % 2 else runs:
             runs[row].append(time_front(fronts[row], workload, prefix, settings.seconds))
             progress(f"{workload.title}: {row.title}: {runs[row][-1][0]:.1f} µs")
+    for row in runs:
+        if row.start is start_sockmap:
+            report_kernel_share(fronts[row], workload)
     if cluster.origin.count() != fetches:
         raise RuntimeError("some requests were not hits")
     return {row: [statistics.median(column) for column in zip(*figures)]
