@@ -4,7 +4,7 @@ IMAGE := build/image
 APPLIANCE := image/appliance
 RELEASE = build/ringside-$(VERSION)
 # Making a root takes root; the results go back to whoever asked.
-as_root = $(if $(filter 0,$(shell id -u)),$(1),sudo $(1) && sudo chown -R $(shell id -u) $(IMAGE))
+as_root = $(if $(filter 0,$(shell id -u)),$(1),{ sudo $(1) && sudo chown -R $(shell id -u) $(IMAGE); })
 
 .PHONY: deb image update run-image test-image test-image-quick
 deb: $(IMAGE)/ringside.deb
@@ -43,6 +43,7 @@ update: $(IMAGE)/root.squashfs
 run-image: $(IMAGE)/disk.img setup-boot
 	@exec $(APPLIANCE)/run $< $(if $(ORIGIN),'$(ORIGIN)')
 
+SUITES += test-image-quick
 test-image-quick: IMAGE_TESTS := -m "not slow"
 test-image test-image-quick: image setup-image-test setup-bird
 	RINGSIDE=build/ringside $(PYTEST) tests/e2e/image $(IMAGE_TESTS) $(ARGS)

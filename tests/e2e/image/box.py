@@ -77,7 +77,14 @@ class Box:
         return self.disks[serial]
 
     def power_on(self):
-        command = [tool("qemu-system-x86_64"), "-machine", "q35", "-accel", "tcg", "-cpu", CPU,
+        self.forget_console()
+        self.started_at = time.monotonic()
+        self._start_qemu()
+
+    def _start_qemu(self):
+        # A warm reset can stall in emulation, so a reset ends QEMU, and wait() starts it again.
+        command = [tool("qemu-system-x86_64"), "-machine", "q35", "-no-reboot",
+                   "-accel", "tcg", "-cpu", CPU,
                    "-m", "1G", "-nodefaults", "-display", "none", "-device", "virtio-rng",
                    "-chardev", f"file,id=console,append=on,path={self.folder}/console",
                    "-serial", "chardev:console",
@@ -92,8 +99,6 @@ class Box:
             command += ["-drive", f"if=none,id={serial},format=raw,cache=unsafe,file={path}",
                         "-device", f"{kind},drive={serial},serial={serial}"
                         + ",bootindex=0" * (serial == "boot")]
-        self.forget_console()
-        self.started_at = time.monotonic()
         self._qemu = self.site.spawn(*command)
 
     def cut_power(self):
@@ -110,7 +115,9 @@ class Box:
 
     def wait(self, condition, what):
         def check():
-            assert self._qemu.poll() is None, "QEMU has ended"
+            if self._qemu.poll() is not None:
+                assert self._qemu.returncode == 0, "QEMU has failed"
+                self._start_qemu()
             return condition() or time.sleep(0.5)
         return wait_until(check, lambda: f"{what}; the console shows:\n{self.console()[-4000:]}",
                           BOOT_PATIENCE_S)
