@@ -32,6 +32,8 @@ void arena_release(struct arena *arena)
 {
 	struct arena_block *block = arena->blocks;
 
+	account_change(arena->account, arena->charged_bytes, 0);
+
 	/* The arena may itself live in one of its blocks. */
 	*arena = (struct arena){ 0 };
 	while (block) {
@@ -52,6 +54,7 @@ static bool add_block(struct arena *arena, size_t needed)
 	*block = (struct arena_block){ arena->blocks, size };
 	arena->blocks = block;
 	arena->room_bytes -= size;
+	arena_charge(arena, 0, size);
 	arena->next = block->data;
 	arena->end = (char *)block + size;
 	ASAN_POISON_MEMORY_REGION(arena->next, (size_t)(arena->end - arena->next));

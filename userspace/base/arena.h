@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "base/account.h"
 #include "base/slice.h"
 
 struct arena_block;
@@ -13,10 +14,22 @@ struct arena {
 	char *next, *end;
 	size_t room_bytes;
 	bool overflowed;
+	struct account *account; /* or NULL; it must outlast the arena */
+	size_t charged_bytes;
 };
 
 void arena_init(struct arena *arena, size_t limit_bytes);
 void arena_release(struct arena *arena);
+
+/*
+ * Charges the arena's account, until the release at the latest, for memory that is held elsewhere
+ * on its behalf. It took `former_bytes` before.
+ */
+static inline void arena_charge(struct arena *arena, size_t former_bytes, size_t bytes)
+{
+	arena->charged_bytes += bytes - former_bytes;
+	account_change(arena->account, former_bytes, bytes);
+}
 
 /* Aligned for any type and uninitialised; NULL on overflow. */
 void *arena_allocate(struct arena *arena, size_t size);

@@ -22,5 +22,11 @@ static inline struct blob *blob_hold(struct blob *blob)
 	return blob;
 }
 
+/* What one of its present holders is to blame for. */
+static inline size_t blob_share(const struct blob *blob)
+{
+	return blob->size / atomic_load_explicit(&blob->references.count, memory_order_relaxed);
+}
+
 /* NULL is ignored. */
 void blob_drop(struct blob *blob);

@@ -11,13 +11,36 @@
 /* After this many, the page cache is not keeping what was read, and the bytes are kept instead. */
 #define MAX_EVICTIONS 2
 
+/* A reader's share of a chunk grows as the others move on. */
+#define WEIGH_EVERY_MS 500
+
 static uint64_t chunk_index(const struct chunk_reader *reader)
 {
 	return reader->position / reader->object->content.chunk_bytes;
 }
 
+static void charge(struct chunk_reader *reader, size_t bytes)
+{
+	arena_charge(reader->request->arena, reader->charged_bytes, bytes);
+	reader->charged_bytes = bytes;
+}
+
+static void weigh(struct task *task)
+{
+	struct chunk_reader *reader = CONTAINER_OF(task, struct chunk_reader, weigh);
+
+	/* The store's read has a reference of its own. */
+	charge(reader, MIN(blob_share(reader->blob) << reader->reading, reader->blob->size));
+	timer_start(&reader->weigh_timer, WEIGH_EVERY_MS);
+}
+
 static void release_piece(struct chunk_reader *reader)
 {
+	if (reader->blob) {
+		timer_stop(&reader->weigh_timer);
+		task_cancel(&reader->weigh);
+		charge(reader, 0);
+	}
 	blob_drop(reader->blob);
 	reader->blob = NULL;
 	reader->bytes = (struct slice){ 0 };
@@ -33,6 +56,10 @@ static void hold_bytes(struct chunk_reader *reader, uint64_t start, struct slice
 	reader->held = (struct range){ start, start + bytes.length };
 	reader->bytes = bytes;
 	reader->blob = blob;
+	if (reader->object->content.chunk_bytes)
+		weigh(&reader->weigh);
+	else
+		charge(reader, bytes.length);
 }
 
 static void fail_at_origin(struct chunk_reader *reader, struct origin_failure failure)
@@ -237,6 +264,8 @@ void chunk_reader_open(struct chunk_reader *reader, struct object *object, uint6
 	reader->evictions = reader->fetches = 0;
 	reader->fetched = false;
 	reader->failure = CHUNK_FAILURE_NONE;
+	task_init(&reader->weigh, weigh);
+	timer_init(&reader->weigh_timer, &reader->weigh);
 	if (!object->content.chunk_bytes)
 		hold_bytes(reader, 0, object->content.tail, blob_hold(object->blob));
 }

@@ -27,6 +27,9 @@ struct chunk_reader {
 	struct range held;
 	struct slice bytes;
 	struct blob *blob;
+	size_t charged_bytes; /* to the request, for its share of `blob` */
+	struct task weigh;
+	struct timer weigh_timer;
 	struct store_read read;
 	bool reading;
 

@@ -112,6 +112,7 @@ bool delivery_open(struct delivery *delivery, const struct delivery_source *sour
 		if (!delivery->inflater)
 			return false;
 		whole = (struct partial_source){ inflater_body(delivery->inflater), NULL };
+		arena_charge(arena, 0, INFLATER_BYTES);
 		metric_add(&inflated, 1);
 	}
 	delivery->body = partial_apply(request, response, whole);

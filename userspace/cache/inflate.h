@@ -3,6 +3,9 @@
 
 #include "http/body.h"
 
+/* About what one takes, with zlib's state and window. */
+#define INFLATER_BYTES (88 * KIB)
+
 struct inflater;
 
 /* NULL without memory. */

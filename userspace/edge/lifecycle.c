@@ -8,6 +8,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "edge/machine_memory.h"
 #include "edge/parts.h"
 #include "edge/worker.h"
 
@@ -140,6 +141,7 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 	}
 	node->flags = *flags;
 	/* The rest is for origins, peers and files. */
+	node->memory_bytes = machine_memory_bytes("/proc/self/cgroup", "/sys/fs/cgroup");
 	node->affordable_connections = MIN(process_descriptor_limit(), UINT_MAX) / 8 * 7;
 	purge_notices_init(&node->purge_notices);
 	node->facts.purge_notices = &node->purge_notices;

@@ -22,6 +22,7 @@ struct node {
 
 	struct config_flags flags;
 	struct config *config; /* as at the start */
+	uint64_t memory_bytes; /* the machine's, or the cgroup's limit */
 	unsigned affordable_connections; /* by the descriptor limit */
 	struct process_user user;
 	struct opener *opener; /* NULL unless root is dropped */

@@ -30,6 +30,8 @@ static struct http_server_options server_options(const struct worker *worker)
 			align_up(node_max_connections(worker->node, config), worker_count) /
 			worker_count,
 		.turned_away = &worker->node->turned_away,
+		.memory_bytes = (config->client_memory_bytes ?: worker->node->memory_bytes / 4) /
+				worker_count,
 		.start_http2 = http2_start,
 	};
 }

@@ -14,6 +14,7 @@
 	X(TLS, "tls_error")                                                  \
 	X(BODY_FAILED, "body_failed") /* a response was cut short */         \
 	X(OVERLOAD, "overload") /* the limit on connections, or no memory */ \
+	X(MEMORY, "memory") /* shed to keep within the budget */             \
 	X(DRAIN, "drain")
 
 enum http_close_reason {
@@ -28,6 +29,7 @@ struct http_connection {
 	struct stream *stream;
 	struct task *task; /* the stream's owner */
 	struct http_bypass *bypass; /* or NULL */
+	int64_t head_since_ms; /* while a head is awaited; or else 0 */
 	bool idle;
 	bool from_peer; /* it is kept alive until the server stops */
 	bool displaced; /* by a new connection, while idle */
@@ -45,6 +47,9 @@ bool http_connection_is_draining(const struct http_connection *connection);
 
 /* An idle connection is between requests, and may be told to drain to make room for a new one. */
 void http_connection_set_idle(struct http_connection *connection, bool idle);
+
+/* One that stays in a head for long may be failed to make room for a new one. */
+void http_connection_set_in_head(struct http_connection *connection, bool in_head);
 
 /* Closes the stream and leaves the server. If the stream has failed, that is counted instead. */
 void http_connection_close(struct http_connection *connection, enum http_close_reason reason,

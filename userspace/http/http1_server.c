@@ -200,6 +200,8 @@ static struct transaction *create_transaction(struct connection *connection)
 		.version = HTTP_VERSION_1_1,
 	};
 	arena_init(&transaction->exchange.arena, HTTP_ARENA_BYTES);
+	transaction->exchange.arena.account = stream_account(stream);
+	arena_charge(&transaction->exchange.arena, 0, pool_round(sizeof(*transaction)));
 	http1_reader_init(&transaction->reader, stream);
 	http1_writer_init(&transaction->writer, stream);
 	return transaction;
@@ -316,6 +318,7 @@ static bool await_rest_of_head(struct connection *connection)
 {
 	if (connection->wait != WAIT_FIRST_HEAD && connection->wait != WAIT_HEAD)
 		start_waiting(connection, WAIT_HEAD, options_of(connection)->head_timeout_ms);
+	http_connection_set_in_head(&connection->base, true);
 	return has_timed_out(connection) && time_out_request(connection);
 }
 
@@ -340,6 +343,7 @@ static void start_exchange(struct connection *connection)
 	exchange->client_announced = connection->announced.any.sa_family != AF_UNSPEC;
 	if (exchange->client_announced)
 		exchange->client = &connection->announced;
+	http_connection_set_in_head(&connection->base, false);
 	transaction->started = true;
 	handler->start(handler, exchange);
 }
@@ -528,6 +532,7 @@ bool http1_server_accept(struct http_server *server, int fd, const struct addres
 	timer_init(&connection->timer, &connection->task);
 	http_connection_attach(&connection->base, server, stream, &connection->task);
 	connection->base.from_peer = for_peers;
+	http_connection_set_in_head(&connection->base, !for_peers);
 	start_waiting(connection, WAIT_FIRST_HEAD, options_of(connection)->head_timeout_ms);
 	return true;
 }

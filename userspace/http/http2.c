@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #include "base/metrics.h"
+#include "http/http2_allocator.h"
 #include "http/http2_exchange.h"
 
 #define MAX_STREAMS 128
@@ -171,6 +172,7 @@ static int on_frame(nghttp2_session *library, const nghttp2_frame *frame, void *
 		connection->has_had_request = true;
 		connection->is_idle = false;
 		http_connection_set_idle(&connection->session.connection, false);
+		http_connection_set_in_head(&connection->session.connection, false);
 		timer_stop(&connection->idle_timer);
 		http2_exchange_end_head(exchange);
 	}
@@ -251,7 +253,7 @@ static void receive(struct http2_connection *connection)
 	struct stream *stream = connection->session.connection.stream;
 	struct slice input = stream_peek(stream);
 
-	if (!input.length)
+	if (!input.length || stream_error(stream) == STREAM_SHED)
 		return;
 
 	ssize_t result = nghttp2_session_mem_recv(connection->session.library,
@@ -434,11 +436,12 @@ bool http2_start(struct http_server *server, struct stream *stream)
 {
 	static pthread_once_t configured = PTHREAD_ONCE_INIT;
 	struct http2_connection *connection = calloc(1, sizeof(*connection));
+	nghttp2_mem allocator = http2_allocator(stream_account(stream));
 	nghttp2_session *library = NULL;
 
 	pthread_once(&configured, configure_library);
 	if (!connection || !settings ||
-	    nghttp2_session_server_new2(&library, callbacks, connection, settings)) {
+	    nghttp2_session_server_new3(&library, callbacks, connection, settings, &allocator)) {
 		free(connection);
 		return false;
 	}
@@ -455,6 +458,7 @@ bool http2_start(struct http_server *server, struct stream *stream)
 	timer_init(&connection->idle_timer, &connection->task);
 	timer_init(&connection->drain_timer, &connection->task);
 	http_connection_attach(&connection->session.connection, server, stream, &connection->task);
+	http_connection_set_in_head(&connection->session.connection, true);
 	timer_start(&connection->idle_timer, options_of(connection)->head_timeout_ms);
 	task_schedule(&connection->task);
 	return true;

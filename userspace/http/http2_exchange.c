@@ -28,13 +28,23 @@ static int64_t progress_timeout_ms(const struct http2_exchange *exchange)
 	return http_server_options(exchange->session->connection.server)->progress_timeout_ms;
 }
 
+static void weigh_buffers(struct http2_exchange *exchange)
+{
+	size_t former_bytes = exchange->buffered_bytes;
+
+	exchange->buffered_bytes = exchange->upload.capacity + exchange->head.cookie.capacity;
+	arena_charge(&exchange->exchange.arena, former_bytes, exchange->buffered_bytes);
+}
+
 void http2_exchange_reset(struct http2_exchange *exchange, uint32_t code)
 {
 	if (!is_live(exchange))
 		return;
 	exchange->reset = true;
-	nghttp2_submit_rst_stream(exchange->session->library, NGHTTP2_FLAG_NONE, exchange->id,
-				  code);
+	/* Without the frame, the stream would stay open for ever. */
+	if (nghttp2_submit_rst_stream(exchange->session->library, NGHTTP2_FLAG_NONE, exchange->id,
+				      code))
+		stream_shed(exchange->session->connection.stream, STREAM_EXHAUSTED);
 	flush_soon(exchange);
 }
 
@@ -197,6 +207,7 @@ static void upload_consume(struct body *body, size_t count)
 	buffer_consume(&exchange->upload, count);
 	if (!buffer_length(&exchange->upload))
 		buffer_release(&exchange->upload);
+	weigh_buffers(exchange);
 	exchange->session->upload_bytes -= count;
 	if (is_live(exchange) && !exchange->request_ended &&
 	    nghttp2_session_consume_stream(exchange->session->library, exchange->id, count))
@@ -216,6 +227,7 @@ void http2_exchange_add_data(struct http2_exchange *exchange, struct slice data)
 	if (!is_live(exchange) || exchange->head.fault || !data.length)
 		return;
 	buffer_append(&exchange->upload, data);
+	weigh_buffers(exchange);
 	if (exchange->upload.failed)
 		http2_exchange_reset(exchange, NGHTTP2_INTERNAL_ERROR);
 	else
@@ -247,6 +259,7 @@ void http2_exchange_add_field(struct http2_exchange *exchange, struct slice name
 	session->head_bytes -= exchange->head.bytes;
 	http2_head_add(&exchange->head, &exchange->exchange.request, name, value);
 	session->head_bytes += exchange->head.bytes;
+	weigh_buffers(exchange);
 	if (session->head_bytes > MAX_SESSION_HEAD_BYTES)
 		http2_exchange_reset(exchange, NGHTTP2_REFUSED_STREAM);
 }
@@ -254,6 +267,7 @@ void http2_exchange_add_field(struct http2_exchange *exchange, struct slice name
 void http2_exchange_end_head(struct http2_exchange *exchange)
 {
 	http2_head_finish(&exchange->head, &exchange->exchange.request);
+	weigh_buffers(exchange);
 	task_schedule(&exchange->task);
 }
 
@@ -355,6 +369,7 @@ struct http2_exchange *http2_exchange_create(struct http2_session *session, int3
 	struct arena arena;
 
 	arena_init(&arena, HTTP_ARENA_BYTES);
+	arena.account = stream_account(session->connection.stream);
 	exchange = arena_allocate(&arena, sizeof(*exchange));
 	if (!exchange)
 		return NULL;

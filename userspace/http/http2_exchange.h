@@ -33,6 +33,7 @@ struct http2_exchange {
 
 	struct body request_body;
 	struct buffer upload;
+	size_t buffered_bytes; /* as charged for `upload` and the head's cookies */
 	bool request_ended, upload_starved;
 	struct timer upload_timer;
 

@@ -13,6 +13,7 @@
 #define DEFAULT_PROGRESS_TIMEOUT_MS 60000
 #define DEFAULT_TUNNEL_TIMEOUT_MS 600000
 #define DEFAULT_MAX_CONNECTIONS 65536
+#define STUCK_PART_OF_HEAD_TIMEOUT 5
 
 METRIC_GAUGE(connections_open, "ringside_connections", "", "Open client connections.");
 METRIC_COUNTER(connections_accepted, "ringside_connections_accepted_total", "",
@@ -33,7 +34,7 @@ struct http_server {
 	struct http_handler *handler;
 	struct http_server_options options;
 	struct list entrances;
-	struct list busy, idle; /* the longest idle first */
+	struct list busy, idle, in_head; /* those that have been there longest first */
 	struct stream_group streams;
 	bool draining;
 };
@@ -57,6 +58,7 @@ struct http_server *http_server_create(struct http_handler *handler,
 	list_init(&server->entrances);
 	list_init(&server->busy);
 	list_init(&server->idle);
+	list_init(&server->in_head);
 	stream_group_init(&server->streams);
 	http_server_configure(server, options);
 	return server;
@@ -71,8 +73,11 @@ void http_server_configure(struct http_server *server, const struct http_server_
 		.tunnel_timeout_ms = options->tunnel_timeout_ms ?: DEFAULT_TUNNEL_TIMEOUT_MS,
 		.max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS,
 		.turned_away = options->turned_away,
+		.memory_bytes = options->memory_bytes,
 		.start_http2 = options->start_http2,
 	};
+	if (options->memory_bytes)
+		stream_group_limit_memory(&server->streams, options->memory_bytes);
 }
 
 struct http_handler *http_server_handler(const struct http_server *server)
@@ -102,10 +107,27 @@ static void count(const struct address *peer, const struct metric *metric, int64
 		metric_add(metric, amount);
 }
 
-/* False if there is no room, and no idle connection to give its place up. */
+static bool shed_stuck_connection(struct http_server *server)
+{
+	if (list_is_empty(&server->in_head))
+		return false;
+
+	struct http_connection *oldest =
+		CONTAINER_OF(server->in_head.next, struct http_connection, link);
+
+	if (loop_now_ms() - oldest->head_since_ms <
+	    server->options.head_timeout_ms / STUCK_PART_OF_HEAD_TIMEOUT)
+		return false;
+	http_connection_set_in_head(oldest, false);
+	stream_shed(oldest->stream, STREAM_EXHAUSTED);
+	return true;
+}
+
+/* False if there is no room, and no connection to give its place up. */
 static bool make_room(struct http_server *server)
 {
-	if (server->streams.count < server->options.max_connections)
+	if (server->streams.count < server->options.max_connections ||
+	    shed_stuck_connection(server))
 		return true;
 	if (list_is_empty(&server->idle))
 		return false;
@@ -180,6 +202,7 @@ void http_server_set_keep_alive(struct http_server *server, bool keep_alive)
 	if (server->draining) {
 		schedule_all(&server->busy);
 		schedule_all(&server->idle);
+		schedule_all(&server->in_head);
 	}
 }
 
@@ -243,8 +266,20 @@ void http_connection_set_idle(struct http_connection *connection, bool idle)
 	if (idle == connection->idle || connection->displaced)
 		return;
 	connection->idle = idle;
+	connection->head_since_ms = 0;
+	stream_forgive_lag(connection->stream);
 	list_remove(&connection->link);
 	list_append(idle ? &connection->server->idle : &connection->server->busy,
+		    &connection->link);
+}
+
+void http_connection_set_in_head(struct http_connection *connection, bool in_head)
+{
+	if (in_head == (connection->head_since_ms != 0) || connection->idle)
+		return;
+	connection->head_since_ms = in_head ? loop_now_ms() : 0;
+	list_remove(&connection->link);
+	list_append(in_head ? &connection->server->in_head : &connection->server->busy,
 		    &connection->link);
 }
 
@@ -262,6 +297,8 @@ static enum http_close_reason true_reason(const struct http_connection *connecti
 		return HTTP_CLOSE_TLS;
 	case STREAM_EXHAUSTED:
 		return HTTP_CLOSE_OVERLOAD;
+	case STREAM_SHED:
+		return HTTP_CLOSE_MEMORY;
 	case STREAM_FILE_FAILED:
 		return HTTP_CLOSE_BODY_FAILED;
 	case STREAM_ABORTED:

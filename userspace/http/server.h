@@ -14,9 +14,15 @@ struct http_server_options {
 				      */
 	int64_t tunnel_timeout_ms; /* 10 min without a byte either way */
 
-	/* 65,536. At the limit a new connection displaces the longest idle one, or is closed. */
+	/*
+	 * 65,536. At the limit a new connection displaces one that has spent a fifth of the head
+	 * timeout on a head, or else the longest idle one, or is closed.
+	 */
 	size_t max_connections;
 	_Atomic uint64_t *turned_away; /* if set, it counts the latter */
+
+	/* No limit. For all that connections and their exchanges' arenas hold or are charged. */
+	size_t memory_bytes;
 
 	/*
 	 * If set, it is given each stream that negotiated h2, or that is in plaintext and begins

@@ -21,6 +21,18 @@ void batch_destroy(struct batch *batch)
 	pool_give(batch, sizeof(*batch));
 }
 
+size_t batch_weight(const struct batch *batch)
+{
+	if (!batch)
+		return 0;
+
+	size_t bytes = sizeof(*batch) + batch->copied.capacity;
+
+	for (size_t i = 0; i < batch->hold_count; i++)
+		bytes += blob_share(batch->holds[i].blob);
+	return bytes;
+}
+
 bool batch_hold(struct batch *batch, struct slice bytes, struct blob *blob)
 {
 	if (batch->hold_count == BATCH_MAX_HOLDS)

@@ -35,6 +35,9 @@ static inline size_t batch_length(const struct batch *batch)
 	return batch ? buffer_length(&batch->copied) + batch->held_bytes - batch->sent_bytes : 0;
 }
 
+/* The memory that it keeps from being freed; 0 for NULL. */
+size_t batch_weight(const struct batch *batch);
+
 /* Appends by reference; false if it holds too many already. */
 bool batch_hold(struct batch *batch, struct slice bytes, struct blob *blob);
 

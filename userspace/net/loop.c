@@ -65,6 +65,12 @@ void task_schedule(struct task *task)
 		list_append(&current->ready, &task->link);
 }
 
+void task_schedule_first(struct task *task)
+{
+	list_remove(&task->link);
+	list_append(current->ready.next, &task->link);
+}
+
 void task_yield(struct task *task)
 {
 	list_remove(&task->link);

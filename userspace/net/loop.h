@@ -39,6 +39,9 @@ void task_init(struct task *task, void (*run)(struct task *task));
 /* Runs before the loop next enters the kernel. */
 void task_schedule(struct task *task);
 
+/* The same, but ahead of the tasks that are scheduled already. */
+void task_schedule_first(struct task *task);
+
 /* Runs after the loop has next looked for I/O: how long work gives others a turn. */
 void task_yield(struct task *task);
 void task_cancel(struct task *task);

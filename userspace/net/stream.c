@@ -86,6 +86,7 @@ static void destroy(struct stream *stream)
 	struct stream_group *group = stream->group;
 
 	close_socket(stream);
+	stream_write_off(stream);
 	list_remove(&stream->group_link);
 	if (group && !--group->count && group->emptied)
 		task_schedule(group->emptied);
@@ -189,6 +190,7 @@ static void step(struct task *task)
 		stream_output_step(stream);
 	if (!stream->error && (stream->owner || !is_finished(stream))) {
 		stream_input_step(stream);
+		stream_weigh(stream);
 		return;
 	}
 	cancel_operations(stream);
@@ -235,6 +237,8 @@ struct stream *stream_accept(int fd, const struct address *peer, struct tls_serv
 		stream->group = group;
 		list_append(&group->streams, &stream->group_link);
 		group->count++;
+		stream->account.budget = group->budget.overdrawn ? &group->budget : NULL;
+		stream_forgive_lag(stream);
 	}
 	return stream;
 }

@@ -5,6 +5,7 @@
  */
 #pragma once
 
+#include "base/account.h"
 #include "base/blob.h"
 #include "net/address.h"
 #include "net/loop.h"
@@ -20,9 +21,17 @@ struct stream_group {
 	struct list streams;
 	size_t count;
 	struct task *emptied; /* if set, scheduled when `count` falls to 0 */
+	struct budget budget;
+	size_t gauged_bytes;
 };
 
 void stream_group_init(struct stream_group *group);
+
+/*
+ * Past the limit, those that hold most and have lagged longest fail with STREAM_SHED. It covers the
+ * streams that join after the first call.
+ */
+void stream_group_limit_memory(struct stream_group *group, size_t limit_bytes);
 
 /* Fails every stream with STREAM_ABORTED; those that are closing are reset. */
 void stream_group_abort(struct stream_group *group);
@@ -81,6 +90,7 @@ const struct address *stream_peer(const struct stream *stream);
 	X(BAD_CERTIFICATE, "certificate not accepted")      \
 	X(EXHAUSTED, "out of memory, descriptors or ports") \
 	X(FILE_FAILED, "cannot read the file being sent")   \
+	X(SHED, "closed to free memory")                    \
 	X(ABORTED, "aborted")
 
 enum stream_error {
@@ -91,6 +101,15 @@ enum stream_error {
 
 /* The first failure. From then on output is discarded, but input that arrived can still be read. */
 enum stream_error stream_error(const struct stream *stream);
+
+/* Fails it, to make room for others. */
+void stream_shed(struct stream *stream, enum stream_error error);
+
+/* For what the owner holds, until it closes the stream. Any charge may shed any of the group. */
+struct account *stream_account(struct stream *stream);
+
+/* The peer has had no reason to make progress until now. */
+void stream_forgive_lag(struct stream *stream);
 
 /* Static text for a log; for TLS it gives OpenSSL's reason. */
 const char *stream_error_text(const struct stream *stream);

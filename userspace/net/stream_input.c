@@ -20,8 +20,10 @@ struct slice stream_peek(const struct stream *stream)
 void stream_consume(struct stream *stream, size_t count)
 {
 	buffer_consume(&stream->input, count);
+	stream_note_progress(stream, count);
 	if (!buffer_length(&stream->input))
 		buffer_release(&stream->input);
+	stream_weigh(stream);
 	if (stream->receive_state == RECEIVE_NONE)
 		task_schedule(&stream->step);
 }
@@ -115,6 +117,7 @@ static void complete_shared(struct stream *stream, int result, unsigned flags)
 		stream_take_no_bytes(stream, result);
 	if (flags & IORING_CQE_F_BUFFER)
 		receive_buffers_give(flags);
+	stream_weigh(stream);
 	if (result == RECEIVE_BUFFER_BYTES || is_full(stream)) {
 		stream->bulk = stream->readable = true;
 		if (flags & IORING_CQE_F_MORE)

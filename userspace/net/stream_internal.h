@@ -62,6 +62,9 @@ struct stream {
 	struct address peer;
 	struct stream_group *group;
 	struct list group_link;
+	struct account account;
+	size_t own_bytes; /* the part of it that is not the owner's */
+	int64_t progress_ms; /* when a brisk peer would have got as far as this one has */
 };
 
 static inline void stream_wake_owner(struct stream *stream)
@@ -72,6 +75,11 @@ static inline void stream_wake_owner(struct stream *stream)
 
 void stream_fail(struct stream *stream, enum stream_error error);
 enum stream_error stream_error_from_errno(int code);
+
+/* Brings the account up to date with the stream's buffers. */
+void stream_weigh(struct stream *stream);
+void stream_write_off(struct stream *stream);
+void stream_note_progress(struct stream *stream, size_t bytes);
 
 /* Restarts the send timeout. */
 void stream_time_sending(struct stream *stream);

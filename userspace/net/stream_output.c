@@ -231,6 +231,7 @@ static void note_batch_sent(struct stream *stream, ssize_t result)
 		note_send_error(stream, (int)-result);
 	else
 		stream->flying->sent_bytes += (size_t)result;
+	stream_note_progress(stream, (size_t)MAX(result, 0));
 	if (!batch_length(stream->flying)) {
 		batch_destroy(stream->flying);
 		stream->flying = NULL;
@@ -299,6 +300,7 @@ static size_t send_without_copying(struct stream *stream, int fd, off_t *offset,
 	else if (wanted && !sent)
 		stream_fail(stream, STREAM_FILE_FAILED);
 	stream->burst_bytes += sent;
+	stream_note_progress(stream, sent);
 
 	/* The socket is full, or the burst is spent and the poll ends in the next turn. */
 	if (sent < length && !is_broken(stream))

@@ -12,6 +12,12 @@
 
 #define RECORD_OVERHEAD_BYTES 32
 
+/* OpenSSL's memory. It makes room for the length that a ClientHello claims before that arrives. */
+#define SESSION_BYTES (16 * KIB)
+#define RECORD_BUFFER_BYTES (17 * KIB)
+#define HANDSHAKE_BYTES (48 * KIB)
+#define LARGEST_HELLO_BYTES (172 * KIB)
+
 #define HANDSHAKES_HELP "TLS handshakes with clients."
 METRIC_COUNTER(handshakes_full, "ringside_tls_handshakes_total", "result=\"full\"",
 	       HANDSHAKES_HELP);
@@ -198,6 +204,7 @@ static enum tls_result advance(struct tls_session *session, struct buffer *plain
 	if (!session->established) {
 		int returned = SSL_do_handshake(session->ssl);
 
+		session->hello_was_partial |= SSL_get_state(session->ssl) == TLS_ST_SR_CLNT_HELLO;
 		if (returned != 1)
 			return interpret(session, returned);
 		finish_handshake(session);
@@ -206,6 +213,23 @@ static enum tls_result advance(struct tls_session *session, struct buffer *plain
 	enum tls_result result = decrypt(session, plaintext);
 
 	return result == TLS_GOING && must_stop_reading(session) ? TLS_ENDED : result;
+}
+
+static size_t estimate_library(const struct tls_session *session)
+{
+	if (!session->established)
+		return HANDSHAKE_BYTES + (session->hello_was_partial ? LARGEST_HELLO_BYTES : 0);
+
+	bool in_record =
+		SSL_has_pending(session->ssl) || strcmp(SSL_rstate_string(session->ssl), "RB") == 0;
+
+	return in_record ? RECORD_BUFFER_BYTES : 0;
+}
+
+size_t tls_session_weight(const struct tls_session *session)
+{
+	return SESSION_BYTES + session->library_bytes + session->ciphertext.capacity +
+	       session->unread.capacity;
 }
 
 enum tls_result tls_session_receive(struct tls_session *session, struct slice received,
@@ -225,6 +249,7 @@ enum tls_result tls_session_receive(struct tls_session *session, struct slice re
 	if (result == TLS_NEEDS_ROOM)
 		buffer_append(&session->unread, session->incoming);
 	session->incoming = (struct slice){ 0 };
+	session->library_bytes = estimate_library(session);
 	buffer_release(&earlier);
 	return session->unread.failed ? TLS_FAILED : result;
 }

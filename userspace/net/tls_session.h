@@ -13,11 +13,13 @@ struct tls_session {
 	struct buffer ciphertext; /* for the stream to take and send */
 	const char *failure; /* static */
 	bool established;
+	bool hello_was_partial;
 	bool kernel_sends; /* once established: plaintext goes straight to the socket */
 
 	struct slice incoming;
 	struct buffer unread; /* arrived while the handshake waited for room */
 	unsigned late_handshake_messages;
+	size_t library_bytes; /* beyond what every session takes */
 };
 
 enum tls_result {
@@ -43,5 +45,8 @@ bool tls_session_encrypt(struct tls_session *session, struct slice plaintext);
 
 /* Writes close_notify. If the kernel sends, the socket must be writable. */
 void tls_session_end(struct tls_session *session);
+
+/* The memory that it holds. OpenSSL's part is an estimate. */
+size_t tls_session_weight(const struct tls_session *session);
 
 bool tls_session_negotiated_http2(const struct tls_session *session);

@@ -399,6 +399,11 @@ struct body *origin_fetch_body(struct origin_fetch *fetch)
 	return &fetch->transfer.body;
 }
 
+bool origin_fetch_is_queued(const struct origin_fetch *fetch)
+{
+	return fetch->state == FETCH_QUEUED;
+}
+
 void origin_fetch_splice(struct origin_fetch *fetch)
 {
 	http1_reader_splice(&fetch->transfer.reader);

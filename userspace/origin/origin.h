@@ -98,6 +98,9 @@ struct http_response *origin_fetch_response(struct origin_fetch *fetch);
 /* After ORIGIN_RESPONSE; never NULL, and its pieces are in memory. */
 struct body *origin_fetch_body(struct origin_fetch *fetch);
 
+/* Whether it waits for a place among the origin's connections. */
+bool origin_fetch_is_queued(const struct origin_fetch *fetch);
+
 /* Before the first peek at the body: lets its pieces be in a pipe, where that is cheaper. */
 void origin_fetch_splice(struct origin_fetch *fetch);
 

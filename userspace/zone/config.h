@@ -81,6 +81,7 @@ struct config {
 	bool overwrite_store;
 	uint64_t hot_table_bytes; /* 0: the node chooses */
 	uint64_t fill_memory_bytes;
+	uint64_t client_memory_bytes; /* 0: the node chooses */
 	unsigned max_connections; /* 0: the node chooses */
 	struct cidr_list trusted_proxies;
 	struct config_client_timeouts client_timeouts;

@@ -10,12 +10,12 @@
 #define LOCK_COUNT 256
 
 /* The generic cell rate algorithm: each request moves `paid_until_ns` on by one interval. */
-struct account {
+struct allowance {
 	uint64_t client;
 	int64_t paid_until_ns;
 };
 
-static struct account accounts[SET_COUNT][SET_SIZE];
+static struct allowance accounts[SET_COUNT][SET_SIZE];
 
 static struct {
 	_Alignas(64) pthread_mutex_t mutex;
@@ -43,17 +43,17 @@ static uint64_t identify(const struct zone *zone, const struct ip *client, int64
 				    XXH3_64bits_withSeed(zone->name.data, zone->name.length, seed));
 }
 
-static struct account *open_account(struct account set[SET_SIZE], uint64_t client)
+static struct allowance *open_account(struct allowance set[SET_SIZE], uint64_t client)
 {
-	struct account *least = set;
+	struct allowance *least = set;
 
-	for (struct account *account = set; account < set + SET_SIZE; account++) {
+	for (struct allowance *account = set; account < set + SET_SIZE; account++) {
 		if (account->client == client)
 			return account;
 		if (account->paid_until_ns < least->paid_until_ns)
 			least = account;
 	}
-	*least = (struct account){ .client = client };
+	*least = (struct allowance){ .client = client };
 	return least;
 }
 
@@ -70,7 +70,7 @@ int64_t limiter_wait_us(const struct zone *zone, const struct ip *client, int64_
 
 	pthread_mutex_lock(mutex);
 
-	struct account *account = open_account(accounts[hash % SET_COUNT], hash);
+	struct allowance *account = open_account(accounts[hash % SET_COUNT], hash);
 	int64_t debt_ns = MAX(account->paid_until_ns - now_ns, 0);
 	int64_t wait_ns = debt_ns - interval_ns * (limits->request_burst - 1);
 

@@ -225,6 +225,8 @@ static const struct key node_keys[] = {
 	    "memory for ready-to-send heads and small bodies", .min = 1),
 	KEY(config, "fill_memory", fill_memory_bytes, size_value,
 	    "memory for bodies on their way in", .fallback = "256MiB", .min = MIB),
+	KEY(config, "client_memory", client_memory_bytes, size_value,
+	    "memory for client connections and their requests", .min = MIB),
 	KEY(config, "max_connections", max_connections, number_value,
 	    "client connections, over all workers", .min = 1),
 	KEY(config, "trusted_proxies", trusted_proxies, network_value,

@@ -11,7 +11,7 @@ from harness import Gate, Seeded, certificate, wait_until
 from harness.anycast import TEST_TIMES, AnycastSite
 
 OVERLOAD = {"overload": {"after": "0s", "floor": 60}}
-SMALL = {"max_connections": 32, "client_timeouts": {"head": "1m"},
+SMALL = {"max_connections": 32, "client_timeouts": {"head": "10m"},
          "zones": {"site": {"sharding": "local"}}}
 
 

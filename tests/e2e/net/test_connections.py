@@ -109,7 +109,7 @@ def test_without_descriptors_new_connections_are_shed_until_some_are_free(make_e
 
 def test_beyond_max_connections_new_ones_are_closed(make_edge, origin):
     origin.serve("/a")
-    edge = make_edge(origin, {"max_connections": 3}, workers=1)
+    edge = make_edge(origin, {"max_connections": 3, "client_timeouts": {"head": "10m"}}, workers=1)
 
     *admitted, refused = [edge.raw() for _ in range(4)]
 

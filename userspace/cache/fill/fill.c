@@ -4,6 +4,10 @@
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "cache/fill/private.h"
+#include "net/stream.h"
+
+/* What a connection to an origin buffers of a body that its other end is slow to take. */
+#define BACKLOG_BYTES (2 * STREAM_INPUT_BYTES)
 
 METRIC_GAUGE(running_fills, "ringside_fills", "", "Requests to origins that are under way.");
 
@@ -125,6 +129,11 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 		fill->leader = leader->leads ? request : NULL;
 	}
 	fill->has_upload = fill->leader && request->body;
+	/* The fetch makes a second copy of the request. */
+	if (fill->leader)
+		arena_charge(request->arena, 0,
+			     sizeof(*fill) + 2 * fill->arena.charged_bytes +
+				     (fill->has_upload ? BACKLOG_BYTES : 0));
 	fill->upload = (struct body){ upload_peek, upload_consume, NULL };
 	start_running(fill);
 	return fill;
@@ -240,13 +249,34 @@ static bool ends_with_leader(const struct fill *fill)
 	return fill->progress.state == FILL_UNSHARED;
 }
 
+bool fill_has_readers(struct fill *fill)
+{
+	pthread_mutex_lock(&fill->lock);
+
+	bool any = !list_is_empty(&fill->readers);
+
+	pthread_mutex_unlock(&fill->lock);
+	return any;
+}
+
+/* Clients that ask and leave would otherwise fill an origin's queue at no cost to themselves. */
+static bool is_queued_for_nobody(struct fill *fill)
+{
+	if (fill->progress.state != FILL_ASKING || !fill->fetch ||
+	    !origin_fetch_is_queued(fill->fetch) || !fill->shared || fill_has_readers(fill))
+		return false;
+	/* Until it is unlisted, a reader may yet join. */
+	fill_unlist(fill);
+	return !fill_has_readers(fill);
+}
+
 static void lose_leader(struct fill *fill)
 {
 	detach_upload(fill);
 	fill->leader = NULL;
 	if (!fill->running)
 		return;
-	if (ends_with_leader(fill))
+	if (ends_with_leader(fill) || is_queued_for_nobody(fill))
 		fill_end(fill, FILL_UNSHARED);
 	else
 		body_wake(&fill->upload);
@@ -294,6 +324,8 @@ const struct http_response *fill_response(const struct fill_reader *reader)
 struct body *fill_take_body(struct fill_reader *reader)
 {
 	assert(reader->leads && reader->fill->progress.state == FILL_UNSHARED);
+	arena_charge(reader->fill->leader->arena, 0,
+		     MIN(reader->fill->response.content_length, BACKLOG_BYTES));
 	return reader->fill->body;
 }
 

@@ -428,7 +428,9 @@ static void consider_response(struct fill *fill)
 		fill->asked_us = clock_monotonic_us();
 	}
 
-	if (fill->purpose == FILL_CHUNKS)
+	if (fill->response.fields.arena->overflowed)
+		fill_fail(fill, 503, "out-of-memory");
+	else if (fill->purpose == FILL_CHUNKS)
 		accept_chunks(fill, judgement.now_ms);
 	else if (fill->purpose == FILL_PASS || stored_outlives_failure(fill, judgement.now_ms))
 		unshare_response(fill, NULL);

@@ -76,6 +76,8 @@ void fill_attach_locked(struct fill *fill, struct fill_reader *reader, uint64_t 
 bool fill_will_bring_locked(const struct fill *fill, uint64_t position);
 void fill_wake_readers_locked(struct fill *fill);
 
+bool fill_has_readers(struct fill *fill);
+
 /* Tells the readers of a new state. */
 void fill_enter(struct fill *fill, enum fill_state state);
 

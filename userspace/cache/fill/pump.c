@@ -166,12 +166,7 @@ static bool begin_chunk(struct fill *fill)
 static void wait_for_bytes(struct fill *fill)
 {
 	fill_reveal(fill);
-	pthread_mutex_lock(&fill->lock);
-
-	bool abandoned = list_is_empty(&fill->readers);
-
-	pthread_mutex_unlock(&fill->lock);
-	if (abandoned && !is_worth_finishing(fill))
+	if (!fill_has_readers(fill) && !is_worth_finishing(fill))
 		fill_fail(fill, 502, "abandoned");
 }
 
