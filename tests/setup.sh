@@ -99,6 +99,12 @@ setup() {
 		unpack chromium with-dependencies chromium chromium-common chromium-driver
 		launcher chromium usr/lib/chromium/chromium usr/bin/chromedriver
 		;;
+	testssl)
+		need bsdextrautils procps iproute2 util-linux
+		setup pytest
+		unpack testssl with-dependencies testssl.sh
+		launcher testssl usr/bin/dig
+		;;
 	haproxy)
 		unpack haproxy with-dependencies haproxy
 		launcher haproxy usr/sbin/haproxy

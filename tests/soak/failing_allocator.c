@@ -1,0 +1,70 @@
+/*
+ * Linked into the daemon for the soak. It makes allocations fail at random and reports the size of
+ * the heap, as told by a file that it shares with run.py.
+ */
+#include <errno.h>
+#include <fcntl.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+#include "base/macros.h"
+#include "base/random.h"
+
+struct dials {
+	_Atomic uint64_t fail_one_in; /* 0 for never */
+	_Atomic uint64_t failures;
+	_Atomic uint64_t heap_bytes; /* the next allocation after it is zeroed sets it */
+};
+
+static struct dials unshared, *dials = &unshared;
+
+/* NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
+
+/* Without what the sanitizer keeps in quarantine. */
+size_t __sanitizer_get_current_allocated_bytes(void);
+
+__attribute__((constructor)) static void share_dials(void)
+{
+	const char *path = getenv("SOAK_DIALS");
+	int fd = path ? open(path, O_RDWR | O_CLOEXEC) : -1;
+
+	if (fd < 0)
+		return;
+	dials = mmap(NULL, sizeof(*dials), PROT_READ | PROT_WRITE, MAP_SHARED, fd, 0);
+	assert(dials != MAP_FAILED);
+	close(fd);
+}
+
+/* Relaxed, or the dials would order all threads and hide their races. */
+static bool fails(void)
+{
+	uint64_t one_in = atomic_load_explicit(&dials->fail_one_in, memory_order_relaxed);
+
+	if (!atomic_load_explicit(&dials->heap_bytes, memory_order_relaxed))
+		atomic_store_explicit(&dials->heap_bytes, __sanitizer_get_current_allocated_bytes(),
+				      memory_order_relaxed);
+	if (!one_in || random_quick() % one_in)
+		return false;
+	atomic_fetch_add_explicit(&dials->failures, 1, memory_order_relaxed);
+	errno = ENOMEM;
+	return true;
+}
+
+#define MAY_FAIL(name, parameters, arguments)                    \
+	void *__real_##name parameters;                          \
+	void *__wrap_##name parameters                           \
+	{                                                        \
+		return fails() ? NULL : __real_##name arguments; \
+	}
+
+MAY_FAIL(malloc, (size_t size), (size))
+MAY_FAIL(calloc, (size_t count, size_t size), (count, size))
+MAY_FAIL(realloc, (void *memory, size_t size), (memory, size))
+MAY_FAIL(reallocarray, (void *memory, size_t count, size_t size), (memory, count, size))
+MAY_FAIL(aligned_alloc, (size_t alignment, size_t size), (alignment, size))
+MAY_FAIL(strdup, (const char *text), (text))
+MAY_FAIL(pool_take, (size_t size), (size))
+
+/* NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp) */
