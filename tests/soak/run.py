@@ -105,10 +105,11 @@ class Soak:
 
     def footprint(self):
         """(descriptors, bytes of heap outside the hot table)"""
+        descriptors = len(os.listdir(f"/proc/{self.edge.pid}/fd"))
         self.dials[HEAP_BYTES] = 0
         hot_bytes = self.edge.metric("ringside_hot_bytes")
         wait_until(lambda: self.dials[HEAP_BYTES])
-        return len(os.listdir(f"/proc/{self.edge.pid}/fd")), self.dials[HEAP_BYTES] - int(hot_bytes)
+        return descriptors, self.dials[HEAP_BYTES] - int(hot_bytes)
 
     def expect_footprint(self, descriptors, heap_bytes):
         """It waits for sockets to close and for the store's queue to empty."""

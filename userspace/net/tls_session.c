@@ -12,7 +12,7 @@
 
 #define RECORD_OVERHEAD_BYTES 32
 
-/* OpenSSL's memory. It makes room for the length that a ClientHello claims before that arrives. */
+/* OpenSSL's memory. A ClientHello that comes in parts may turn out to be the largest. */
 #define SESSION_BYTES (16 * KIB)
 #define RECORD_BUFFER_BYTES (17 * KIB)
 #define HANDSHAKE_BYTES (48 * KIB)
