@@ -182,6 +182,8 @@ static void read_body(struct task *task)
 	if (too_large)
 		control_reply_fault(call, CONTROL_TOO_LARGE, "the body is over %d KiB",
 				    (int)(CONTROL_MAX_INPUT_BYTES / KIB));
+	else if (call->content.failed)
+		control_reply_fault(call, CONTROL_FAILED, "out of memory");
 	else if (status == BODY_FAILED)
 		control_reply_fault(call, CONTROL_BAD_REQUEST, "the body could not be read");
 	else

@@ -29,6 +29,9 @@ static bool add_rule(struct batch *batch, enum purge_kind kind, const struct sit
 	struct purge_rule rule = { kind, batch->soft, arena_copy(&batch->arena, site->cache.name),
 				   arena_copy(&batch->arena, text) };
 
+	/* With room for any text left, it is not the arena's limit that was met. */
+	if (batch->arena.overflowed && batch->arena.room_bytes > 2 * CONTROL_MAX_INPUT_BYTES)
+		return control_fail_memory(batch->call);
 	if (rule_count(batch) == PURGE_MAX_WAITING || batch->arena.overflowed)
 		return control_fail(batch->call, CONTROL_TOO_LARGE,
 				    "this makes too many rules; split it, or name the tags' zone");
