@@ -194,6 +194,14 @@ def test_head_is_answered_from_the_cache_and_drops_what_has_changed(origin, edge
     assert edge.get("/a").body == b"short"
 
 
+def test_a_head_without_a_validator_does_not_renew_what_is_stored(origin, edge):
+    page = origin.serve("/a", b"old", aged(100), etag=None)
+    edge.get("/a")
+    page.body, page.headers = b"new", None
+    assert edge.request("HEAD", "/a").cache_status["fwd"] == "stale"
+    assert edge.get("/a").body == b"new"
+
+
 def test_early_hints_are_passed_on_and_not_stored(origin, client):
     @origin.route("/a")
     def _(request):

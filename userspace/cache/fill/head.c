@@ -365,14 +365,19 @@ static bool confirms_stored(const struct fill *fill)
 	return validation_confirms(&stored, &fill->response);
 }
 
+/* Without a validator, its fields may be those of another body of the same length. */
 static void consider_head_response(struct fill *fill, struct judgement *judgement)
 {
+	const struct http_fields *fields = &fill->response.fields;
+
 	if (fill->stored && fill->response.status == 200) {
-		if (confirms_stored(fill)) {
+		if (!confirms_stored(fill)) {
+			catalog_discard(catalog_of(fill), fill->stored);
+		} else if (http_fields_has(fields, HTTP_ETAG) ||
+			   http_fields_has(fields, HTTP_LAST_MODIFIED)) {
 			update_stored(fill, judgement);
 			return;
 		}
-		catalog_discard(catalog_of(fill), fill->stored);
 	}
 	unshare_response(fill, freshness_verdict_token(FRESHNESS_METHOD));
 }
