@@ -55,7 +55,7 @@ class Demo(contextlib.ExitStack):
     def start_node(self, name, number):
         (self.folder / f"{name}.yaml").write_text(json.dumps({
             "listen": f"127.0.0.1:808{number}", "control": f"{name}.sock", "workers": 2,
-            "stores": f"{name}.store:256M",
+            "stores": f"{name}.store:256M", "kernel": {"sockmap": False},
             "cluster": {"node": name, "etcd": ETCD_URL, "listen": f"127.0.0.1:744{number}",
                         "listen_plaintext": f"127.0.0.1:708{number}", "ca": "ca.crt",
                         "certificate": {"chain": f"{name}.crt", "key": f"{name}.key"}}}))

@@ -21,11 +21,17 @@ def restart(node):
     node.start()
 
 
+def restart_announcer(node):
+    node.announcer.process.wait()
+    node.announcer.start()
+
+
 FAULTS = {
     "kill -9 of the daemon": lambda node: killed(node.process, lambda: restart(node)),
     "SIGSTOP of the daemon": lambda node: frozen(node.process),
     "one hung worker": one_worker_frozen,
-    "kill -9 of the announcer": lambda node: killed(node.announcer.process, node.announcer.start),
+    "kill -9 of the announcer": lambda node: killed(node.announcer.process,
+                                                    lambda: restart_announcer(node)),
 }
 
 
@@ -45,7 +51,7 @@ def run(settings):
     with AnycastSite(anycast={"hold_down": "0s", "converge": "0s"}) as site:
         for name, fault in FAULTS.items():
             progress(f"anycast: {name}")
-            times = [measure(site, fault) for _ in range(settings.scale(10, 1))]
+            times = [measure(site, fault) for _ in range(settings.scale(5, 1))]
             rows.append((name, f"{statistics.median(times):.2f} s", f"{max(times):.2f} s"))
     print_table("From a fault to the route's removal at the router",
                 ["fault", "median", "worst"], rows)

@@ -12,44 +12,47 @@ from rig import print_table
 CALLERS = 48
 
 
-def send(client, name, wait):
+def send(client, name, wait, batch):
     """Seconds until the answer."""
-    body = json.dumps({"url": f"http://localhost/{name}", "wait": wait})
+    rules = [{"url": f"http://localhost/{name}/{number}"} for number in range(batch)]
+    body = json.dumps({"rules": rules, "wait": wait})
     started = time.monotonic()
     response = client.request("POST", "/v1/purge", None, body)
     assert response.status == 200, response.text
     return time.monotonic() - started
 
 
-def keep_purging(node, caller, seconds, wait):
+def keep_purging(node, caller, seconds, wait, batch):
     deadline = time.monotonic() + seconds
     with Client(node.control_path) as client:
         running = itertools.takewhile(lambda _: time.monotonic() < deadline, itertools.count())
-        return [send(client, f"{caller}/{number}", wait) for number in running]
+        return [send(client, f"{caller}/{number}", wait, batch) for number in running]
 
 
-def measure(title, nodes, callers, seconds, wait):
+def measure(title, nodes, callers, seconds, wait, batch=1):
     """The rate counts the time until every node has applied the last purge."""
     before = [node.metric("ringside_purges_total") for node in nodes]
     started = time.monotonic()
     times = sum(concurrently(lambda caller: keep_purging(nodes[caller % len(nodes)], caller,
-                                                         seconds, wait), callers), [])
+                                                         seconds, wait, batch), callers), [])
     purge(nodes[0], "/last", wait=True)
-    rate = len(times) / (time.monotonic() - started)
+    rate = batch * len(times) / (time.monotonic() - started)
     for node, count in zip(nodes, before):
-        assert node.metric("ringside_purges_total") > count + len(times)
+        assert node.metric("ringside_purges_total") > count + batch * len(times)
     percentiles = statistics.quantiles(times, n=100, method="inclusive")
     return [title, f"{rate:,.0f}", f"{percentiles[49] * 1000:.1f}", f"{percentiles[98] * 1000:.1f}"]
 
 
 def run(settings):
-    seconds = settings.scale(5 * settings.seconds, 1)
+    seconds = settings.scale(3 * settings.seconds, 1)
     with Lab() as lab, lab.cluster(config={"audit_log": "audit.log"}) as cluster:
         wait_for_standing("current", *cluster.nodes)
         rows = [measure("one caller, until applied everywhere", cluster.nodes, 1, seconds, True),
                 measure(f"{CALLERS} callers, until acknowledged", cluster.nodes, CALLERS, seconds,
                         False),
                 measure(f"{CALLERS} callers, until applied everywhere", cluster.nodes, CALLERS,
-                        seconds, True)]
-    print_table("Single purges in a cluster of three, with etcd's data in memory",
+                        seconds, True),
+                measure("3 callers, 20 purges a call, until applied everywhere", cluster.nodes, 3,
+                        seconds, True, batch=20)]
+    print_table("Purges in a cluster of three, with etcd's data in memory",
                 ["load", "purges per second", "median, ms", "p99, ms"], rows)

@@ -44,7 +44,7 @@ static const struct key kernel_keys[] = {
 	    "how long a departed member or a former weight is remembered", .fallback = "5m",
 	    .min = 5000),
 	KEY(config_kernel, "sockmap", sockmap, switch_value,
-	    "whether plaintext requests are sharded in the kernel", .fallback = "off"),
+	    "whether plaintext requests are sharded in the kernel", .fallback = "on"),
 	{ 0 },
 };
 

@@ -115,6 +115,7 @@ class Cluster(contextlib.ExitStack):
         self._options = {"visitor": lab.outside, **options}
         self._config = merged({
             "zones": {"site": {"hosts": ["*"], "origin": self.origin.url, **(zone or {})}},
+            "kernel": {"sockmap": False},  # it would pin maps on the host
             "cluster": {"name": self.name, "lease": "5s", "ca": authority().cert,
                         "etcd": {"endpoints": self.etcd.endpoints}},
         }, config)

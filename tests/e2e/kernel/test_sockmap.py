@@ -40,8 +40,9 @@ class Rig:
             "zones": {name: {"hosts": [name], "origin": self.origin.url, **keys}
                       for name, keys in zones.items()}}, changes)
         self.owner = cluster.add_node(config=merged(config, owner), workers=1, wait=False)
-        self.entry = cluster.add_node(config=merged(config, {
-            "user": "nobody", "kernel": {"sockmap": True, "pin_directory": pins}}),
+        # None takes the harness's "off" away, and leaves the default.
+        self.entry = cluster.add_node(config={
+            **config, "user": "nobody", "kernel": {"sockmap": None, "pin_directory": pins}},
             store=["ram:16M"])
 
     def counted(self, reason):
