@@ -13,8 +13,7 @@
 struct origin_pool;
 
 struct origin_lease {
-	/* Once granted: a connection that was used before, or NULL for the holder to put its own.
-	 */
+	/* Once granted: a used connection, or NULL for the holder to put its own. */
 	struct stream *stream;
 	int64_t opened_ms;
 	bool reused;

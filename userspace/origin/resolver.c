@@ -167,7 +167,7 @@ static void on_result(void *argument, int status, int timeouts, struct ares_addr
 
 	(void)timeouts;
 	if (!lookup->done)
-		remember(lookup->name, status, result);
+		remember(lookup->name, status == ARES_ECANCELLED ? ARES_ETIMEOUT : status, result);
 	lookup->done = true;
 	if (result)
 		ares_freeaddrinfo(result);
@@ -239,8 +239,9 @@ static void lookup_run(struct task *task)
 
 	if (!lookup->done)
 		ares_process_fd(lookup->channel, ARES_SOCKET_BAD, ARES_SOCKET_BAD);
-	if (left_ms <= 0)
-		on_result(lookup, ARES_ETIMEOUT, 0, NULL);
+	/* This gives the addresses of one family, if only the other's are still awaited. */
+	if (!lookup->done && left_ms <= 0)
+		ares_cancel(lookup->channel);
 	if (!lookup->done) {
 		struct timeval longest = { left_ms / 1000, left_ms % 1000 * 1000 }, storage;
 		const struct timeval *delay = ares_timeout(lookup->channel, &longest, &storage);

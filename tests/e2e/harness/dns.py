@@ -13,7 +13,7 @@ class NameServer:
 
     records     {name: [address, ...]}
     ttl_s       of every answer
-    behaviour   "answer", "fail" or "ignore"
+    behaviour   "answer", "fail", "ignore", or "ignore-ipv6" to answer only questions for IPv4
     asked       the name of every question for IPv4 addresses so far
     """
 
@@ -36,8 +36,7 @@ class NameServer:
     def _serve(self):
         while (received := self._socket.recvfrom(512))[0]:
             query, peer = received
-            reply = self._reply(query)
-            if self.behaviour != "ignore":
+            if reply := self._reply(query):
                 self._socket.sendto(reply, peer)
 
     def _reply(self, query):
@@ -48,6 +47,8 @@ class NameServer:
         name, kind = ".".join(labels), int.from_bytes(query[end + 1:end + 3], "big")
         if _TYPES.get(kind) == 4:
             self.asked.append(name)
+        if self.behaviour == "ignore" or (self.behaviour, _TYPES.get(kind)) == ("ignore-ipv6", 6):
+            return None
         code = _NO_ERROR if name in self.records else _NO_SUCH_NAME
         addresses = map(ipaddress.ip_address, self.records.get(name, []))
         if self.behaviour == "fail":

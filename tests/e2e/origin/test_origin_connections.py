@@ -232,6 +232,11 @@ def test_a_name_with_only_an_ipv6_address(make_origin, dns, make_edge):
     assert edge.get("/a").body == b"six"
 
 
+def test_a_name_server_that_never_answers_for_ipv6_is_enough(dns, named_edge):
+    dns.behaviour = "ignore-ipv6"
+    assert named_edge.get("/").body == b"first"
+
+
 def test_an_unknown_name_is_a_502(dns, named_edge):
     dns.records.clear()
     assert failure(named_edge.get("/")) == (502, "dns_error")
