@@ -1,16 +1,24 @@
 /* `ringside check`: whether a configuration would start, short of its sockets and stores. */
 #include "cli/commands.h"
 #include "cluster/cluster.h"
+#include "cluster/feed.h"
 #include "edge/sites.h"
 #include "zone/config.h"
 
-static bool check_cluster(const struct config *config, const struct config_flags *flags,
-			  struct error *error)
+/* Neither the cluster nor the feed talks to anyone until it is started. */
+static bool check_links(const struct config *config, const struct config_flags *flags,
+			struct error *error)
 {
 	struct cluster *cluster =
 		config->cluster ? cluster_create(config->cluster, flags, error) : NULL;
-	bool ok = cluster || !config->cluster;
 
+	if (config->cluster && !cluster)
+		return false;
+
+	struct feed *feed = feed_create(config, cluster, flags, error);
+	bool ok = feed != NULL;
+
+	feed_destroy(feed);
 	cluster_destroy(cluster);
 	return ok;
 }
@@ -20,7 +28,7 @@ static enum cli_status run(const struct cli_arguments *arguments)
 	struct config_flags flags = { .file = arguments->operands[0] };
 	struct error error;
 	struct config *config = config_load(&flags, &error);
-	bool ok = config && sites_check(config, &error) && check_cluster(config, &flags, &error);
+	bool ok = config && sites_check(config, &error) && check_links(config, &flags, &error);
 
 	if (ok)
 		printf("%s is valid, with %zu %s\n", flags.file, config->zones.count,
@@ -32,7 +40,7 @@ static enum cli_status run(const struct cli_arguments *arguments)
 const struct cli_command check_command = {
 	.name = "check",
 	.operands = "FILE",
-	.summary = "Validate a configuration, with its certificates and secrets",
+	.summary = "Validate a configuration, with its certificates and secrets.",
 	.min_operands = 1,
 	.max_operands = 1,
 	.run = run,

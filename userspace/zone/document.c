@@ -6,6 +6,8 @@
 
 #include "base/buffer.h"
 
+const struct document_node document_nowhere = { .kind = DOCUMENT_MAPPING };
+
 struct anchor {
 	const char *name;
 	const struct document_node *node;
@@ -60,6 +62,8 @@ static const char *syntax_hint(const struct builder *builder)
 
 	if (memmem(builder->text.data, builder->text.length, "\xc2\xa0", 2))
 		return "; replace the file's no-break spaces with plain ones";
+	if (slice_starts_with(builder->text, SLICE("```")))
+		return "; remove the ``` lines that were copied with the example";
 	if (strstr(context, "an alias"))
 		return "; put a value that starts with * in quotes";
 	if (strstr(parser->problem, "cannot start any token") || strstr(parser->problem, "tab"))

@@ -25,6 +25,9 @@ struct document_node {
 	size_t count;
 };
 
+/* An empty mapping without a line: the place of what no file gave. */
+extern const struct document_node document_nowhere;
+
 /* The root, in `arena`; or NULL and "NAME:LINE: cause". */
 const struct document_node *document_parse(const char *name, struct slice text, struct arena *arena,
 					   struct error *error);

@@ -39,6 +39,10 @@ def test_a_misspelt_key_gets_its_line_and_a_suggestion(check, scratch):
                              '"negativ_ttl"; did you mean "negative_ttl"?\n')
 
 
+def test_the_fence_of_a_pasted_example_is_named(check):
+    assert "remove the ``` lines" in check(f"```yaml\n{ZONE}```\n").stderr
+
+
 @pytest.mark.parametrize("line, cause", [
     ("certificates: {{chain: {a.cert}, key: {b.key}}}", "key"),
     ("certificates: {{chain: absent.pem, key: {a.key}}}", "absent.pem"),
@@ -50,6 +54,16 @@ def test_keys_and_certificates_are_loaded(check, line, cause):
 
     assert result.returncode == 1
     assert re.fullmatch(rf"ringside: \S+c.yaml:5: .*{cause}.*\n", result.stderr)
+
+
+@pytest.mark.parametrize("purge, cause", [
+    ("serve_feed: true", "needs an admin listener"),
+    ("parent: {urls: 'https://127.0.0.1:1', token: secret, ca: absent.pem}", "absent.pem"),
+])
+def test_purge_settings_that_would_not_start_are_refused(check, purge, cause):
+    result = check(ZONE + f"purge: {{{purge}}}\n")
+
+    assert result.returncode == 1 and cause in result.stderr
 
 
 @pytest.mark.parametrize("path, cause", [
