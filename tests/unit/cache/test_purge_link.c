@@ -1,25 +1,9 @@
-#include <stdio.h>
-#include <stdlib.h>
-#include <unistd.h>
-
 #include "base/clock.h"
 #include "cache/purge_link.h"
-#include "support/table.h"
+#include "cache/purge_rig.h"
 
-#define fixture_test(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
+#define linked_test(test) cmocka_unit_test_setup_teardown(test, set_up, purge_rig_stop)
 #define AT(number) ((struct purge_position){ .log = 7, .sequence = (number), .mark = (number) })
-
-static struct purge_log *purges;
-static char directory[32], journal[64];
-
-static void reopen(void)
-{
-	struct error error;
-
-	purge_log_close(purges);
-	purges = purge_log_open(directory, &error);
-	assert_non_null(purges);
-}
 
 static void apply(struct purge_position previous, struct purge_position position, const char *rules)
 {
@@ -29,31 +13,11 @@ static void apply(struct purge_position previous, struct purge_position position
 	assert_true(purge_log_apply(purges, &record, 1, &error));
 }
 
-static int set_up(void **state __attribute__((unused)))
+static int set_up(void **state)
 {
-	(void)snprintf(directory, sizeof(directory), "/tmp/ringside-XXXXXX");
-	assert_non_null(mkdtemp(directory));
-	(void)snprintf(journal, sizeof(journal), "%s/purge.journal", directory);
-	reopen();
+	purge_rig_start(state);
 	apply((struct purge_position){ 0 }, AT(1), "");
 	return 0;
-}
-
-static int tear_down(void **state __attribute__((unused)))
-{
-	char lock[64];
-
-	purge_log_close(purges);
-	purges = NULL;
-	(void)snprintf(lock, sizeof(lock), "%s/purge.lock", directory);
-	return unlink(journal) || unlink(lock) || rmdir(directory);
-}
-
-static enum purge_effect effect_on(const char *url, uint64_t sequence)
-{
-	struct purge_subject subject = { SLICE("shop"), slice_from_string(url), NULL };
-
-	return purge_log_check(purges, &subject, sequence);
 }
 
 static void assert_at(struct purge_position expected)
@@ -92,13 +56,13 @@ static void the_position_is_kept_through_restarts_and_rewrites(void **state __at
 	buffer_append(&many, slice_make("", 1));
 	apply(AT(1), AT(2), many.data);
 	buffer_release(&many);
-	reopen();
+	open_log(purge_directory);
 	assert_at(AT(2));
 	apply(AT(2), AT(3), "");
-	reopen();
+	open_log(purge_directory);
 	assert_at(AT(3));
-	assert_int_equal(effect_on("a/1", stamp), PURGE_HARD);
-	assert_int_equal(effect_on("a/2", stamp), PURGE_NONE);
+	assert_int_equal(check_url("a/1", stamp), PURGE_HARD);
+	assert_int_equal(check_url("a/2", stamp), PURGE_NONE);
 }
 
 static void a_gap_or_an_unknown_rule_purges_everything(void **state __attribute__((unused)))
@@ -117,10 +81,10 @@ static void a_gap_or_an_unknown_rule_purges_everything(void **state __attribute_
 		uint64_t stamp = purge_log_sequence(purges);
 
 		apply(cases[i].previous, AT(i + 2), cases[i].rules);
-		assert_int_equal(effect_on("a/1", stamp), PURGE_HARD);
-		reopen();
-		assert_int_equal(effect_on("a/1", stamp), PURGE_HARD);
-		assert_int_equal(effect_on("a/1", purge_log_sequence(purges)), PURGE_NONE);
+		assert_int_equal(check_url("a/1", stamp), PURGE_HARD);
+		open_log(purge_directory);
+		assert_int_equal(check_url("a/1", stamp), PURGE_HARD);
+		assert_int_equal(check_url("a/1", purge_log_sequence(purges)), PURGE_NONE);
 		assert_at(AT(i + 2));
 	}
 }
@@ -148,9 +112,9 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(any_text_survives_its_line),
-		fixture_test(the_position_is_kept_through_restarts_and_rewrites),
-		fixture_test(a_gap_or_an_unknown_rule_purges_everything),
-		fixture_test(trust_follows_the_lease_and_the_asker),
+		linked_test(the_position_is_kept_through_restarts_and_rewrites),
+		linked_test(a_gap_or_an_unknown_rule_purges_everything),
+		linked_test(trust_follows_the_lease_and_the_asker),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
