@@ -1,16 +1,14 @@
 #include "edge/certificates.h"
 
-#include <errno.h>
 #include <search.h>
-#include <unistd.h>
 
-#include "base/buffer.h"
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
 #include "edge/settings.h"
+#include "zone/schema.h"
 
-#define READ_BYTES (16 * KIB)
+#define MAX_FILE_BYTES MIB
 
 METRIC_GAUGE(first_expiry, "ringside_tls_certificate_expiry_timestamp_seconds", "",
 	     "When the first of the certificates for clients expires; 0 without any.");
@@ -25,23 +23,10 @@ struct loader {
 static bool read_file(struct loader *loader, const char *path, struct buffer *text,
 		      struct error *error)
 {
-	int fd = opener_read(loader->opener, path);
-	ssize_t count = fd < 0 ? -1 : 1;
-	int cause;
+	const struct config_flags flags = { .open_file = opener_read, .context = loader->opener };
 
-	while (count > 0 && buffer_length(text) <= CERTIFICATES_MAX_FILE_BYTES) {
-		char *room = buffer_reserve(text, READ_BYTES);
-
-		count = room ? read(fd, room, READ_BYTES) : -1;
-		if (count > 0)
-			buffer_commit(text, (size_t)count);
-	}
-	cause = count > 0 ? EFBIG : errno;
-	if (fd >= 0)
-		close(fd);
-	return count == 0 ||
-	       error_set(error, "cannot read %s: %s; name a PEM file that this user may read", path,
-			 strerror(cause));
+	return reader_read_file(&flags, path, MAX_FILE_BYTES, text, error) ||
+	       error_set(error, "%s; name a PEM file that this user may read", error->text);
 }
 
 static bool add_pair(struct loader *loader, const struct certificate_files *files,
@@ -100,13 +85,11 @@ bool certificates_load(struct certificates *certificates, const struct config *c
 {
 	struct loader clients = { config, opener, &certificates->clients, NULL };
 	struct loader admin = { config, opener, &certificates->admin, NULL };
-	const struct certificate_list *own = &config->admin.certificates;
 	bool loaded = add_list(&clients, &config->certificates, error);
 
 	for (size_t i = 0; loaded && i < config->zones.count; i++)
 		loaded = add_list(&clients, &config->zones.items[i].certificates, error);
-	if (loaded && config->admin.listen.count)
-		loaded = add_list(&admin, own->count ? own : &config->certificates, error);
+	loaded = loaded && add_list(&admin, &config->admin.certificates, error);
 	tdestroy(clients.loaded, keep_borrowed);
 	tdestroy(admin.loaded, keep_borrowed);
 	return loaded;

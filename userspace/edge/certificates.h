@@ -4,8 +4,6 @@
 #include "edge/opener.h"
 #include "net/tls.h"
 
-#define CERTIFICATES_MAX_FILE_BYTES MIB
-
 /* A set is NULL if the configuration has nothing for it. */
 struct certificates {
 	struct tls_certificates *clients; /* the node's own come first, then the zones' */

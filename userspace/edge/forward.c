@@ -4,6 +4,7 @@
 #include <stdio.h>
 
 #include "base/random.h"
+#include "zone/headers.h"
 
 #define CDN_LOOP SLICE("CDN-Loop")
 #define MAX_FORWARDS SLICE("Max-Forwards")
@@ -42,21 +43,10 @@ bool forward_is_loop(const struct forward_identity *identity, const struct http_
 	return false;
 }
 
-/* To a CGI-style origin an underscore is the same as a dash. */
-static bool name_starts_with(struct slice name, struct slice prefix)
-{
-	if (name.length < prefix.length)
-		return false;
-	for (size_t i = 0; i < prefix.length; i++)
-		if ((name.data[i] == '_' ? '-' : ascii_lower(name.data[i])) != prefix.data[i])
-			return false;
-	return true;
-}
-
 static bool is_proxy_claim(struct slice name)
 {
 	for (size_t i = 0; i < ARRAY_LENGTH(proxy_claims); i++)
-		if (name_starts_with(name, proxy_claims[i]))
+		if (headers_may_start_with(name, proxy_claims[i]))
 			return true;
 	return false;
 }

@@ -140,8 +140,8 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 		return NULL;
 	}
 	node->flags = *flags;
-	/* The rest is for origins, peers and files. */
 	node->memory_bytes = machine_memory_bytes("/proc/self/cgroup", "/sys/fs/cgroup");
+	/* The rest is for origins, peers and files. */
 	node->affordable_connections = MIN(process_descriptor_limit(), UINT_MAX) / 8 * 7;
 	purge_notices_init(&node->purge_notices);
 	node->facts.purge_notices = &node->purge_notices;

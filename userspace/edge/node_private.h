@@ -43,8 +43,7 @@ struct node {
 	struct wakeup drained;
 
 	pthread_mutex_t reload_lock;
-	struct json_t
-		*published; /* the cluster's zones that are in use, or NULL; under that lock */
+	struct json_t *published; /* the cluster's zones in use, or NULL; under that lock */
 	pthread_mutex_t sites_lock; /* over the next two, and never held for long */
 	struct sites *sites;
 	struct list replaced_sites;

@@ -2,11 +2,6 @@
 
 #include <stdio.h>
 
-bool setting_is_same(const char *a, const char *b)
-{
-	return a && b ? strcmp(a, b) == 0 : a == b;
-}
-
 bool setting_error(struct error *error, const struct config *config, unsigned line,
 		   const struct error *cause)
 {

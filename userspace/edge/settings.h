@@ -3,9 +3,6 @@
 
 #include "zone/config.h"
 
-/* Either may be NULL. */
-bool setting_is_same(const char *a, const char *b);
-
 /* Sets "FILE:LINE: cause", or the cause alone for line 0, which stands for a flag. Always false. */
 bool setting_error(struct error *error, const struct config *config, unsigned line,
 		   const struct error *cause);

@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
-#include "edge/settings.h"
 
 #define BUCKET_ARENA_BYTES MIB
 
@@ -14,12 +13,7 @@ static void sign(void *bucket, struct http_request *request)
 
 static bool is_same_origin(const struct zone_origin *a, const struct zone_origin *b)
 {
-	if (a->urls.count != b->urls.count)
-		return false;
-	for (size_t i = 0; i < a->urls.count; i++)
-		if (!setting_is_same(a->urls.items[i], b->urls.items[i]))
-			return false;
-	return setting_is_same(a->host, b->host) &&
+	return string_lists_are_same(&a->urls, &b->urls) && setting_is_same(a->host, b->host) &&
 	       a->connect_timeout_ms == b->connect_timeout_ms &&
 	       a->progress_timeout_ms == b->progress_timeout_ms &&
 	       a->max_connections == b->max_connections;

@@ -5,7 +5,6 @@
 
 /* The current key, and the one that is being brought in or retired. */
 #define MAX_KEYS 2
-#define MIN_LINK_SECRET_LENGTH 16
 
 static bool check_key_count(struct reader *reader, const struct document_node *node, size_t count)
 {
@@ -38,11 +37,8 @@ static bool finish_signed_link(struct reader *reader, const struct document_node
 	const struct signed_link *link = value;
 
 	for (size_t i = 0; i < link->secrets.count; i++)
-		if (link->secrets.items[i].length < MIN_LINK_SECRET_LENGTH)
-			return reader_fail(
-				reader, node,
-				"a secret needs %d characters or more; try `openssl rand -hex 32`",
-				MIN_LINK_SECRET_LENGTH);
+		if (!value_check_strength(reader, node, link->secrets.items[i]))
+			return false;
 	return check_key_count(reader, node, link->secrets.count);
 }
 

@@ -42,8 +42,7 @@ static bool normalise_target(const struct zone *zone, struct slice *target, stru
 
 	if (!path_normalise(&path, zone->strict_paths, arena))
 		return false;
-	/* A parent with this zone would take it for a token, and serve a path that was not checked.
-	 */
+	/* A parent with this zone would take it for a token, and serve an unchecked path. */
 	if (zone->has_path_tokens && slice_starts_with(path, SLICE(TOKENS_PATH_PREFIX)))
 		return false;
 	if (zone->s3)

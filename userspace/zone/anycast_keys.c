@@ -1,5 +1,4 @@
 /* The keys under `anycast`. */
-#include <net/if.h>
 #include <stdio.h>
 #include <xxhash.h>
 
@@ -43,16 +42,6 @@ static bool read_password(struct reader *reader, const struct document_node *nod
 
 static const struct value_type password_value =
 	VALUE(struct slice, read_password, .takes_any_node = true);
-
-static bool read_interface(struct reader *reader, const struct document_node *node, void *value)
-{
-	if (node->text.length >= IFNAMSIZ || !value_is_word(node->text, "-_."))
-		return reader_fail(reader, node, "\"%.64s\" is not an interface such as eth0",
-				   node->text.data);
-	return schema_read(reader, &string_value, node, value);
-}
-
-static const struct value_type interface_value = VALUE(char *, read_interface);
 
 static bool read_community(struct reader *reader, const struct document_node *node, void *value)
 {

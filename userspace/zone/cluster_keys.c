@@ -169,13 +169,8 @@ static bool same_files(const struct certificate_files *a, const struct certifica
 
 static bool same_etcd(const struct config_etcd *a, const struct config_etcd *b)
 {
-	if (a->endpoints.count != b->endpoints.count)
-		return false;
-	for (size_t i = 0; i < a->endpoints.count; i++)
-		if (strcmp(a->endpoints.items[i], b->endpoints.items[i]) != 0)
-			return false;
-	return strcmp(a->ca, b->ca) == 0 && same_files(a->certificate, b->certificate) &&
-	       a->timeout_ms == b->timeout_ms;
+	return string_lists_are_same(&a->endpoints, &b->endpoints) && strcmp(a->ca, b->ca) == 0 &&
+	       same_files(a->certificate, b->certificate) && a->timeout_ms == b->timeout_ms;
 }
 
 bool cluster_settings_are_same(const struct config_cluster *a, const struct config_cluster *b)

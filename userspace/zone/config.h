@@ -106,8 +106,7 @@ struct config {
 /* The command line of `serve`, unparsed. Whatever is given replaces the file's setting. */
 struct config_flags {
 	const char *file; /* --config */
-	struct string_list
-		origins; /* --origin: of the zone "default", made for any Host if need be */
+	struct string_list origins; /* of the zone "default", made for any Host if need be */
 	struct string_list listen, listen_tls;
 	struct string_list stores; /* --store PATH[:SIZE], or ram:SIZE */
 	const char *cert, *key, *workers, *control, *state;

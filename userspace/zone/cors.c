@@ -59,8 +59,7 @@ static void vary_on(struct http_fields *fields, struct slice name)
 		http_fields_add(fields, HTTP_VARY, name);
 }
 
-/* A literal "*" would not cover Authorization, nor anything with credentials: so they are echoed.
- */
+/* They are echoed, since "*" would cover neither Authorization nor anything with credentials. */
 static void answer_preflight(const struct cors *cors, const struct http_fields *request,
 			     struct http_fields *fields)
 {

@@ -64,13 +64,19 @@ static void withhold(struct http_fields *request, struct slice name)
 		http_fields_remove_named(request, name);
 }
 
-/* To a CGI-style origin an underscore is the same as a dash. */
+bool headers_may_start_with(struct slice name, struct slice prefix)
+{
+	if (name.length < prefix.length)
+		return false;
+	for (size_t i = 0; i < prefix.length; i++)
+		if ((name.data[i] == '_' ? '-' : ascii_lower(name.data[i])) != prefix.data[i])
+			return false;
+	return true;
+}
+
 static bool is_spelling_of(struct slice name, struct slice wanted)
 {
-	for (size_t i = 0; name.length == wanted.length && i < name.length; i++)
-		if ((name.data[i] == '_' ? '-' : ascii_lower(name.data[i])) != wanted.data[i])
-			return false;
-	return name.length == wanted.length;
+	return name.length == wanted.length && headers_may_start_with(name, wanted);
 }
 
 static bool overrides_method(struct slice name)

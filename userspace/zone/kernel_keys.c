@@ -1,5 +1,4 @@
 /* The keys under `kernel`, and the service addresses. */
-#include <net/if.h>
 
 #include "zone/kernel_settings.h"
 #include "zone/values.h"
@@ -14,15 +13,6 @@ static bool read_service_address(struct reader *reader, const struct document_no
 
 const struct value_type service_address_value = VALUE(struct ip, read_service_address);
 
-static bool read_interface(struct reader *reader, const struct document_node *node, void *value)
-{
-	if (node->text.length >= IF_NAMESIZE || !value_is_word(node->text, "-_."))
-		return reader_fail(reader, node, "\"%.64s\" is not an interface such as eth0",
-				   node->text.data);
-	return schema_read(reader, &string_value, node, value);
-}
-
-static const struct value_type interface_value = VALUE(char *, read_interface);
 static const struct value_type mode_value = CHOICE(config_xdp_mode, "auto", "native", "generic");
 
 static const struct key kernel_keys[] = {
@@ -75,12 +65,8 @@ bool service_addresses_are_same(const struct service_addresses *a,
 
 bool kernel_settings_are_same(const struct config_kernel *a, const struct config_kernel *b)
 {
-	if (a->interfaces.count != b->interfaces.count)
-		return false;
-	for (size_t i = 0; i < a->interfaces.count; i++)
-		if (strcmp(a->interfaces.items[i], b->interfaces.items[i]) != 0)
-			return false;
-	return strcmp(a->pin_directory, b->pin_directory) == 0 && a->xdp_mode == b->xdp_mode &&
+	return string_lists_are_same(&a->interfaces, &b->interfaces) &&
+	       strcmp(a->pin_directory, b->pin_directory) == 0 && a->xdp_mode == b->xdp_mode &&
 	       a->syn_rate == b->syn_rate && a->syn_burst == b->syn_burst &&
 	       a->steering == b->steering && a->tunnel_port == b->tunnel_port &&
 	       a->second_chance_ms == b->second_chance_ms && a->sockmap == b->sockmap;

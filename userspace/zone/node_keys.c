@@ -1,8 +1,6 @@
 /* The keys at the top of the file. */
 #include "zone/values.h"
 
-#define MIN_TOKEN_LENGTH 16
-
 static bool finish_certificate(struct reader *reader, const struct document_node *node, void *value)
 {
 	(void)reader;
@@ -138,10 +136,7 @@ static bool finish_token(struct reader *reader, const struct document_node *node
 	struct config_token *token = value;
 
 	token->line = node->line;
-	return token->secret.length >= MIN_TOKEN_LENGTH ||
-	       reader_fail(reader, node,
-			   "a secret needs %d characters or more; try `openssl rand -hex 32`",
-			   MIN_TOKEN_LENGTH);
+	return value_check_strength(reader, node, token->secret);
 }
 
 static const struct value_type token_section =

@@ -46,27 +46,17 @@ static const struct key purge_keys[] = {
 
 const struct value_type purge_section = SECTION(config_purge, purge_keys);
 
-static bool same_text(const char *a, const char *b)
-{
-	return slice_equal(slice_from_string(a), slice_from_string(b));
-}
-
 static bool same_parent(const struct config_parent *a, const struct config_parent *b)
 {
 	if (!a || !b)
 		return a == b;
-	if (a->urls.count != b->urls.count)
-		return false;
-	for (size_t i = 0; i < a->urls.count; i++)
-		if (!same_text(a->urls.items[i], b->urls.items[i]))
-			return false;
-	return slice_equal(a->token, b->token) && same_text(a->ca, b->ca) &&
-	       a->timeout_ms == b->timeout_ms;
+	return string_lists_are_same(&a->urls, &b->urls) && slice_equal(a->token, b->token) &&
+	       setting_is_same(a->ca, b->ca) && a->timeout_ms == b->timeout_ms;
 }
 
 bool purge_settings_are_same(const struct config_purge *a, const struct config_purge *b)
 {
 	return a->max_staleness_ms == b->max_staleness_ms && a->history == b->history &&
 	       a->serve_feed == b->serve_feed && a->feed_lease_ms == b->feed_lease_ms &&
-	       same_parent(a->parent, b->parent) && same_text(a->name, b->name);
+	       same_parent(a->parent, b->parent) && setting_is_same(a->name, b->name);
 }

@@ -49,8 +49,7 @@ enum key_flags {
 	KEY_LIST = 1 << 1, /* the member is a LIST_OF() the type */
 	KEY_NOT_EMPTY = 1 << 2, /* an empty list would be taken for "all" */
 	KEY_POINTER = 1 << 3, /* the member points to the type, or is NULL */
-	KEY_NAMED =
-		1 << 4, /* as KEY_LIST, from a mapping; each item begins with its name's slice */
+	KEY_NAMED = 1 << 4, /* a list from a mapping; each item begins with its name's slice */
 	KEY_FILTER = KEY_LIST | KEY_NOT_EMPTY,
 };
 

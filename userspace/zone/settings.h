@@ -37,3 +37,7 @@ enum tier {
 	TIER_HDD,
 	TIER_DETECT, /* for stores only */
 };
+
+/* Either may be NULL. */
+bool setting_is_same(const char *a, const char *b);
+bool string_lists_are_same(const struct string_list *a, const struct string_list *b);

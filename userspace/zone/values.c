@@ -2,11 +2,13 @@
 
 #include <ctype.h>
 #include <inttypes.h>
+#include <net/if.h>
 
 #include "zone/cidr.h"
 #include "zone/units.h"
 
 #define MAX_FILE_BYTES (64 * KIB)
+#define MIN_SECRET_LENGTH 16
 
 bool value_is_word(struct slice text, const char *others)
 {
@@ -172,6 +174,15 @@ static bool read_secret(struct reader *reader, const struct document_node *node,
 	return ok;
 }
 
+bool value_check_strength(struct reader *reader, const struct document_node *node,
+			  struct slice secret)
+{
+	return secret.length >= MIN_SECRET_LENGTH ||
+	       reader_fail(reader, node,
+			   "a secret needs %d characters or more; try `openssl rand -hex 32`",
+			   MIN_SECRET_LENGTH);
+}
+
 static bool read_pattern(struct reader *reader, const struct document_node *node, void *value)
 {
 	const char *text = node->text.data;
@@ -219,6 +230,14 @@ static bool read_network(struct reader *reader, const struct document_node *node
 	return cidr_parse(value, node->text, &error) || reader_fail(reader, node, "%s", error.text);
 }
 
+static bool read_interface(struct reader *reader, const struct document_node *node, void *value)
+{
+	if (node->text.length >= IF_NAMESIZE || !value_is_word(node->text, "-_."))
+		return reader_fail(reader, node, "\"%.64s\" is not an interface such as eth0",
+				   node->text.data);
+	return read_string(reader, node, value);
+}
+
 const struct value_type switch_value = VALUE(bool, read_switch);
 const struct value_type number_value = VALUE(unsigned, read_number);
 const struct value_type size_value = VALUE(uint64_t, read_size);
@@ -231,4 +250,5 @@ const struct value_type token_value = VALUE(struct slice, read_token);
 const struct value_type pattern_value = VALUE(struct slice, read_pattern);
 const struct value_type address_value = VALUE(struct address, read_address);
 const struct value_type network_value = VALUE(struct cidr, read_network);
+const struct value_type interface_value = VALUE(char *, read_interface);
 const struct value_type secret_value = VALUE(struct slice, read_secret, .takes_any_node = true);

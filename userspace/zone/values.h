@@ -16,6 +16,7 @@ extern const struct value_type secret_value; /* struct slice */
 extern const struct value_type pattern_value; /* struct slice */
 extern const struct value_type address_value; /* struct address */
 extern const struct value_type network_value; /* struct cidr */
+extern const struct value_type interface_value; /* const char * */
 extern const struct value_type node_name_value; /* const char * */
 extern const struct value_type endpoint_value; /* const char *: https://HOST:PORT */
 
@@ -24,6 +25,10 @@ bool value_is_word(struct slice text, const char *others);
 
 /* Refuses what HTTP does not allow as the name of a field, method or cookie. */
 bool value_check_token(struct reader *reader, const struct document_node *node, struct slice text);
+
+/* Refuses a secret that is short enough to be guessed. */
+bool value_check_strength(struct reader *reader, const struct document_node *node,
+			  struct slice secret);
 
 /* Reads the file that a path names, of at most 64 KiB. The caller releases `contents`. */
 bool value_read_file(struct reader *reader, const struct document_node *node,

@@ -137,7 +137,7 @@ def test_a_foreign_file_is_overwritten_only_on_request(origin, make_edge):
 
 @pytest.mark.parametrize("options, cause", [
     ({"identity": ("absent.pem", "absent.key")}, "cannot read .*absent.pem"),
-    ({"identity": ("/dev/zero", "/dev/zero")}, "too large"),
+    ({"identity": ("/dev/zero", "/dev/zero")}, "larger than"),
     ({"store": ["absent/store:64M"]}, "absent/store"),
     ({"arguments": ["--config", "absent.yaml"]}, "absent.yaml"),
     ({"config": {"user": "no-such-user"}}, "no user 'no-such-user'"),
