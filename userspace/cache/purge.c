@@ -176,8 +176,7 @@ static bool purge_everything(struct purge_log *log, const struct purge_position 
 	}
 	if (log->history.position.log) {
 		log_line("purges may have been missed, because %s; everything that was cached "
-			 "counts "
-			 "as purged",
+			 "counts as purged",
 			 log->position.log == position->log
 				 ? "the log does not go on from where this node was"
 				 : "this node now follows another log");

@@ -53,8 +53,7 @@ struct purge_subject {
 	struct slice zone;
 	struct slice url; /* host name and target as in the cache key, without scheme or port */
 
-	/* For Surrogate-Key and Cache-Tag. NULL if not known yet: any tag is then taken to match.
-	 */
+	/* For Surrogate-Key and Cache-Tag. NULL if not known yet: any tag then matches. */
 	const struct http_fields *fields;
 };
 

@@ -19,8 +19,7 @@ extern const struct cli_option client_options[];
 
 struct client_request {
 	const char *method, *path;
-	json_t *parameters; /* taken, even on failure; NULL for none. A POST sends it as its body.
-			     */
+	json_t *parameters; /* or NULL; taken, even on failure. The body of a POST. */
 	FILE *upload; /* the body of a PUT */
 	long timeout_s; /* 0 waits for as long as the node works on it */
 };

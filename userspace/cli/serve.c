@@ -97,8 +97,9 @@ static enum cli_status serve(const struct cli_arguments *arguments)
 const struct cli_command serve_command = {
 	.name = "serve",
 	.summary = "Run the edge, in the foreground.",
-	.details = "It needs --origin or --config. SIGHUP reloads, SIGUSR1 reopens the logs, and\n"
-		   "SIGTERM finishes the running responses and exits.",
+	.details =
+		"It needs --origin or --config. SIGHUP reloads, SIGUSR1 reopens the access log,\n"
+		"and SIGTERM finishes the running responses and exits.",
 	.options = options,
 	.run = serve,
 };

@@ -15,12 +15,12 @@ struct terms {
 };
 
 static const struct cli_option options[] = {
-	{ "config", "FILE", "the configuration that has the zone and its secrets", false },
-	{ "expires", "DURATION", "how long the link works (default " DEFAULT_LIFETIME ")", false },
-	{ "expires-at", "TIME", "when it stops working, in seconds since 1970", false },
-	{ "directory", NULL, "cover the URL's whole directory, as HLS needs", false },
-	{ "client", "ADDRESS", "the address that the link is for, if the rule binds one", false },
-	{ "secure-link", NULL, "make nginx's kind, where a rule takes both", false },
+	{ "config", "FILE", "The configuration that has the zone and its secrets.", false },
+	{ "expires", "DURATION", "How long the link works (default " DEFAULT_LIFETIME ").", false },
+	{ "expires-at", "TIME", "When it stops working, in seconds since 1970.", false },
+	{ "directory", NULL, "Cover the URL's whole directory, as HLS needs.", false },
+	{ "client", "ADDRESS", "The address that the link is for, if the rule binds one.", false },
+	{ "secure-link", NULL, "Make nginx's kind, where a rule takes both.", false },
 	{ 0 },
 };
 
@@ -155,7 +155,7 @@ static enum cli_status run(const struct cli_arguments *arguments)
 const struct cli_command sign_command = {
 	.name = "sign",
 	.operands = "URL...",
-	.summary = "Make expiring signed links",
+	.summary = "Make expiring signed links.",
 	.options = options,
 	.min_operands = 1,
 	.max_operands = CLI_ANY_NUMBER,

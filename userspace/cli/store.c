@@ -171,10 +171,10 @@ static enum cli_status run(const struct cli_arguments *arguments)
 }
 
 static const struct cli_option options[] = {
-	{ "average-object-size", "SIZE", "format: sizes the index", false },
-	{ "tier", "TIER", "format: ram, ssd, hdd or auto, for the default size of the index",
+	{ "average-object-size", "SIZE", "format: sizes the index.", false },
+	{ "tier", "TIER", "format: ram, ssd, hdd or auto, for the default size of the index.",
 	  false },
-	{ "overwrite-store", NULL, "format: erase a path that holds something other than a store",
+	{ "overwrite-store", NULL, "format: erase a path that holds something other than a store.",
 	  false },
 	{ 0 },
 };

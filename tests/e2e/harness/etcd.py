@@ -139,8 +139,3 @@ class Etcd:
 
     def delete(self, prefix):
         self.call("kv/deleterange", _prefix_range(prefix))
-
-    def compact(self):
-        """Forgets all history."""
-        self.put("/compacted", "")
-        self.call("kv/compaction", {"revision": self.revision(), "physical": True})

@@ -270,10 +270,6 @@ class Origin:
                    lambda: f"{count} requests at the origin, which saw {self.seen(path)}")
         return self.seen(path)
 
-    @property
-    def open_connections(self):
-        return len(self._open)
-
     def close_connections(self):
         """Hangs up on every connection, idle or not."""
         for wire in list(self._open):
