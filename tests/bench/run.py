@@ -32,6 +32,7 @@ def parse_arguments():
     parser.add_argument("--seconds", type=int, default=2, help="of each timed run")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--servers", default=",".join(SERVERS), help="default: %(default)s")
+    parser.add_argument("--plot", metavar="SVG", help="where `http` draws its first table")
     options = parser.parse_args()
     unknown = {name.partition(":")[0] for name in options.names} - {*SCRIPTS, *PROGRAMS}
     unknown |= set(options.servers.split(",")) - set(SERVERS)
@@ -52,7 +53,7 @@ def run(name, options):
         importlib.import_module(f"bench_{name}").run(Settings(
             smoke=options.smoke, seconds=1 if options.smoke else options.seconds,
             rounds=1 if options.smoke else options.rounds, servers=options.servers.split(","),
-            rows=rows.split(",") if rows else []))
+            rows=rows.split(",") if rows else [], plot=options.plot))
     else:
         subprocess.run([ROOT / "build/release/tests/bench" / name, *["--smoke"] * options.smoke],
                        cwd=ROOT, check=True)

@@ -11,6 +11,7 @@ from harness import tool
 from .process import ON_LOAD_CORE
 
 HERE = Path(__file__).resolve().parent
+ENVIRONMENT = {**os.environ, "OPENSSL_CONF": HERE / "openssl.cnf"}
 
 
 class Workload(NamedTuple):
@@ -20,6 +21,8 @@ class Workload(NamedTuple):
     objects: int = 1  # 0: every request is for a new object
     connections: int = 64
     reconnect: bool = False  # a full TLS handshake for each request
+    cold: bool = False  # most bodies have to come from the disk
+    hosts: int = 0  # the objects are spread over site0.test and on; for PacedClient only
 
 
 class Load(NamedTuple):
@@ -28,6 +31,10 @@ class Load(NamedTuple):
     received_bytes: int
     seconds: float
     p99_ms: float
+
+
+class Spoiled(Exception):
+    """The run does not count."""
 
 
 def generate(server, workload, prefix, seconds):
@@ -56,12 +63,12 @@ def _url(server, protocol):
 def _run(program, *arguments, seconds):
     return subprocess.run([*ON_LOAD_CORE, tool(program), *map(str, arguments)], check=True,
                           stdout=subprocess.PIPE, text=True, timeout=seconds + 60,
-                          env={**os.environ, "OPENSSL_CONF": HERE / "openssl.cnf"}).stdout
+                          env=ENVIRONMENT).stdout
 
 
 def _wrk(url, workload, prefix, seconds):
-    output = _run("wrk", "-t1", "-c", workload.connections, "-d", seconds, "-s", HERE / "wrk.lua",
-                  url, "--", prefix, workload.objects, seconds=seconds)
+    output = _run("wrk", "-t1", "-c", workload.connections, "-d", round(seconds),
+                  "-s", HERE / "wrk.lua", url, "--", prefix, workload.objects, seconds=seconds)
     requests, errors, received, duration_us, p99_us = map(float, output.split("result")[1].split())
     return Load(int(requests), int(errors), int(received), duration_us / 1e6, p99_us / 1e3)
 
@@ -69,8 +76,8 @@ def _wrk(url, workload, prefix, seconds):
 def _h2load(url, workload, prefix, seconds):
     assert workload.objects == 1
     # While it reconnects, h2load overlooks the end of a duration, so it gets a count instead.
-    mode = (["--h1", "-H", "Connection: close", "-n", 1000 * seconds] if workload.reconnect
-            else ["-m", 8, "-D", seconds])
+    mode = (["--h1", "-H", "Connection: close", "-n", round(1000 * seconds)]
+            if workload.reconnect else ["-m", 8, "-D", round(seconds)])
     with tempfile.NamedTemporaryFile("r") as log:
         output = _run("h2load", *mode, "-H", ":authority: localhost", "-c", workload.connections,
                       "--tls13-ciphers", "TLS_AES_128_GCM_SHA256",

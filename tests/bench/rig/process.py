@@ -1,6 +1,7 @@
 """Pinned server processes, and the CPU time that they use."""
 import contextlib
 import os
+import re
 import shutil
 import signal
 import socket
@@ -14,22 +15,44 @@ from harness.host import scratch_folder
 _CORES = sorted(os.sched_getaffinity(0))
 ON_SERVER_CORE = ["taskset", "-c", str(_CORES[-1])]
 ON_LOAD_CORE = ["taskset", "-c", str(_CORES[0])]
+REST_S = 0.01
 
 
-def cpu_seconds(pid):
-    """User and system time of a process: all threads, and all descendants living or reaped."""
+def _family(pid):
+    """The fields of /proc/PID/stat that follow the name, for a process and its descendants."""
     stats = {}
     for file in Path("/proc").glob("[0-9]*/stat"):
         with contextlib.suppress(OSError):
             stats[int(file.parent.name)] = file.read_text().rpartition(")")[2].split()
+    members = [pid]
+    for member in members:
+        members += [child for child, fields in stats.items() if int(fields[1]) == member]
+    return {member: stats[member] for member in members}
 
-    def total(member):
-        # What clock_getcpuclockid() returns; unlike /proc, that clock counts nanoseconds.
-        own = time.clock_gettime(~member << 3 | 2)
-        reaped = (int(stats[member][13]) + int(stats[member][14])) / os.sysconf("SC_CLK_TCK")
-        children = [child for child, fields in stats.items() if int(fields[1]) == member]
-        return own + reaped + sum(map(total, children))
-    return total(pid)
+
+def cpu_seconds(pid):
+    """User and system time of a process: all threads, and all descendants living or reaped."""
+    # What clock_getcpuclockid() returns; unlike /proc, that clock counts nanoseconds.
+    return sum(time.clock_gettime(~member << 3 | 2)
+               + (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+               for member, fields in _family(pid).items())
+
+
+def cpu_seconds_at_rest(pid):
+    """The same, once the process has done the work that a run left it, or after about a second."""
+    latest = cpu_seconds(pid)
+    for _ in range(100):
+        time.sleep(REST_S)
+        earlier, latest = latest, cpu_seconds(pid)
+        if latest - earlier < REST_S / 10:
+            break
+    return latest
+
+
+def disk_bytes_read(pid):
+    """What a process and its descendants have had the block layer fetch."""
+    return sum(int(re.search(r"read_bytes: (\d+)", Path(f"/proc/{member}/io").read_text())[1])
+               for member in _family(pid))
 
 
 class Daemon:

@@ -9,6 +9,7 @@ class Settings(NamedTuple):
     rounds: int
     servers: list
     rows: list
+    plot: str | None
 
     def scale(self, full, smoke):
         return smoke if self.smoke else full

@@ -1,4 +1,7 @@
-"""The caches under test, each with one worker on the server core and 2 GiB of storage."""
+"""The caches under test, each with one worker on the server core and 2 GiB of storage.
+
+`confinement` is a command prefix, such as that of cgroup.memory_limit().
+"""
 import os
 
 from harness import Edge, certificate, tool
@@ -14,8 +17,9 @@ class Ringside(Edge):
     protocols = Daemon.protocols
     echoes_log = False
 
-    def __init__(self, origin, **options):
-        super().__init__(origin, **{"store": "2G", "workers": 1, **options}, prefix=ON_SERVER_CORE)
+    def __init__(self, origin, confinement=(), **options):
+        super().__init__(origin, **{"store": "2G", "workers": 1, **options},
+                         prefix=[*confinement, *ON_SERVER_CORE])
 
     def __enter__(self):
         try:
@@ -26,13 +30,15 @@ class Ringside(Edge):
 
 
 class Rival(Daemon):
-    def __init__(self, origin):
+    def __init__(self, origin, confinement=()):
         super().__init__()
         self.origin = origin
+        self.pinning = [*confinement, *ON_SERVER_CORE]
 
 
 class Nginx(Rival):
     title = "nginx"
+    file_settings = ""
 
     def command(self):
         return nginx_command(self, f"""
@@ -46,6 +52,7 @@ class Nginx(Rival):
                 listen 127.0.0.1:{self.tls_port} backlog=4096 ssl http2;
                 ssl_certificate {certificate().cert}; ssl_certificate_key {certificate().key};
                 ssl_protocols TLSv1.2 TLSv1.3; http2_chunk_size 16k; output_buffers 2 256k;
+                {self.file_settings}
                 location / {{
                     proxy_pass http://origin; proxy_http_version 1.1;
                     proxy_set_header Connection "";
@@ -60,11 +67,17 @@ class Varnish(Rival):
     # This version cannot switch its log off, only each kind of line.
     UNLOGGED = """ReqHeader ReqUnset ReqMethod ReqURL ReqProtocol ReqStart ReqAcct RespHeader
         RespUnset RespStatus RespReason RespProtocol BereqHeader BereqUnset BerespHeader BerespUnset
-        VCL_call VCL_return Timestamp Hit Filters TTL""".split()
+        VCL_call VCL_return Timestamp Hit Filters TTL Begin End Link BereqMethod BereqURL
+        BereqProtocol BereqAcct BerespProtocol BerespStatus BerespReason BackendOpen BackendClose
+        Storage Fetch_Body Length""".split()
 
     def command(self):
+        # Not streaming a miss saves hand-overs between threads, and a tenth of the CPU.
+        rules = self.write("rules.vcl", f"""vcl 4.1;
+            backend origin {{ .host = "127.0.0.1"; .port = "{self.origin.port}"; }}
+            sub vcl_backend_response {{ set beresp.do_stream = false; }}""")
         return [tool("varnishd"), "-F", "-j", "none", "-n", self.folder / "work", "-T", "none",
-                "-a", f"127.0.0.1:{self.port}", "-b", f"127.0.0.1:{self.origin.port}",
+                "-a", f"127.0.0.1:{self.port}", "-f", rules,
                 "-s", "malloc,2G", "-p", "thread_pools=1", "-p", "thread_pool_min=200",
                 "-p", "vsl_mask=" + ",".join(f"-{tag}" for tag in self.UNLOGGED)]
 

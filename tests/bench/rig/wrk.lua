@@ -6,6 +6,7 @@ local serial = 0
 
 function init(args)
 	prefix, count = args[1], tonumber(args[2])
+	math.randomseed(os.time())
 	wrk.headers["Host"] = "localhost"
 	for number = 0, count - 1 do
 		prepared[number] = wrk.format("GET", prefix .. number)
