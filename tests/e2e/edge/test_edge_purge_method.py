@@ -57,7 +57,7 @@ def test_each_rule_is_audited(edge):
 
 
 def test_other_addresses_may_not_purge(origin, edge):
-    assert edge.request("PURGE", "/blog/one", source="127.0.0.2").status in (403, 405)
+    assert edge.request("PURGE", "/blog/one", source="127.0.0.2").status == 403
     assert cached(edge) == PATHS and origin.count() == len(PATHS)
 
 
