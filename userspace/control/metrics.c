@@ -63,7 +63,9 @@ static bool write_next_subject(struct scrape *scrape)
 	switch (scrape->family->scope) {
 	case METRIC_PER_ZONE:
 	case METRIC_PER_ORIGIN:
-		write_site(scrape, call->sites->items[index]);
+		/* A member of a cluster may have no zone yet. */
+		if (index < call->sites->count)
+			write_site(scrape, call->sites->items[index]);
 		return scrape->index < call->sites->count;
 	case METRIC_PER_DISK:
 		control_read_disk(control_facts(call), index, &subject.disk);

@@ -49,6 +49,14 @@ def test_zones_reach_every_node_until_they_are_removed(make_cluster, apply):
     assert 'no zone "shop" is published' in b.cli("zone", "remove", "shop").stderr
 
 
+def test_a_node_without_zones_has_metrics_and_a_status(make_cluster):
+    node = make_cluster(1, config=NO_ZONES)["a"]
+
+    assert "\nringside_cluster_members 1\n" in node.control("GET", "/v1/metrics").text
+    assert json.loads(node.cli("status", "--json").stdout)["zones"] == []
+    assert node.cli("status").returncode == 0
+
+
 def test_certificates_and_secrets_travel_and_outlive_etcd(make_cluster, apply, scratch):
     cluster = make_cluster(1, config={**NO_ZONES, "user": "nobody"})
     cluster.origin.serve("/a")
