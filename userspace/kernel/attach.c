@@ -6,12 +6,13 @@
 #include <xdp/libxdp.h>
 
 #include "kernel/object.h"
+#include "kernel/unpin.h"
 #include "xdp.skel.h"
 
 #define WHOLE_PROGRAM "ringside_xdp"
 #define SHARED_PROGRAM "ringside_shared"
 #define WORKER_QUEUE_FRAMES 2048
-#define PIN_FORMAT "xdp_on_%d"
+#define PIN_FORMAT KERNEL_INTERFACE_PIN_PREFIX "%d"
 
 /* What runs on an interface. */
 struct occupancy {
@@ -118,8 +119,7 @@ static bool fail_to_attach(const struct kernel_interface *interface, int result,
 		interface->name);
 }
 
-/* Each is a kernel thread, so there are none unless the node steers. Returns 0 or a negated errno.
- */
+/* Each is a kernel thread, so only a node that steers has any. Returns 0 or a negated errno. */
 static int start_workers(const struct kernel_xdp *xdp, const struct xdp_bpf *object)
 {
 	const struct bpf_cpumap_val worker = {

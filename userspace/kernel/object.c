@@ -1,6 +1,5 @@
 #include "kernel/object.h"
 
-#include <dirent.h>
 #include <errno.h>
 #include <limits.h>
 #include <linux/capability.h>
@@ -50,7 +49,7 @@ bool kernel_is_permitted(struct error *reason)
 			 "and set the key 'user' to drop it afterwards");
 }
 
-static bool is_on_bpffs(const char *path)
+bool kernel_is_on_bpffs(const char *path)
 {
 	struct statfs filesystem;
 
@@ -61,7 +60,7 @@ bool kernel_make_directory(const char *directory, struct error *error)
 {
 	bool made;
 
-	if (strncmp(directory, BPFFS "/", strlen(BPFFS "/")) == 0 && !is_on_bpffs(BPFFS) &&
+	if (strncmp(directory, BPFFS "/", strlen(BPFFS "/")) == 0 && !kernel_is_on_bpffs(BPFFS) &&
 	    mount("bpf", BPFFS, "bpf", MS_NOSUID | MS_NODEV | MS_NOEXEC, "mode=0700") != 0)
 		return error_set(error,
 				 "cannot mount " BPFFS ": %s; run 'mount -t bpf bpf " BPFFS "'",
@@ -70,7 +69,7 @@ bool kernel_make_directory(const char *directory, struct error *error)
 	if (!made && errno != EEXIST)
 		return error_set(error, "cannot make %s: %s; change the key 'kernel.pin_directory'",
 				 directory, strerror(errno));
-	if (is_on_bpffs(directory))
+	if (kernel_is_on_bpffs(directory))
 		return true;
 	if (made)
 		rmdir(directory);
@@ -111,29 +110,11 @@ bool kernel_pin(int fd, const char *directory, const char *name, struct error *e
 	char path[PATH_MAX], new_path[PATH_MAX];
 
 	if (!join_path(path, directory, name, "", error) ||
-	    !join_path(new_path, directory, name, "_new", error))
+	    !join_path(new_path, directory, name, KERNEL_DRAFT_PIN_SUFFIX, error))
 		return false;
 	unlink(new_path);
 	return (bpf_obj_pin(fd, new_path) == 0 && rename(new_path, path) == 0) ||
 	       error_set(error, "cannot pin %s: %s", path, strerror(errno));
-}
-
-bool kernel_remove_pins(const char *directory, struct error *error)
-{
-	const struct dirent *entry;
-	DIR *pins;
-
-	if (access(directory, F_OK) != 0 && errno == ENOENT)
-		return true;
-	if (!is_on_bpffs(directory))
-		return error_set(error, "%s is not on a BPF file system", directory);
-	pins = opendir(directory);
-	while (pins && (entry = readdir(pins)))
-		unlinkat(dirfd(pins), entry->d_name, 0);
-	if (pins)
-		closedir(pins);
-	return rmdir(directory) == 0 ||
-	       error_set(error, "cannot remove %s: %s", directory, strerror(errno));
 }
 
 bool kernel_read_counters(int map_fd, uint64_t *totals, size_t count)

@@ -10,9 +10,13 @@
 #include "base/error.h"
 
 #define KERNEL_DEFAULT_PIN_DIRECTORY "/sys/fs/bpf/ringside"
+#define KERNEL_INTERFACE_PIN_PREFIX "xdp_on_" /* and the interface's index */
+#define KERNEL_DRAFT_PIN_SUFFIX "_new" /* until it has replaced the former one */
 
 /* Whether this process may load networking programs; if not, `reason` says what it lacks. */
 bool kernel_is_permitted(struct error *reason);
+
+bool kernel_is_on_bpffs(const char *path);
 
 /* Makes the directory if it is missing, after mounting /sys/fs/bpf if it lies there and need be. */
 bool kernel_make_directory(const char *directory, struct error *error);
@@ -26,9 +30,6 @@ bool kernel_load(struct bpf_object *object, const char *directory, struct error 
 
 /* Pins a program or a link, replacing in one step whatever had that name. */
 bool kernel_pin(int fd, const char *directory, const char *name, struct error *error);
-
-/* Removes the directory with all its pins. That it is missing is no failure. */
-bool kernel_remove_pins(const char *directory, struct error *error);
 
 /*
  * Sums over CPUs the first value of a per-CPU array, which is a struct of `count` 64-bit counters.

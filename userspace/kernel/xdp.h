@@ -53,8 +53,7 @@ struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, str
 /* What is attached and pinned stays. NULL is ignored. */
 void kernel_xdp_close(struct kernel_xdp *xdp);
 
-/* Opened but not loaded, for xdp_bpf__destroy(): the whole program, or the two that share its work.
- */
+/* Not yet loaded, for xdp_bpf__destroy(): the whole program, or the two that share its work. */
 struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, bool defers,
 				       struct error *error);
 

@@ -155,6 +155,15 @@ def test_one_command_detaches_everything_once_the_node_has_stopped(site):
     assert site.detach().returncode == 0
 
 
+def test_detaching_leaves_the_pins_of_other_software(site):
+    site.edge().start().stop()
+    site.host.run(tool("bpftool"), "map", "create", site.pins / "others_v1",
+                  *"type array key 4 value 4 entries 1 name others_v1".split())
+
+    assert site.detach().returncode == 0
+    assert [pin.name for pin in site.pins.iterdir()] == ["others_v1"]
+
+
 def test_the_default_directory_is_mounted_if_need_be(site):
     edge = site.edge()
     edge.write_config({**site.config(), "kernel": "eth0"})

@@ -13,6 +13,7 @@
 
 #include "kernel/blocklist.h"
 #include "kernel/object.h"
+#include "kernel/unpin.h"
 
 const struct rig_family rig_ipv4 = {
 	"127.0.0.1", "198.51.100.7", "192.0.2.9", "10.0.0.1", "10.0.0.2", RIG_PEER,
