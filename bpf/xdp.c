@@ -126,7 +126,8 @@ INLINE enum xdp_reason leave_tunnel(struct xdp_md *context, const struct packet 
 		return XDP_REASON_tunnel_version;
 	sender = bpf_ntohl(tunnel->header.sender);
 	member = bpf_map_lookup_elem(&members_v1, &sender);
-	if (!member || !address_equal(&member->address, &packet->source))
+	if (!member || !address_equal(&member->address, &packet->source) ||
+	    xdp_is_ipv4(&member->address) != packet->is_ipv4)
 		return XDP_REASON_stranger;
 	route->hops = tunnel->header.hops;
 	route->flags = tunnel->header.flags;

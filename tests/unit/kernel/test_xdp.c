@@ -444,6 +444,8 @@ static void the_tunnel_takes_only_members_packets_for_services(void)
 	struct frame packet = segment(TH_ACK);
 
 	EXPECT(tunnel(packet, header, family.elsewhere, family.self), stranger);
+	header.sender = RIG_PEER;
+	EXPECT(tunnel(packet, header, "::ffff:10.0.0.2", rig_ipv6.self), stranger);
 	header.sender = 99;
 	EXPECT(tunnel(packet, header, family.peer, family.self), stranger);
 	header.version = 2;
