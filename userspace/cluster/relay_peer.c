@@ -203,17 +203,22 @@ struct relay_peer *relay_peer_find(struct relay *relay, const struct member *mem
 	return peer;
 }
 
-size_t relay_peer_list(struct relay *relay, struct relay_peer *peers[CLUSTER_MAX_MEMBERS])
+void relay_peer_list(struct relay *relay, struct relay_peers *peers)
 {
+	peers->count = 0;
+	if (!relay)
+		return;
+
 	struct cluster_view *view = cluster_hold_view(relay->cluster);
-	size_t count = 0;
 
 	for (size_t i = 0; i < view->member_count; i++) {
 		if (strcmp(view->members[i].name, relay->settings->node) == 0)
 			continue;
-		peers[count] = relay_peer_find(relay, &view->members[i]);
-		count += peers[count] != NULL;
+
+		struct relay_peer *peer = relay_peer_find(relay, &view->members[i]);
+
+		if (peer)
+			peers->items[peers->count++] = peer;
 	}
 	cluster_view_drop(view);
-	return count;
 }

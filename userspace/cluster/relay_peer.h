@@ -19,8 +19,7 @@ struct relay_peer {
 	_Atomic int64_t lease;
 	atomic_bool is_off;
 	_Atomic uint64_t times_off;
-	_Atomic uint64_t sent_secure_bytes,
-		sent_plaintext_bytes; /* of the bodies that it asked for */
+	_Atomic uint64_t sent_secure_bytes, sent_plaintext_bytes; /* of bodies, to it */
 
 	/* The peer's own. */
 	struct list link;
@@ -33,13 +32,17 @@ struct relay_peer {
 /* It lasts as long as the relay. NULL without memory. Takes a lock that is never held for long. */
 struct relay_peer *relay_peer_find(struct relay *relay, const struct member *member);
 
-/* The other members at this moment, sorted by name. Returns how many. */
-size_t relay_peer_list(struct relay *relay, struct relay_peer *peers[CLUSTER_MAX_MEMBERS]);
+struct relay_peers {
+	size_t count;
+	struct relay_peer *items[CLUSTER_MAX_MEMBERS];
+};
+
+/* The other members at this moment, sorted by name. None if `relay` is NULL. */
+void relay_peer_list(struct relay *relay, struct relay_peers *peers);
 
 void relay_peer_destroy(struct relay_peer *peer);
 
-/* False for NULL, and while it is marked off: only a probe, which this sends when due, ends that.
- */
+/* False for NULL, and while it is marked off. Only a probe ends that; this sends one when due. */
 bool relay_peer_is_up(struct relay_peer *peer);
 
 /* The same, but it probes a peer that is up too: for when no response would show a failure. */

@@ -23,18 +23,6 @@ static const struct family counters[] = {
 	FAMILY(connections_failed, "connections_failed", "Failures to connect to a peer."),
 };
 
-struct peers {
-	struct relay_peer *items[CLUSTER_MAX_MEMBERS];
-	size_t count;
-};
-
-static void list_peers(struct node *node, struct peers *peers)
-{
-	struct relay *relay = node_facts(node)->relay;
-
-	peers->count = relay ? relay_peer_list(relay, peers->items) : 0;
-}
-
 static void label(struct exposition *out, const struct relay_peer *peer)
 {
 	exposition_clear_labels(out);
@@ -64,7 +52,7 @@ static void write_transport(struct exposition *out, const struct relay_peer *pee
 					  origin_latency_bound_us, stats.latency_sum_us });
 }
 
-static void write_transports(struct exposition *out, const struct peers *peers,
+static void write_transports(struct exposition *out, const struct relay_peers *peers,
 			     const struct family *counter)
 {
 	for (size_t i = 0; i < peers->count; i++) {
@@ -86,9 +74,9 @@ static void write_sent(struct exposition *out, const struct relay_peer *peer, co
 
 static void expose(struct node *node, struct exposition *out)
 {
-	struct peers peers;
+	struct relay_peers peers;
 
-	list_peers(node, &peers);
+	relay_peer_list(node_facts(node)->relay, &peers);
 	exposition_family(out, "ringside_peer_up", "gauge", "0 while a peer is marked off.");
 	for (size_t i = 0; i < peers.count; i++) {
 		label(out, peers.items[i]);
@@ -119,9 +107,9 @@ static void expose(struct node *node, struct exposition *out)
 
 static json_t *describe(struct node *node)
 {
-	struct peers peers;
+	struct relay_peers peers;
 
-	list_peers(node, &peers);
+	relay_peer_list(node_facts(node)->relay, &peers);
 	if (!peers.count)
 		return NULL;
 
