@@ -1,9 +1,9 @@
 """Check new set-up files, put them on the set-up partition and reload the node."""
 import argparse
 import contextlib
-import os
 import shutil
 import socket
+import sys
 import tempfile
 from pathlib import Path
 from typing import Iterator
@@ -44,6 +44,13 @@ def _copy(source: Path, target: Path, group: str | None = None) -> None:
         raise Fault(f"the set-up files have more than {MAX_COPIED_BYTES >> 20} MiB together")
     for path in files:
         write(target / path.relative_to(source), path.read_bytes(), 0o640, group)
+
+
+@contextlib.contextmanager
+def _staged(partition: Path) -> Iterator[Path]:
+    with tempfile.TemporaryDirectory() as name:
+        _copy(partition, Path(name))
+        yield Path(name)
 
 
 def _fetch() -> Plan:
@@ -134,17 +141,24 @@ def boot() -> None:
         print(line)
 
 
+def saved_file() -> bytes:
+    """The one that a boot would take from the set-up partition, or else the template."""
+    with _mounted(BOOT / "setup", "ro") as partition, _staged(partition) as staged:
+        return (Plan(staged).file or staged / "ringside.yaml").read_bytes()
+
+
 def install(files: list[Path]) -> None:
-    with _mounted(BOOT / "setup", "rw") as partition, tempfile.TemporaryDirectory() as name:
-        staged = Path(name)
-        _copy(partition, staged)
-        for file in files:
-            shutil.copyfile(file, staged / file.name)
+    with _mounted(BOOT / "setup", "rw") as partition, _staged(partition) as staged:
+        # To FAT, names that differ only in case are one file.
+        spellings = {path.name.lower(): path.name for path in staged.iterdir()}
+        sources = {spellings.get(file.name.lower(), file.name): file for file in files}
+        for saved_name, file in sources.items():
+            shutil.copyfile(file, staged / saved_name)
         plan = Plan(staged)
         if plan.problems or not plan.file:
             raise Fault("\n".join(plan.problems) or "one of the files must be ringside.yaml")
-        for file in files:
-            write(partition / file.name, (staged / file.name).read_bytes())
+        for saved_name in sources:
+            write(partition / saved_name, (staged / saved_name).read_bytes())
         print("Saved. Zones and certificates apply at once, the rest at the next boot.")
         if succeeds("systemctl", "is-active", "ringside"):
             plan.file.unlink()
@@ -166,7 +180,6 @@ def main() -> None:
     if arguments.boot:
         boot()
     elif arguments.show:
-        with _mounted(BOOT / "setup", "ro") as partition:
-            os.write(1, (partition / "ringside.yaml").read_bytes())
+        sys.stdout.buffer.write(saved_file())
     else:
         install(arguments.files)

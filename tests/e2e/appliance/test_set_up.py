@@ -14,7 +14,7 @@ import yaml
 from harness import BINARY, MIB, ROOT, Seeded, authority, certificate, ringside, tool
 
 sys.path.append(str(ROOT / "image/appliance"))
-from ringside_appliance import disks, machine, slots  # noqa: E402
+from ringside_appliance import disks, machine, setup, slots  # noqa: E402
 from ringside_appliance.plan import Plan  # noqa: E402
 from ringside_appliance.system import Fault, run  # noqa: E402
 
@@ -69,6 +69,36 @@ def test_a_copy_that_notepad_renamed_is_found_beside_the_template(plan):
     plan(TEMPLATE)
 
     assert plan(ZONES, "Ringside.yaml.TXT").file.name == "Ringside.yaml.TXT"
+
+
+@pytest.fixture
+def partition(tmp_path, monkeypatch):
+    """A folder in place of the set-up partition, on a box whose node is not running."""
+    folder = tmp_path / "partition"
+    folder.mkdir()
+    monkeypatch.setattr(setup, "_mounted", lambda device, options: contextlib.nullcontext(folder))
+    monkeypatch.setattr(setup, "succeeds", lambda *command: False)
+    return folder
+
+
+def test_the_file_that_is_shown_is_the_one_in_use(partition):
+    (partition / "ringside.yaml").write_text(TEMPLATE)
+    assert setup.saved_file().decode() == TEMPLATE
+
+    (partition / "ringside.yaml.txt").write_text(ZONES)
+    assert setup.saved_file().decode() == ZONES
+
+
+def test_a_new_file_is_checked_in_place_of_one_whose_name_differs_in_case(partition, tmp_path):
+    (partition / "Ringside.yaml").write_text(ZONES)
+    new = tmp_path / "ringside.yaml"
+    new.write_text(ZONES + "    orign: x\n")
+    with pytest.raises(Fault, match="orign"):
+        setup.install([new])
+
+    new.write_text(ZONES + "# changed\n")
+    setup.install([new])
+    assert [path.read_text() for path in partition.iterdir()] == [new.read_text()]
 
 
 @pytest.mark.parametrize("content, problem", [
