@@ -3,6 +3,7 @@
  * clients and one reads lanes. Each runs under its socket's lock, so a session sees its client's
  * segments one at a time, and those of each lane likewise.
  */
+#include "map.h"
 #include "sockmap_head.h"
 
 /* What bpf_skb_adjust_room() removes at once. */
@@ -13,15 +14,6 @@ struct tcp_sock {
 	__u64 bytes_acked;
 } __attribute__((preserve_access_index));
 
-#define MAP(name, map_type, key_type, value_type, size, flags) \
-	struct {                                               \
-		__uint(type, BPF_MAP_TYPE_##map_type);         \
-		__type(key, key_type);                         \
-		__type(value, value_type);                     \
-		__uint(max_entries, size);                     \
-		__uint(map_flags, flags);                      \
-	} name SEC(".maps")
-
 MAP(slots_v1, ARRAY, __u32, struct sockmap_table, 1, BPF_F_MMAPABLE);
 MAP(sessions_v1, ARRAY, __u32, struct sockmap_session, SOCKMAP_MAX_SESSIONS, BPF_F_MMAPABLE);
 MAP(clients_v1, SOCKMAP, __u32, __u64, SOCKMAP_MAX_SESSIONS, 0);
@@ -30,13 +22,7 @@ MAP(lanes_v1, SOCKMAP, __u32, __u64, (SOCKMAP_MAX_SESSIONS * SOCKMAP_LANES), 0);
 /* From a socket's cookie to its key in one of the two above. */
 MAP(places_v1, HASH, __u64, __u32, (SOCKMAP_MAX_SESSIONS * (1 + SOCKMAP_LANES)), 0);
 
-struct {
-	__uint(type, BPF_MAP_TYPE_PERCPU_ARRAY);
-	__type(key, __u32);
-	__type(value, struct sockmap_counts);
-	__uint(max_entries, 1);
-	__uint(pinning, LIBBPF_PIN_BY_NAME);
-} verdicts_v1 SEC(".maps");
+PINNED_MAP(verdicts_v1, PERCPU_ARRAY, __u32, struct sockmap_counts, 1, 0);
 
 struct notice_ring {
 	__uint(type, BPF_MAP_TYPE_RINGBUF);

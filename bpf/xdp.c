@@ -2,6 +2,7 @@
  * Filters the packets for the service addresses, and steers each to the node that has its
  * connection. Every way through ends in one reason, which is counted and decides the verdict.
  */
+#include "map.h"
 #include "xdp_rewrite.h"
 
 #include <xdp/xdp_helpers.h>
@@ -21,16 +22,6 @@ enum role {
 	ROLE_WORKER
 };
 
-#define PINNED_MAP(name, map_type, key_type, value_type, size, flags) \
-	struct {                                                      \
-		__uint(type, BPF_MAP_TYPE_##map_type);                \
-		__type(key, key_type);                                \
-		__type(value, value_type);                            \
-		__uint(max_entries, size);                            \
-		__uint(map_flags, flags);                             \
-		__uint(pinning, LIBBPF_PIN_BY_NAME);                  \
-	} name SEC(".maps")
-
 PINNED_MAP(blocked_ipv4_v1, LPM_TRIE, struct xdp_ipv4_network, __u8, XDP_MAX_BLOCKED,
 	   BPF_F_NO_PREALLOC);
 PINNED_MAP(blocked_ipv6_v1, LPM_TRIE, struct xdp_ipv6_network, __u8, XDP_MAX_BLOCKED,
@@ -42,12 +33,8 @@ PINNED_MAP(flows_v1, ARRAY, __u32, struct xdp_bucket, XDP_BUCKETS, 0);
 PINNED_MAP(xdp_settings_v1, ARRAY, __u32, struct xdp_settings, 1, 0);
 PINNED_MAP(xdp_counts_v1, PERCPU_ARRAY, __u32, struct xdp_counts, 1, 0);
 
-struct {
-	__uint(type, BPF_MAP_TYPE_CPUMAP);
-	__type(key, __u32);
-	__type(value, struct bpf_cpumap_val);
-	__uint(max_entries, 1); /* the loader makes it one for each CPU */
-} workers SEC(".maps");
+/* The loader gives it an entry for each CPU. */
+MAP(workers, CPUMAP, __u32, struct bpf_cpumap_val, 1, 0);
 
 /* Tells this program from the one that it replaces, while a dispatcher runs both. */
 const volatile __u64 token;
