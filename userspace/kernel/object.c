@@ -90,8 +90,7 @@ bool kernel_load(struct bpf_object *object, const char *directory, struct error 
 	char path[PATH_MAX];
 	struct bpf_map *map;
 
-	bpf_object__for_each_map(map, object)
-	{
+	bpf_object__for_each_map(map, object) {
 		if (!bpf_map__pin_path(map))
 			continue;
 		if (!join_path(path, directory, bpf_map__name(map), "", error))

@@ -88,14 +88,12 @@ static bool pin(struct bpf_object *object, const char *directory, struct error *
 	struct bpf_program *program;
 	struct bpf_map *map;
 
-	bpf_object__for_each_map(map, object)
-	{
+	bpf_object__for_each_map(map, object) {
 		if (!bpf_map__pin_path(map) && !bpf_map__is_internal(map) &&
 		    !kernel_pin(bpf_map__fd(map), directory, bpf_map__name(map), error))
 			return false;
 	}
-	bpf_object__for_each_program(program, object)
-	{
+	bpf_object__for_each_program(program, object) {
 		if (!kernel_pin(bpf_program__fd(program), directory, bpf_program__name(program),
 				error))
 			return false;

@@ -22,9 +22,10 @@ static bool belongs_to(const char *pin, const struct bpf_object *object)
 	struct bpf_map *map;
 	bool found = false;
 
-	bpf_object__for_each_map(map, object) found |= is_pin_of(pin, bpf_map__name(map));
-	bpf_object__for_each_program(program, object) found |=
-		is_pin_of(pin, bpf_program__name(program));
+	bpf_object__for_each_map(map, object)
+		found |= is_pin_of(pin, bpf_map__name(map));
+	bpf_object__for_each_program(program, object)
+		found |= is_pin_of(pin, bpf_program__name(program));
 	return found;
 }
 

@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #include "kernel/object.h"
-#include "kernel/xdp_rig.h"
+#include "kernel/xdp_sockets.h"
 
 #include <cmocka.h>
 
@@ -162,89 +162,10 @@ static struct frame complaint(uint16_t service_port, uint16_t client_port)
 	return icmp_too_big(reply, 1280, family.elsewhere, family.service);
 }
 
-/* ---- Real sockets, over loopback ---- */
-
-static struct sockaddr_in6 socket_address(uint16_t port)
-{
-	struct sockaddr_in6 address = { .sin6_family = AF_INET6, .sin6_port = htons(port) };
-
-	if (is_ipv4)
-		*(struct sockaddr_in *)&address = (struct sockaddr_in){
-			AF_INET, htons(port), { htonl(INADDR_LOOPBACK) }, { 0 }
-		};
-	else
-		address.sin6_addr = in6addr_loopback;
-	return address;
-}
-
-static int bound_socket(uint16_t port)
-{
-	struct sockaddr_in6 address = socket_address(port);
-	int fd = socket(address.sin6_family, SOCK_STREAM, 0);
-
-	setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &(int){ 1 }, sizeof(int));
-	assert_int_equal(bind(fd, (struct sockaddr *)&address, sizeof(address)), 0);
-	return fd;
-}
-
 static int start_listening(void)
 {
-	int fd = bound_socket(RIG_PORT);
-
-	assert_int_equal(listen(fd, 8), 0);
 	family.client = family.service;
-	return fd;
-}
-
-static uint16_t new_port(void)
-{
-	static uint16_t port = 20000;
-
-	return port++;
-}
-
-static int connect_from(uint16_t port)
-{
-	struct sockaddr_in6 address = socket_address(RIG_PORT);
-	int fd = bound_socket(port);
-
-	assert_int_equal(connect(fd, (struct sockaddr *)&address, sizeof(address)), 0);
-	return fd;
-}
-
-static void set_syncookies(const char *value)
-{
-	FILE *file = fopen("/proc/sys/net/ipv4/tcp_syncookies", "w");
-
-	assert_non_null(file);
-	fputs(value, file);
-	assert_int_equal(fclose(file), 0);
-}
-
-/* Sends a SYN by hand, and returns the ACK that would complete the handshake. */
-static struct tcphdr fetch_cookie(uint16_t port)
-{
-	struct sockaddr_in6 address = socket_address(0);
-	int fd = socket(address.sin6_family, SOCK_RAW, IPPROTO_TCP);
-	struct tcphdr tcp;
-	uint8_t bytes[128];
-
-	memcpy(&tcp, frame_tcp(NOTHING, port, RIG_PORT, TH_SYN).bytes, sizeof(tcp));
-	tcp.th_sum = rig_checksum(&tcp, sizeof(tcp),
-				  rig_pseudo_sum(family.client, family.service, IPPROTO_TCP, 20));
-	assert_int_equal(
-		sendto(fd, &tcp, sizeof(tcp), 0, (struct sockaddr *)&address, sizeof(address)), 20);
-	while (tcp.th_flags != (TH_SYN | TH_ACK)) {
-		assert_true(recv(fd, bytes, sizeof(bytes), 0) >= 20);
-		memcpy(&tcp, bytes + (is_ipv4 ? 20 : 0), sizeof(tcp));
-	}
-	close(fd);
-	return (struct tcphdr){ .th_sport = tcp.th_dport,
-				.th_dport = tcp.th_sport,
-				.th_seq = tcp.th_ack,
-				.th_ack = htonl(ntohl(tcp.th_seq) + 1),
-				.th_off = 5,
-				.th_flags = TH_ACK };
+	return rig_listen(is_ipv4);
 }
 
 /* ---- Tests ---- */
@@ -338,7 +259,8 @@ static void a_next_hop_may_have_a_vlan_and_another_interface(void)
 
 static void a_node_keeps_what_it_has_a_socket_for(void)
 {
-	int listener = start_listening(), port = new_port(), client = connect_from(port);
+	int listener = start_listening(), port = rig_new_port(),
+	    client = rig_connect_from(is_ipv4, port);
 	int server = accept(listener, NULL, NULL);
 	struct frame packet = frame_segment(&family, port, TH_ACK);
 
@@ -370,22 +292,22 @@ static void a_node_keeps_what_it_has_a_socket_for(void)
 
 static void the_last_ack_finds_a_half_open_connection_or_a_cookie(void)
 {
-	int listener = start_listening(), port = new_port(), client;
+	int listener = start_listening(), port = rig_new_port(), client;
 	struct tcphdr ack;
 
 	/* Until data comes, the connection stays half open. */
 	setsockopt(listener, IPPROTO_TCP, TCP_DEFER_ACCEPT, &(int){ 60 }, sizeof(int));
-	client = connect_from(port);
+	client = rig_connect_from(is_ipv4, port);
 	EXPECT(from_peer(frame_segment(&family, port, TH_ACK), 2, RIG_PEER), socket);
 
-	set_syncookies("2");
-	ack = fetch_cookie(new_port());
+	rig_set_syncookies("2");
+	ack = rig_fetch_cookie(is_ipv4, rig_new_port());
 	EXPECT(from_peer(to_service(frame_prepend(NOTHING, &ack, 20), IPPROTO_TCP), 2, RIG_PEER),
 	       cookie);
 	ack.th_ack ^= htonl(0x5000);
 	EXPECT(from_peer(to_service(frame_prepend(NOTHING, &ack, 20), IPPROTO_TCP), 2, RIG_PEER),
 	       second_chance);
-	set_syncookies("1");
+	rig_set_syncookies("1");
 	close(listener);
 	close(client);
 }
