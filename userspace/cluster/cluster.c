@@ -338,17 +338,3 @@ bool cluster_has_taken_over(const struct cluster *cluster)
 {
 	return cluster->has_taken_over;
 }
-
-void cluster_set_lag_reader(struct cluster *cluster, cluster_lag_reader *read, void *context)
-{
-	cluster->read_lags = read;
-	cluster->lag_context = context;
-}
-
-void cluster_read_lags(struct cluster *cluster, const struct cluster_view *view, int64_t *lags)
-{
-	for (size_t i = 0; i < view->member_count; i++)
-		lags[i] = -1;
-	if (cluster->read_lags && cluster_is_joined(cluster, NULL))
-		cluster->read_lags(cluster->lag_context, view, lags);
-}

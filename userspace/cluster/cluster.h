@@ -83,10 +83,8 @@ bool cluster_set_shedding(struct cluster *cluster, bool shedding, unsigned floor
 
 struct cluster_lease {
 	int64_t id; /* 0 while this node is not registered */
-	uint64_t cluster_id; /* of the etcd that granted it */
-	int64_t revision; /* at which this node registered with it */
 
-	/* Until then on the monotonic clock, etcd has listed this node ever since `revision`. */
+	/* Until then on the monotonic clock, etcd has listed this node ever since it registered. */
 	int64_t held_until_ms;
 };
 
@@ -98,14 +96,3 @@ bool cluster_is_joined(struct cluster *cluster, struct error *reason);
 
 /* Whether this node has taken the place of a run that died while it was still listed. */
 bool cluster_has_taken_over(const struct cluster *cluster);
-
-/* ---- Purge lag, for `ringside cluster` ---- */
-
-/* Sets, for each member of `view`, how many purges it has yet to apply, or -1. It may wait. */
-typedef void cluster_lag_reader(void *context, const struct cluster_view *view, int64_t *lags);
-
-/* Before cluster_start(). */
-void cluster_set_lag_reader(struct cluster *cluster, cluster_lag_reader *read, void *context);
-
-/* May wait. */
-void cluster_read_lags(struct cluster *cluster, const struct cluster_view *view, int64_t *lags);

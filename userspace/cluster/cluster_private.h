@@ -20,8 +20,6 @@ struct cluster {
 	struct buffer files[CLUSTER_FILE_COUNT];
 	struct cluster_credentials credentials;
 	struct etcd_options etcd_options;
-	cluster_lag_reader *read_lags;
-	void *lag_context;
 
 	struct follower members;
 	_Atomic uint64_t generation; /* of `view` */

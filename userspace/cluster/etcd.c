@@ -15,14 +15,6 @@
 METRIC_COUNTER(calls_done, "ringside_etcd_calls_total", "result=\"done\"", "Calls to etcd.");
 METRIC_COUNTER(calls_failed, "ringside_etcd_calls_total", "result=\"failed\"", "Calls to etcd.");
 
-static bool add_header(struct etcd *etcd, const char *line)
-{
-	struct curl_slist *longer = curl_slist_append(etcd->headers, line);
-
-	etcd->headers = longer ?: etcd->headers;
-	return longer;
-}
-
 struct etcd *etcd_create(const struct etcd_options *options, struct error *error)
 {
 	struct etcd *etcd = calloc(1, sizeof(*etcd));
@@ -39,8 +31,9 @@ struct etcd *etcd_create(const struct etcd_options *options, struct error *error
 
 	/* With the last, a member without a leader refuses calls and ends its watches. */
 	if (etcd->cancel_fd >= 0 && curl_global_init(CURL_GLOBAL_DEFAULT) == CURLE_OK &&
-	    add_header(etcd, "Content-Type: application/json") && add_header(etcd, "Expect:") &&
-	    add_header(etcd, "Grpc-Metadata-Hasleader: true"))
+	    transfer_add_header(&etcd->headers, "Content-Type: application/json") &&
+	    transfer_add_header(&etcd->headers, "Expect:") &&
+	    transfer_add_header(&etcd->headers, "Grpc-Metadata-Hasleader: true"))
 		return etcd;
 	error_format(error, "cannot prepare a client for etcd: %s", strerror(errno));
 	etcd_destroy(etcd);

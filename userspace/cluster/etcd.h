@@ -38,8 +38,7 @@ void etcd_destroy(struct etcd *etcd);
 /* A NUL follows `key` and `value`. */
 struct etcd_entry {
 	struct slice key, value;
-	int64_t create_revision, mod_revision;
-	int64_t version; /* how often the key was written since it was created */
+	int64_t mod_revision;
 	int64_t lease;
 	bool deleted; /* in a watch: only `key` and `mod_revision` are set */
 };
@@ -72,8 +71,7 @@ struct etcd_operation {
 	struct slice value; /* put */
 	int64_t lease; /* put; 0 for none */
 	int64_t limit; /* range; 0 for none */
-	int64_t revision; /* range: as of then; 0 for now */
-	bool descending, keys_only, count_only; /* range */
+	bool keys_only, count_only; /* range */
 };
 
 /*
@@ -85,7 +83,6 @@ bool etcd_run(struct etcd *etcd, const struct etcd_operation *operation, struct 
 
 enum etcd_target {
 	ETCD_VERSION, /* each number is 0 for a key that does not exist */
-	ETCD_CREATE_REVISION,
 	ETCD_MOD_REVISION,
 	ETCD_LEASE,
 	ETCD_VALUE,
@@ -93,9 +90,7 @@ enum etcd_target {
 
 enum etcd_relation {
 	ETCD_EQUAL,
-	ETCD_NOT_EQUAL,
 	ETCD_LESS,
-	ETCD_GREATER,
 };
 
 struct etcd_condition {
@@ -139,7 +134,7 @@ struct etcd_watch;
 
 enum etcd_watch_outcome {
 	ETCD_WATCH_EVENTS, /* `result` has whole revisions; `revision` is that of the last entry */
-	ETCD_WATCH_IDLE, /* the time passed, or etcd_watch_wake() was called */
+	ETCD_WATCH_IDLE, /* the time passed */
 	ETCD_WATCH_BROKEN, /* `error` says why; the next call tries again, and never spins */
 	ETCD_WATCH_COMPACTED, /* changes were missed: read afresh and open another watch */
 	ETCD_WATCH_REPLACED, /* likewise: this etcd is another one, or went back in time */
@@ -152,9 +147,6 @@ struct etcd_watch *etcd_watch_open(struct etcd *etcd, struct slice prefix,
 
 enum etcd_watch_outcome etcd_watch_next(struct etcd_watch *watch, int64_t timeout_ms,
 					struct etcd_result *result, struct error *error);
-
-/* From any thread: the running or next etcd_watch_next() does not wait for changes. */
-void etcd_watch_wake(struct etcd_watch *watch);
 
 /* NULL is ignored. */
 void etcd_watch_close(struct etcd_watch *watch);

@@ -75,11 +75,8 @@ json_t *etcd_json_operation(const char *root, const struct etcd_operation *opera
 		object = with(object, "lease", etcd_json_number(operation->lease));
 	} else if (operation->verb == ETCD_RANGE) {
 		object = with(object, "limit", etcd_json_number(operation->limit));
-		object = with(object, "revision", etcd_json_number(operation->revision));
 		object = with(object, "keys_only", json_boolean(operation->keys_only));
 		object = with(object, "count_only", json_boolean(operation->count_only));
-		if (operation->descending)
-			object = with(object, "sort_order", json_string("DESCEND"));
 	}
 	return object;
 }
@@ -90,16 +87,13 @@ static json_t *encode_condition(const char *root, const struct etcd_condition *c
 		const char *name, *member;
 	} targets[] = {
 		[ETCD_VERSION] = { "VERSION", "version" },
-		[ETCD_CREATE_REVISION] = { "CREATE", "create_revision" },
 		[ETCD_MOD_REVISION] = { "MOD", "mod_revision" },
 		[ETCD_LEASE] = { "LEASE", "lease" },
 		[ETCD_VALUE] = { "VALUE", "value" },
 	};
 	static const char *const relations[] = {
 		[ETCD_EQUAL] = "EQUAL",
-		[ETCD_NOT_EQUAL] = "NOT_EQUAL",
 		[ETCD_LESS] = "LESS",
-		[ETCD_GREATER] = "GREATER",
 	};
 	json_t *object = encode_keys(root, condition->key, SLICE(""), condition->prefix);
 
@@ -185,9 +179,7 @@ static struct slice decode(struct decoder *decoder, const json_t *string)
 static void decode_entry(struct decoder *decoder, const json_t *pair, bool deleted)
 {
 	struct etcd_entry entry = {
-		.create_revision = etcd_json_read_number(pair, "create_revision"),
 		.mod_revision = etcd_json_read_number(pair, "mod_revision"),
-		.version = etcd_json_read_number(pair, "version"),
 		.lease = etcd_json_read_number(pair, "lease"),
 		.deleted = deleted,
 	};

@@ -1,14 +1,13 @@
 /* The inside of the etcd client: its connections, each used by one thread at a time. */
 #pragma once
 
-#include <curl/curl.h>
 #include <jansson.h>
 #include <pthread.h>
 #include <stdatomic.h>
 
-#include "base/buffer.h"
 #include "base/list.h"
 #include "cluster/etcd.h"
+#include "cluster/transfer.h"
 #include "zone/cluster_settings.h"
 
 #define ETCD_MAX_ANSWER_BYTES (64 * MIB)
@@ -27,13 +26,8 @@ struct etcd {
 struct etcd_link {
 	struct list link;
 	struct etcd *etcd;
-	CURLM *multi;
-	CURL *curl;
 	size_t endpoint;
-	bool running;
-	CURLcode outcome; /* once it no longer runs */
-	struct buffer received;
-	char failure[CURL_ERROR_SIZE];
+	struct transfer transfer;
 };
 
 /* gRPC's numbers. Any other failure is the endpoint's, and another may do better. */
@@ -54,12 +48,11 @@ struct etcd_link *etcd_link_create(struct etcd *etcd);
 /* NULL is ignored. */
 void etcd_link_destroy(struct etcd_link *link);
 
-/* Starts a POST, in place of any that runs. With a `timeout_ms` of 0 only connecting has a limit.
- */
+/* Starts a POST, in place of any that runs. A `timeout_ms` of 0 limits only connecting. */
 void etcd_link_begin(struct etcd_link *link, size_t endpoint, const char *path, const json_t *body,
 		     int64_t timeout_ms);
 
-/* Makes progress. Returns early on new bytes, the transfer's end, a wake-up or cancellation. */
+/* Makes progress. Returns early on new bytes, the transfer's end or cancellation. */
 void etcd_link_wait(struct etcd_link *link, int64_t timeout_ms);
 
 /* Judges one message, or with NULL, a transfer that ended without one. */

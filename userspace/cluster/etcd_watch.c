@@ -16,7 +16,6 @@ struct etcd_watch {
 	bool streaming;
 	size_t searched_bytes; /* of the stream's, for the end of a line */
 	int64_t due_ms; /* of the next probe, or the next attempt to connect */
-	atomic_bool woken;
 };
 
 struct etcd_watch *etcd_watch_open(struct etcd *etcd, struct slice prefix,
@@ -47,12 +46,6 @@ void etcd_watch_close(struct etcd_watch *watch)
 	etcd_link_destroy(watch->probe);
 	json_decref(watch->keys);
 	free(watch);
-}
-
-void etcd_watch_wake(struct etcd_watch *watch)
-{
-	atomic_store(&watch->woken, true);
-	curl_multi_wakeup(watch->stream->multi);
 }
 
 static enum etcd_watch_outcome give_up_on(struct etcd_watch *watch, size_t endpoint)
@@ -132,7 +125,7 @@ static enum etcd_watch_outcome take_message(struct etcd_watch *watch, const json
 static enum etcd_watch_outcome read_stream(struct etcd_watch *watch, struct etcd_result *result,
 					   struct error *error)
 {
-	struct buffer *received = &watch->stream->received;
+	struct buffer *received = &watch->stream->transfer.received;
 	enum etcd_watch_outcome outcome = ETCD_WATCH_IDLE;
 
 	while (outcome == ETCD_WATCH_IDLE && buffer_length(received) > watch->searched_bytes) {
@@ -150,7 +143,7 @@ static enum etcd_watch_outcome read_stream(struct etcd_watch *watch, struct etcd
 		outcome = take_message(watch, message, result, error);
 		json_decref(message);
 	}
-	if (outcome != ETCD_WATCH_IDLE || watch->stream->running)
+	if (outcome != ETCD_WATCH_IDLE || watch->stream->transfer.running)
 		return outcome;
 	if (buffer_length(received) > ETCD_MAX_ANSWER_BYTES)
 		return ETCD_WATCH_COMPACTED;
@@ -171,14 +164,12 @@ static enum etcd_watch_outcome advance(struct etcd_watch *watch, int64_t deadlin
 	if (now_ms >= watch->due_ms)
 		return watch->streaming ? probe(watch, watch->stream->endpoint, error)
 					: connect_stream(watch, error);
-	etcd_link_wait(watch->stream, atomic_load(&watch->woken)
-					      ? 0
-					      : MAX(MIN(deadline_ms, watch->due_ms) - now_ms, 0));
+	etcd_link_wait(watch->stream, MAX(MIN(deadline_ms, watch->due_ms) - now_ms, 0));
 	if (watch->streaming)
 		return read_stream(watch, result, error);
 
 	/* What the abandoned stream still brings must not pile up. */
-	buffer_release(&watch->stream->received);
+	buffer_release(&watch->stream->transfer.received);
 	return ETCD_WATCH_IDLE;
 }
 
@@ -195,7 +186,6 @@ enum etcd_watch_outcome etcd_watch_next(struct etcd_watch *watch, int64_t timeou
 			etcd_result_release(result);
 			return ETCD_WATCH_CANCELLED;
 		}
-	} while (outcome == ETCD_WATCH_IDLE && !atomic_exchange(&watch->woken, false) &&
-		 clock_monotonic_ms() < deadline_ms);
+	} while (outcome == ETCD_WATCH_IDLE && clock_monotonic_ms() < deadline_ms);
 	return outcome;
 }

@@ -94,11 +94,9 @@ bool feed_lacks_zone(struct feed *feed, struct slice zone)
 {
 	pthread_mutex_lock(&feed->lock);
 
-	struct slice rest = buffer_slice(&feed->parent_zones);
-	bool lacks = rest.length;
+	bool lacks =
+		feed->parent_zones && !json_object_getn(feed->parent_zones, zone.data, zone.length);
 
-	while (lacks && rest.length)
-		lacks = !slice_equal(slice_cut(&rest, ' '), zone);
 	pthread_mutex_unlock(&feed->lock);
 	return lacks;
 }
@@ -274,8 +272,6 @@ bool feed_attach(struct feed *feed, struct purge_log *purges, struct error *erro
 		return false;
 	feed->purges = purges;
 	feed->position = purge_log_position(purges);
-	if (feed->cluster)
-		cluster_set_lag_reader(feed->cluster, feed_read_lags, feed);
 	/* An earlier process may have granted leases. */
 	if (feed->config->purge.serve_feed)
 		feed_expect_strangers(feed, feed->config->purge.feed_lease_ms);
@@ -347,6 +343,6 @@ void feed_destroy(struct feed *feed)
 		feed->source->destroy(feed->source);
 	feed_release_followers(feed);
 	buffer_release(&feed->surveyed.report);
-	buffer_release(&feed->parent_zones);
+	json_decref(feed->parent_zones);
 	free(feed);
 }

@@ -68,6 +68,9 @@ struct feed_survey {
 /* From a thread with a loop. It cannot be cancelled. */
 void feed_survey_start(struct feed *feed, struct feed_survey *survey, struct task *done);
 
+/* Sets, for each member of `view`, how many purges it has yet to apply, or -1. Waits. */
+void feed_read_lags(struct feed *feed, const struct cluster_view *view, int64_t *lags);
+
 /* How long a node that has fallen silent may hold up a purge's completion, at a guess. */
 int64_t feed_longest_lease_ms(const struct feed *feed);
 

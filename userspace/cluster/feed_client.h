@@ -1,27 +1,15 @@
 /* HTTPS to a parent's admin listener, with its token. One thread at a time uses a client. */
 #pragma once
 
-#include <curl/curl.h>
-
-#include "base/buffer.h"
 #include "base/error.h"
+#include "cluster/transfer.h"
 #include "zone/purge_settings.h"
-
-/* The largest event is a full group of rules. */
-#define FEED_CLIENT_MAX_BYTES (40 * MIB)
 
 struct feed_client {
 	const struct config_parent *settings;
-	CURLM *multi;
-	CURL *curl;
 	struct curl_slist *headers;
 	const char *base;
-
-	bool running;
-	CURLcode outcome; /* once it no longer runs */
-	struct buffer received;
-	int64_t heard_ms; /* when it began, or bytes last came */
-	char failure[CURL_ERROR_SIZE];
+	struct transfer transfer;
 };
 
 /* Into a zeroed client, which must not move. `ca` is PEM that outlives it, or empty. */
@@ -31,14 +19,12 @@ bool feed_client_init(struct feed_client *client, const struct config_parent *se
 /* Harmless on a zeroed client. */
 void feed_client_release(struct feed_client *client);
 
-/* Starts a GET, or a POST if `body` is given. `header` is one more line, or NULL. */
+/* Starts a GET, or a POST if `body` is given. `header` is one more line. */
 void feed_client_begin(struct feed_client *client, const char *base, const char *target,
 		       const char *header, const char *body);
 
 /* Makes progress. Returns after a moment at the latest, so that the caller can give up. */
 void feed_client_wait(struct feed_client *client);
-
-void feed_client_end(struct feed_client *client, CURLcode outcome);
 
 /* 0 without a response. */
 long feed_client_status(const struct feed_client *client);

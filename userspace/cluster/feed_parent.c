@@ -1,5 +1,4 @@
-/* A parent as the source: its stream of events, and calls to the node that the stream comes from.
- */
+/* A parent as the source: its stream of events, and calls to the node that sends the stream. */
 #include <inttypes.h>
 #include <jansson.h>
 #include <stdio.h>
@@ -135,9 +134,17 @@ static bool take_hello(struct parent_source *self, struct slice data, struct err
 	if (!slice_equal(slice_cut(&data, ' '), SLICE(FEED_VERSION)))
 		return error_set(error, "%s: its feed is of another version; upgrade this node",
 				 self->stream.base);
+
+	json_t *zones = json_object();
+
+	while (data.length) {
+		struct slice zone = slice_cut(&data, ' ');
+
+		json_object_setn_new_nocheck(zones, zone.data, zone.length, json_null());
+	}
 	pthread_mutex_lock(&feed->lock);
-	buffer_release(&feed->parent_zones);
-	buffer_printf(&feed->parent_zones, " %.*s", SLICE_PRINT(data));
+	json_decref(feed->parent_zones);
+	feed->parent_zones = zones;
 	pthread_mutex_unlock(&feed->lock);
 	self->connected = self->stream.base;
 	feed_report_now(feed);
@@ -161,7 +168,7 @@ static bool take_event(struct parent_source *self, struct slice event, struct er
 /* `searched` is how much of an unfinished event is known not to hold its end. */
 static bool take_events(struct parent_source *self, size_t *searched, struct error *error)
 {
-	struct buffer *received = &self->stream.received;
+	struct buffer *received = &self->stream.transfer.received;
 
 	while (buffer_length(received) > *searched) {
 		struct slice text = buffer_slice(received);
@@ -192,11 +199,11 @@ static void read_stream(struct parent_source *self, const char *base, struct err
 	(void)snprintf(header, sizeof(header), "Last-Event-ID: %s",
 		       purge_position_format(&self->position).text);
 	feed_client_begin(stream, base, target, header, NULL);
-	while (stream->running && !self->cancelled) {
+	while (stream->transfer.running && !self->cancelled) {
 		feed_client_wait(stream);
-		if (stream->running &&
-		    clock_monotonic_ms() - stream->heard_ms > self->settings->timeout_ms)
-			feed_client_end(stream, CURLE_OPERATION_TIMEDOUT);
+		if (stream->transfer.running &&
+		    clock_monotonic_ms() - stream->transfer.heard_ms > self->settings->timeout_ms)
+			transfer_end(&stream->transfer, CURLE_OPERATION_TIMEDOUT);
 		if (feed_client_status(stream) == 200 && !take_events(self, &searched, error))
 			return;
 	}
@@ -219,9 +226,10 @@ static void follow(struct feed_source *source)
 		self->connected = NULL;
 
 		/* A reload ends the stream, and is no reason to leave the node. */
-		if (!self->was_leased || self->stream.running || self->stream.outcome != CURLE_OK)
+		if (!self->was_leased || self->stream.transfer.running ||
+		    self->stream.transfer.outcome != CURLE_OK)
 			next = (next + 1) % urls->count;
-		feed_client_end(&self->stream, CURLE_OK);
+		transfer_end(&self->stream.transfer, CURLE_OK);
 		failures = self->was_leased ? 0 : failures + 1;
 		if (failures >= urls->count)
 			feed_note_trouble(self->feed, &error);
@@ -258,17 +266,17 @@ static json_t *call(struct parent_source *self, struct feed_client *client, cons
 	json_decref(input);
 	feed_client_begin(client, base, path, "Content-Type: application/json", body);
 	free(body);
-	while (client->running) {
+	while (client->transfer.running) {
 		if (self->connected != base)
 			deadline_ms = MIN(deadline_ms, clock_monotonic_ms() + FAILOVER_WAIT_MS);
 		if (self->cancelled || clock_monotonic_ms() > deadline_ms)
-			feed_client_end(client, CURLE_OPERATION_TIMEDOUT);
+			transfer_end(&client->transfer, CURLE_OPERATION_TIMEDOUT);
 		else
 			feed_client_wait(client);
 	}
 
-	struct slice text = buffer_slice(&client->received);
-	json_t *answer = client->outcome == CURLE_OK && feed_client_status(client) == 200
+	struct slice text = buffer_slice(&client->transfer.received);
+	json_t *answer = client->transfer.outcome == CURLE_OK && feed_client_status(client) == 200
 				 ? json_loadb(text.data, text.length, 0, NULL)
 				 : NULL;
 

@@ -1,6 +1,8 @@
 /* What the feed's files share. */
 #pragma once
 
+#include <jansson.h>
+
 #include "base/thread.h"
 #include "cluster/feed.h"
 
@@ -64,7 +66,7 @@ struct feed {
 	int64_t current_until_ms; /* as given to purge_log_vouch(); INT64_MAX without a source */
 	int64_t strangers_until_ms; /* nodes that no report names may hold leases until then */
 	struct error trouble;
-	struct buffer parent_zones; /* each between spaces; empty until the parent has said */
+	json_t *parent_zones; /* a member for each; NULL until the parent has said */
 	bool report_changed, report_due, stopping;
 	struct feed_ring ring;
 	struct list streams, followers;
@@ -103,6 +105,3 @@ void feed_release_followers(struct feed *feed);
 
 void feed_append_reader(struct buffer *report, const struct purge_position *position,
 			struct slice name);
-
-/* A cluster_lag_reader, whose context is the feed. */
-void feed_read_lags(void *context, const struct cluster_view *view, int64_t *lags);

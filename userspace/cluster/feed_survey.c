@@ -73,9 +73,8 @@ int64_t feed_longest_lease_ms(const struct feed *feed)
 	return MAX(config->purge.feed_lease_ms, config->cluster ? config->cluster->lease_ms : 0);
 }
 
-void feed_read_lags(void *context, const struct cluster_view *view, int64_t *lags)
+void feed_read_lags(struct feed *feed, const struct cluster_view *view, int64_t *lags)
 {
-	struct feed *feed = context;
 	struct purge_position head = purge_log_position(feed->purges), position;
 	struct buffer report = { 0 };
 	struct error error;
@@ -83,7 +82,7 @@ void feed_read_lags(void *context, const struct cluster_view *view, int64_t *lag
 
 	for (size_t i = 0; i < view->member_count; i++)
 		lags[i] = -1;
-	if (!take_survey(feed, &report, &error))
+	if (!cluster_is_joined(feed->cluster, NULL) || !take_survey(feed, &report, &error))
 		buffer_release(&report);
 	for (struct slice rest = buffer_slice(&report); feed_next_reader(&rest, &position, &name);)
 		if (purge_position_covers(&position, &head))

@@ -146,9 +146,9 @@ static bool join(struct cluster *cluster, bool *is_taken, struct error *error)
 	bool joined = claim_name(cluster, &own, &written, is_taken, error);
 
 	if (joined) {
-		set_lease(cluster, (struct cluster_lease){
-					   id, written.cluster_id, written.revision,
-					   asked_ms + granted.count * TRUSTED_MS_PER_SECOND });
+		int64_t held_until_ms = asked_ms + granted.count * TRUSTED_MS_PER_SECOND;
+
+		set_lease(cluster, (struct cluster_lease){ id, held_until_ms });
 		cluster->has_registered = true;
 		metric_add(&registrations, 1);
 		log_line("joined the cluster \"%s\" as \"%s\"", cluster->settings->name, own.name);

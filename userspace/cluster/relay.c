@@ -144,8 +144,7 @@ const char *relay_other_owner(const struct cache_request *request)
 	return owner ? owner->member.name : NULL;
 }
 
-/* A node connects from the address of its own listener of the same kind. Others go before itself.
- */
+/* A node connects from the address of its listener of that kind. Others go before this one. */
 static uint8_t find_sender(const struct relay_thread *thread, const struct address *address,
 			   bool in_plaintext)
 {

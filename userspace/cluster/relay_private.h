@@ -23,8 +23,7 @@ struct relay {
 	pthread_mutex_t peers_lock;
 	struct list peers;
 
-	_Atomic int64_t
-		replication_due_us; /* when the copies begun so far will have been paid for */
+	_Atomic int64_t replication_due_us; /* when the copies so far will have been paid for */
 	_Atomic uint32_t replica_marks[RELAY_REPLICA_MARKS]; /* of the versions lately copied */
 };
 

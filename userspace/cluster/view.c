@@ -108,15 +108,16 @@ static void trim_shares(struct cluster_view *view, uint64_t total_weight)
 		if (second == CLUSTER_NOBODY)
 			return;
 
-		unsigned *giver = &view->members[first].slot_count;
-		unsigned *taker = &view->members[second].slot_count;
+		struct member *giver = &view->members[first], *taker = &view->members[second];
+		bool has_excess = giver->slot_count > quotas[first].most;
+		bool can_spare = giver->slot_count > quotas[first].least;
 
-		if ((*giver > quotas[first].most && *taker < quotas[second].most) ||
-		    (*taker<quotas[second].least && * giver> quotas[first].least)) {
+		if ((has_excess && taker->slot_count < quotas[second].most) ||
+		    (can_spare && taker->slot_count < quotas[second].least)) {
 			view->slots[slot].first = second;
 			view->slots[slot].second = first;
-			--*giver;
-			++*taker;
+			giver->slot_count--;
+			taker->slot_count++;
 		}
 	}
 }

@@ -1,6 +1,7 @@
 /* GET /v1/cluster and /v1/cluster/owners, and the cluster's part of the status and the metrics. */
 #include "control/cluster.h"
 
+#include "cluster/feed.h"
 #include "cluster/record.h"
 #include "control/input.h"
 #include "control/sections.h"
@@ -42,7 +43,7 @@ static void read_lags(struct offload_job *job)
 	struct listing *listing = CONTAINER_OF(job, struct listing, job);
 
 	listing->view = cluster_hold_view(listing->cluster);
-	cluster_read_lags(listing->cluster, listing->view, listing->lags);
+	feed_read_lags(control_facts(listing->call)->feed, listing->view, listing->lags);
 }
 
 static json_t *describe_member(const struct member *member, int64_t lag)

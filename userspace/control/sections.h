@@ -11,11 +11,11 @@
 struct control_section {
 	/*
 	 * The status's member of the section's name, or NULL while the part is not in use. Its
-	 * "summary" is a list of lines for `ringside status` and the status page. May be NULL.
+	 * "summary" is a list of lines for `ringside status` and the status page.
 	 */
 	json_t *(*describe)(struct node *node);
 
-	/* Starts all of its families, even while they have no samples. May be NULL. */
+	/* Starts all of its families, even while they have no samples. */
 	void (*expose)(struct node *node, struct exposition *exposition);
 };
 

@@ -1,5 +1,4 @@
-/* The operator's commands for changes of the route. One runs at a time, and nothing waits for it.
- */
+/* The operator's commands for changes of the route. One runs at a time, and none is waited for. */
 #pragma once
 
 #include <sys/types.h>
