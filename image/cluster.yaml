@@ -3,6 +3,8 @@
 
 listen: ["0.0.0.0:80", "[::]:80"]
 
+user: ringside
+
 stores:
   - {path: /var/cache/ringside/store, size: 10GiB}
 
