@@ -152,6 +152,8 @@ static void configure_context(struct tls_server *server)
 	SSL_CTX_set_options(context, SSL_OP_CIPHER_SERVER_PREFERENCE | SSL_OP_PRIORITIZE_CHACHA);
 	if (tls_kernel_is_available(NULL))
 		SSL_CTX_set_options(context, SSL_OP_ENABLE_KTLS);
+	else
+		SSL_CTX_set_keylog_callback(context, tls_session_note_secret);
 	SSL_CTX_set_cert_cb(context, choose_certificate, server);
 	SSL_CTX_set_alpn_select_cb(context, choose_protocol, server);
 

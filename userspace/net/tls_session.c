@@ -60,7 +60,9 @@ static int bio_write(BIO *bio, const char *bytes, size_t length, size_t *count)
 {
 	struct tls_session *session = BIO_get_data(bio);
 
-	buffer_append(&session->ciphertext, slice_make(bytes, length));
+	/* OpenSSL's records would repeat the sealer's nonces, and must never leave. */
+	if (!session->sealer.cipher)
+		buffer_append(&session->ciphertext, slice_make(bytes, length));
 	*count = length;
 	return !session->ciphertext.failed;
 }
@@ -81,15 +83,43 @@ static void create_bio_method(void)
 	BIO_meth_set_ctrl(bio_method, bio_control);
 }
 
-static void count_late_message(int sending, int version, int type, const void *bytes, size_t length,
-			       SSL *ssl, void *argument)
+static void note_late_message(struct tls_session *session, struct slice message)
+{
+	static const char asks_for_update[] = { SSL3_MT_KEY_UPDATE, 0, 0, 1,
+						SSL_KEY_UPDATE_REQUESTED };
+
+	if (message.length && message.data[0] != SSL3_MT_NEWSESSION_TICKET)
+		session->late_handshake_messages++;
+	if (slice_equal(message, slice_make(asks_for_update, sizeof(asks_for_update))))
+		session->sealer.update_due = true;
+}
+
+static void watch_messages(int sending, int version, int type, const void *bytes, size_t length,
+			   SSL *ssl, void *argument)
 {
 	struct tls_session *session = argument;
+	struct tls_sealer *sealer = &session->sealer;
 
 	(void)version, (void)ssl;
-	if (!sending && type == SSL3_RT_HANDSHAKE && length &&
-	    *(const unsigned char *)bytes != SSL3_MT_NEWSESSION_TICKET)
-		session->late_handshake_messages++;
+	if (!session->established)
+		sealer->sequence += sending && type == SSL3_RT_HEADER && sealer->secret_bytes;
+	else if (!sending && type == SSL3_RT_HANDSHAKE)
+		note_late_message(session, slice_make(bytes, length));
+	else if (sending && type == SSL3_RT_ALERT && sealer->cipher)
+		tls_sealer_seal(sealer, SSL3_RT_ALERT, slice_make(bytes, length),
+				&session->ciphertext);
+}
+
+/* OpenSSL logs the secret as it begins to send under it. The line ends with it, in hexadecimal. */
+void tls_session_note_secret(const SSL *ssl, const char *line)
+{
+	struct tls_session *session = BIO_get_data(SSL_get_rbio(ssl));
+	struct tls_sealer *sealer = &session->sealer;
+
+	if (slice_starts_with(slice_from_string(line), SLICE("SERVER_TRAFFIC_SECRET_0 ")) &&
+	    !OPENSSL_hexstr2buf_ex(sealer->secret, sizeof(sealer->secret), &sealer->secret_bytes,
+				   strrchr(line, ' ') + 1, '\0'))
+		sealer->secret_bytes = 0;
 }
 
 /* Takes `ssl`, which may be NULL. */
@@ -112,6 +142,8 @@ static struct tls_session *create_session(SSL *ssl)
 	BIO_set_data(bio, session);
 	BIO_set_init(bio, 1);
 	SSL_set_bio(ssl, bio, bio);
+	SSL_set_msg_callback(ssl, watch_messages);
+	SSL_set_msg_callback_arg(ssl, session);
 	return session;
 }
 
@@ -136,9 +168,26 @@ void tls_session_destroy(struct tls_session *session)
 	if (!session)
 		return;
 	SSL_free(session->ssl);
+	tls_sealer_release(&session->sealer);
 	buffer_release(&session->ciphertext);
 	buffer_release(&session->unread);
 	free(session);
+}
+
+/* OpenSSL goes on sending to a client that asked for short records, or if the sealer fails. */
+static void start_sealer(struct tls_session *session)
+{
+	const SSL_CIPHER *suite = SSL_get_current_cipher(session->ssl);
+	unsigned fragments = SSL_SESSION_get_max_fragment_length(SSL_get_session(session->ssl));
+	bool is_limited = fragments >= TLSEXT_max_fragment_length_512 &&
+			  fragments <= TLSEXT_max_fragment_length_4096;
+
+	if (is_limited || !tls_sealer_start(&session->sealer,
+					    EVP_get_cipherbynid(SSL_CIPHER_get_cipher_nid(suite)),
+					    SSL_CIPHER_get_handshake_digest(suite))) {
+		tls_sealer_release(&session->sealer);
+		ERR_clear_error();
+	}
 }
 
 static void finish_handshake(struct tls_session *session)
@@ -151,8 +200,8 @@ static void finish_handshake(struct tls_session *session)
 		BIO_up_ref(SSL_get_rbio(ssl));
 		SSL_set0_wbio(ssl, SSL_get_rbio(ssl));
 	}
-	SSL_set_msg_callback(ssl, count_late_message);
-	SSL_set_msg_callback_arg(ssl, session);
+	if (session->sealer.secret_bytes)
+		start_sealer(session);
 	if (SSL_is_server(ssl)) {
 		metric_add(SSL_session_reused(ssl) ? &handshakes_resumed : &handshakes_full, 1);
 		metric_add(&kernel_connections, session->kernel_sends);
@@ -261,7 +310,10 @@ bool tls_session_encrypt(struct tls_session *session, struct slice plaintext)
 	if (!plaintext.length)
 		return true;
 	buffer_reserve(&session->ciphertext, plaintext.length + records * RECORD_OVERHEAD_BYTES);
-	if (SSL_write_ex(session->ssl, plaintext.data, plaintext.length, &count))
+	if (session->sealer.cipher
+		    ? tls_sealer_seal(&session->sealer, SSL3_RT_APPLICATION_DATA, plaintext,
+				      &session->ciphertext)
+		    : SSL_write_ex(session->ssl, plaintext.data, plaintext.length, &count))
 		return true;
 	session->failure = tls_take_reason();
 	return false;

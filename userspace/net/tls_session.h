@@ -1,12 +1,14 @@
 /*
  * The TLS state of one stream. OpenSSL never reads the socket: it is fed what was received. It
  * writes to `ciphertext`, except that where the kernel may take over sending it writes to the
- * socket, which is how it hands the kernel its keys.
+ * socket, which is how it hands the kernel its keys. Where the kernel cannot, a sealer takes over a
+ * server's sending in TLS 1.3.
  */
 #pragma once
 
 #include "base/buffer.h"
 #include "net/tls.h"
+#include "net/tls_sealer.h"
 
 struct tls_session {
 	struct ssl_st *ssl;
@@ -16,6 +18,7 @@ struct tls_session {
 	bool hello_was_partial;
 	bool kernel_sends; /* once established: plaintext goes straight to the socket */
 
+	struct tls_sealer sealer;
 	struct slice incoming;
 	struct buffer unread; /* arrived while the handshake waited for room */
 	unsigned late_handshake_messages;
