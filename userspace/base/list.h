@@ -39,6 +39,18 @@ static inline void list_remove(struct list *link)
 	list_init(link);
 }
 
+/* Appends all members of `source`, which ends up empty. */
+static inline void list_move_all(struct list *head, struct list *source)
+{
+	if (list_is_empty(source))
+		return;
+	source->next->previous = head->previous;
+	head->previous->next = source->next;
+	source->previous->next = head;
+	head->previous = source->previous;
+	list_init(source);
+}
+
 /* Removes and returns the first link, or NULL. */
 static inline struct list *list_pop(struct list *head)
 {

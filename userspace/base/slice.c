@@ -1,5 +1,8 @@
 #include "base/slice.h"
 
+/* Above this glibc copies with `rep movsb`, which on AMD's processors is slow for cold memory. */
+#define COLD_PIECE_BYTES (2 * KIB)
+
 bool slice_equal_nocase(struct slice a, struct slice b)
 {
 	if (a.length != b.length)
@@ -8,6 +11,19 @@ bool slice_equal_nocase(struct slice a, struct slice b)
 		if (ascii_lower(a.data[i]) != ascii_lower(b.data[i]))
 			return false;
 	return true;
+}
+
+char *slice_copy_cold(void *destination, struct slice bytes)
+{
+	while (bytes.length) {
+		size_t length = MIN(bytes.length, COLD_PIECE_BYTES);
+
+		/* Keeps the compiler from knowing the bound, and inlining that very instruction. */
+		__asm__("" : "+r"(length));
+		destination = mempcpy(destination, bytes.data, length);
+		bytes = slice_skip(bytes, length);
+	}
+	return destination;
 }
 
 bool slice_ends_with(struct slice text, struct slice suffix)

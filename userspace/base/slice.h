@@ -53,6 +53,9 @@ static inline char ascii_lower(char c)
 }
 
 bool slice_equal_nocase(struct slice a, struct slice b);
+/* memcpy() for many bytes when one side is not in the CPU's caches. Returns the copy's end. */
+char *slice_copy_cold(void *destination, struct slice bytes);
+
 bool slice_ends_with(struct slice text, struct slice suffix);
 
 /* Without leading and trailing spaces and tabs. */

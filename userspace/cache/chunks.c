@@ -222,7 +222,7 @@ static enum body_status peek(struct body *body, size_t limit, struct body_piece 
 	enum body_status status;
 
 	while ((status = chunk_reader_prepare(reader)) == BODY_READY) {
-		const struct store_extent *extent = &reader->read.extent;
+		struct store_extent *extent = &reader->read.extent;
 		uint64_t skip = reader->position - reader->held.start;
 		size_t length = MIN(limit, MIN(reader->held.end, reader->end) - reader->position);
 

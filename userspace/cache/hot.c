@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <stdlib.h>
 
+#include "base/huge.h"
 #include "base/metrics.h"
 
 #define MAX_SHARDS 64
@@ -34,7 +35,8 @@ struct shard {
 };
 
 struct hot_table {
-	size_t shard_count, bucket_count, shard_bytes;
+	size_t shard_count, bucket_count, shard_bytes; /* the last two are each shard's */
+	struct bucket *buckets;
 	struct shard shards[MAX_SHARDS];
 };
 
@@ -101,6 +103,7 @@ static void advance(struct hot_table *table, struct shard *shard)
 	struct queue *queue = from_small ? &shard->small : &shard->main;
 	struct object *object = CONTAINER_OF(queue->objects.next, struct object, links.queue);
 
+	object_prefetch(object);
 	if (object->links.hits) {
 		dequeue(shard, object);
 		object->links.hits--;
@@ -119,6 +122,11 @@ static void advance(struct hot_table *table, struct shard *shard)
 	metric_add(&evictions, 1);
 }
 
+static size_t all_buckets_bytes(const struct hot_table *table)
+{
+	return table->shard_count * table->bucket_count * sizeof(struct bucket);
+}
+
 struct hot_table *hot_table_create(uint64_t size_bytes)
 {
 	struct hot_table *table = aligned_alloc(_Alignof(struct hot_table), sizeof(*table));
@@ -126,22 +134,21 @@ struct hot_table *hot_table_create(uint64_t size_bytes)
 	if (!table)
 		return NULL;
 	size_bytes = MAX(size_bytes, MIN_TABLE_BYTES);
+	table->shard_count = MIN(MAX(size_bytes / MIN_SHARD_BYTES, 1), MAX_SHARDS);
+	table->bucket_count = size_bytes / table->shard_count / BYTES_PER_BUCKET;
+	table->shard_bytes = (size_bytes - all_buckets_bytes(table)) / table->shard_count;
+	table->buckets = huge_allocate(all_buckets_bytes(table));
+	if (!table->buckets) {
+		free(table);
+		return NULL;
+	}
+	for (size_t i = 0; i < table->shard_count; i++) {
+		struct shard *shard = &table->shards[i];
 
-	size_t shard_count = MIN(MAX(size_bytes / MIN_SHARD_BYTES, 1), MAX_SHARDS);
-
-	table->bucket_count = size_bytes / shard_count / BYTES_PER_BUCKET;
-	table->shard_bytes = size_bytes / shard_count - table->bucket_count * sizeof(struct bucket);
-	for (table->shard_count = 0; table->shard_count < shard_count; table->shard_count++) {
-		struct shard *shard = &table->shards[table->shard_count];
-
-		*shard = (struct shard){ .lock = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP };
+		*shard = (struct shard){ .lock = PTHREAD_ADAPTIVE_MUTEX_INITIALIZER_NP,
+					 .buckets = table->buckets + i * table->bucket_count };
 		list_init(&shard->small.objects);
 		list_init(&shard->main.objects);
-		shard->buckets = calloc(table->bucket_count, sizeof(*shard->buckets));
-		if (!shard->buckets) {
-			hot_table_destroy(table);
-			return NULL;
-		}
 	}
 	return table;
 }
@@ -154,9 +161,14 @@ void hot_table_destroy(struct hot_table *table)
 		for (size_t j = 0; j < table->bucket_count; j++)
 			while (shard->buckets[j].first)
 				remove_at(shard, &shard->buckets[j].first);
-		free(shard->buckets);
 	}
+	huge_free(table->buckets, all_buckets_bytes(table));
 	free(table);
+}
+
+void hot_table_prefetch(struct hot_table *table, const struct store_key *key)
+{
+	__builtin_prefetch(bucket_of(table, shard_of(table, key), key));
 }
 
 struct object *hot_table_get(struct hot_table *table, const struct store_key *key, bool is_hit)
@@ -165,7 +177,12 @@ struct object *hot_table_get(struct hot_table *table, const struct store_key *ke
 
 	pthread_mutex_lock(&shard->lock);
 
-	struct object *object = object_hold(*find(bucket_of(table, shard, key), key));
+	struct bucket *bucket = bucket_of(table, shard, key);
+
+	if (bucket->first)
+		object_prefetch(bucket->first);
+
+	struct object *object = object_hold(*find(bucket, key));
 
 	if (object && is_hit && object->links.hits < MAX_HITS)
 		object->links.hits++;

@@ -12,6 +12,9 @@ struct hot_table;
 struct hot_table *hot_table_create(uint64_t size_bytes);
 void hot_table_destroy(struct hot_table *table);
 
+/* Starts loading the key's bucket into the CPU's cache. */
+void hot_table_prefetch(struct hot_table *table, const struct store_key *key);
+
 /* A reference, or NULL. */
 struct object *hot_table_get(struct hot_table *table, const struct store_key *key, bool is_hit);
 

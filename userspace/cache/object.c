@@ -77,14 +77,18 @@ static struct object_content read_header(const struct stored_header *header)
 	};
 }
 
-static char *write_bytes(char *out, struct slice bytes)
+/* These two point the slice at its copy. */
+static char *write_bytes(char *out, struct slice *bytes)
 {
-	return bytes.length ? mempcpy(out, bytes.data, bytes.length) : out;
+	char *end = slice_copy_cold(out, *bytes);
+
+	bytes->data = out;
+	return end;
 }
 
-static char *write_text(char *out, struct slice text)
+static char *write_text(char *out, struct slice *text)
 {
-	uint32_t length = (uint32_t)text.length;
+	uint32_t length = (uint32_t)text->length;
 
 	return write_bytes(mempcpy(out, &length, sizeof(length)), text);
 }
@@ -104,6 +108,11 @@ static bool read_text(struct slice *rest, struct slice *text)
 	return true;
 }
 
+static size_t object_bytes(size_t field_count)
+{
+	return sizeof(struct object) + field_count * sizeof(struct http_field);
+}
+
 struct object *object_create(const struct object_content *content, const struct object_place *place,
 			     uint64_t sequence)
 {
@@ -115,23 +124,30 @@ struct object *object_create(const struct object_content *content, const struct 
 	http_fields_for_each(field, &content->fields)
 		size += field->name.length + field->value.length;
 
-	struct blob *blob = blob_create(size);
+	struct blob *blob = blob_create(object_bytes(header.field_count) + size);
 
 	if (!blob)
 		return NULL;
 
-	char *out = mempcpy(blob->data, &header, sizeof(header));
+	struct object *object = (struct object *)blob->data;
+	struct object_content *own = &object->content;
+	char *out = blob->data + object_bytes(header.field_count);
 
-	out = write_text(out, content->zone);
-	out = write_text(out, content->url);
-	out = write_text(out, content->vary);
-	http_fields_for_each(field, &content->fields)
-		out = write_text(write_text(out, field->name), field->value);
-	write_bytes(out, content->tail);
-
-	struct object *object = object_decode(blob, slice_make(blob->data, size), place, sequence);
-
-	blob_drop(blob);
+	*object = (struct object){ .content = *content,
+				   .place = *place,
+				   .blob = blob,
+				   .in_blob = true,
+				   .payload = slice_make(out, size),
+				   .sequence = sequence };
+	refcount_init(&object->references);
+	own->fields =
+		(struct http_fields){ .items = object->items, .capacity = header.field_count };
+	http_fields_append_all(&own->fields, &content->fields);
+	out = write_text(mempcpy(out, &header, sizeof(header)), &own->zone);
+	out = write_text(write_text(out, &own->url), &own->vary);
+	for (size_t i = 0; i < header.field_count; i++)
+		out = write_text(write_text(out, &object->items[i].name), &object->items[i].value);
+	write_bytes(out, &own->tail);
 	return object;
 }
 
@@ -177,8 +193,7 @@ struct object *object_decode(struct blob *blob, struct slice payload,
 	if (header.version != FORMAT_VERSION || header.field_count > payload.length)
 		return NULL;
 
-	struct object *object =
-		malloc(sizeof(*object) + header.field_count * sizeof(object->items[0]));
+	struct object *object = malloc(object_bytes(header.field_count));
 
 	if (!object)
 		return NULL;
@@ -204,15 +219,19 @@ struct object *object_decode(struct blob *blob, struct slice payload,
 
 void object_drop(struct object *object)
 {
-	if (object && refcount_drop(&object->references)) {
-		blob_drop(object->blob);
+	if (!object || !refcount_drop(&object->references))
+		return;
+
+	struct blob *blob = object->blob;
+
+	if (!object->in_blob)
 		free(object);
-	}
+	blob_drop(blob);
 }
 
 size_t object_memory_bytes(const struct object *object)
 {
-	return sizeof(*object) + object->content.fields.count * sizeof(object->items[0]) +
+	return (object->in_blob ? 0 : object_bytes(object->content.fields.count)) +
 	       sizeof(*object->blob) + object->blob->size;
 }
 

@@ -70,6 +70,7 @@ struct object {
 	struct object_place place;
 	struct object_links links;
 	struct blob *blob;
+	bool in_blob; /* the object itself lies there, in front of the payload */
 	struct slice payload;
 
 	/* These change, and are forgotten when the object leaves memory. */
@@ -97,6 +98,13 @@ static inline struct object *object_hold(struct object *object)
 
 /* NULL is ignored. */
 void object_drop(struct object *object);
+
+/* Starts loading the object and the head of a usual response into the CPU's cache. */
+static inline void object_prefetch(const struct object *object)
+{
+	for (size_t offset = 0; offset < KIB; offset += 64)
+		__builtin_prefetch((const char *)object + offset);
+}
 
 size_t object_memory_bytes(const struct object *object);
 

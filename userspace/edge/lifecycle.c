@@ -12,8 +12,6 @@
 #include "edge/parts.h"
 #include "edge/worker.h"
 
-#define MAX_DEFAULT_HOT_BYTES (256 * MIB)
-
 static bool load_config(struct node *node, struct error *error)
 {
 	node->facts.config = node->config = config_load(&node->flags, error);
@@ -181,7 +179,7 @@ static bool create_cache(struct node *node, struct error *error)
 		.store = node->facts.store,
 		.purges = node->facts.purges,
 		.hot_bytes =
-			node->config->hot_table_bytes ?: MIN(MAX_DEFAULT_HOT_BYTES, capacity / 8),
+			node->config->hot_table_bytes ?: MIN(node->memory_bytes / 8, capacity / 4),
 		.fill_bytes = node->config->fill_memory_bytes,
 	};
 

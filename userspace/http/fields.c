@@ -142,14 +142,30 @@ void http_fields_remove_named(struct http_fields *fields, struct slice name)
 	remove_lines(fields, http_field_identify(name), name);
 }
 
+static void move_text(struct slice *text, char **room)
+{
+	if (text->length)
+		memcpy(*room, text->data, text->length);
+	text->data = *room;
+	*room += text->length;
+}
+
 void http_fields_clone(struct http_fields *copy, const struct http_fields *source,
 		       struct arena *arena)
 {
+	size_t size = 0;
+
+	http_fields_for_each(field, source)
+		size += field->name.length + field->value.length;
 	http_fields_init(copy, arena);
-	http_fields_append_all(copy, source);
+
+	char *text = arena_allocate(arena, size);
+
+	if (text)
+		http_fields_append_all(copy, source);
 	for (uint32_t i = 0; i < copy->count; i++) {
-		copy->items[i].name = arena_copy(arena, copy->items[i].name);
-		copy->items[i].value = arena_copy(arena, copy->items[i].value);
+		move_text(&copy->items[i].name, &text);
+		move_text(&copy->items[i].value, &text);
 	}
 }
 

@@ -12,8 +12,6 @@
 /* Covers the fixed text of a head: version, status, reason, Date, framing and Connection. */
 #define HEAD_OVERHEAD_BYTES 256
 
-#define MAX_PIECE_BYTES MIB
-
 void http1_writer_init(struct http1_writer *writer, struct stream *stream)
 {
 	*writer = (struct http1_writer){ .stream = stream };
@@ -226,7 +224,8 @@ static enum body_status end_body(struct http1_writer *writer)
 enum body_status http1_write_body(struct http1_writer *writer, struct body *body)
 {
 	while (!writer->complete && !stream_error(writer->stream)) {
-		size_t limit = MIN(writer->data_left ?: MAX_PIECE_BYTES, MAX_PIECE_BYTES);
+		size_t limit =
+			MIN(writer->data_left ?: SIZE_MAX, stream_file_appetite(writer->stream));
 		struct body_piece piece;
 
 		if (!stream_room(writer->stream))

@@ -222,20 +222,28 @@ static void dispatch_completions(struct loop *loop)
 
 static void turn(struct loop *loop)
 {
-	struct list yielded, *link;
+	struct list yielded, woken, *link;
 
 	enter_kernel(loop);
 	loop->now_ms = clock_monotonic_ms();
 
 	/* Tasks that yielded go behind those that the completions wake. */
 	list_init(&yielded);
-	while ((link = list_pop(&loop->yielded)))
-		list_append(&yielded, link);
+	list_move_all(&yielded, &loop->yielded);
 	dispatch_completions(loop);
 	wheel_advance(&loop->wheel, loop->now_ms);
-	while ((link = list_pop(&yielded)))
+	list_init(&woken);
+	list_move_all(&woken, &loop->ready);
+	list_move_all(&woken, &yielded);
+
+	/*
+	 * What a task schedules runs before the next of these, so that a request goes as far as it
+	 * can while its memory is in the CPU's cache, and the next request reuses that memory.
+	 */
+	while ((link = list_pop(&woken))) {
 		list_append(&loop->ready, link);
-	run_tasks(&loop->ready);
+		run_tasks(&loop->ready);
+	}
 }
 
 void loop_run(void)

@@ -149,7 +149,10 @@ void stream_commit(struct stream *stream, size_t count);
 size_t stream_send_memory(struct stream *stream, struct slice bytes, struct blob *blob);
 size_t stream_send_file(struct stream *stream, int fd, uint64_t offset, size_t length, bool more);
 
-/* The same from a pipe that holds `length` bytes, on a stream without TLS. */
+/* The most that stream_send_file() could take now; not 0 while there is room. */
+size_t stream_file_appetite(const struct stream *stream);
+
+/* Like stream_send_file(), from a pipe that holds `length` bytes, on a stream without TLS. */
 size_t stream_send_pipe(struct stream *stream, int fd, size_t length, bool more);
 
 /* Whether the kernel has taken all output. After false, the owner is scheduled when it has. */

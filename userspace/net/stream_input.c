@@ -127,7 +127,7 @@ static void complete_shared(struct stream *stream, int result, unsigned flags)
 
 static void complete_direct(struct stream *stream, int result)
 {
-	stream->readable = result > 0;
+	stream->readable = result == DIRECT_READ_BYTES;
 	if (result <= 0) {
 		stream_take_no_bytes(stream, result);
 		buffer_release(&stream->landing);

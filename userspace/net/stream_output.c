@@ -1,7 +1,7 @@
 /*
- * Sending. Memory is queued and leaves in one send at the end of the turn. File ranges leave at
- * once by sendfile, or are read and encrypted at once, because they are guaranteed only during the
- * call.
+ * Sending. Memory is queued and leaves in one send at the end of the turn, or as soon as copies
+ * have filled the queue. File ranges leave at once by sendfile, or are read at once to be
+ * encrypted, because they are guaranteed only during the call.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -21,8 +21,9 @@
 /* Below this, copying is cheaper than a shared reference count and a longer message. */
 #define MIN_HELD_BYTES (4 * KIB)
 
-/* What one stream may sendfile before the others get a turn. */
+/* What one stream may send before the others get a turn. A byte that was copied counts as more. */
 #define BURST_BYTES MIB
+#define COPIED_BYTE_WEIGHT 3
 
 #define SENT_METRIC(path)                                                              \
 	METRIC_COUNTER(sent_##path, "ringside_sent_bytes_total", "path=\"" #path "\"", \
@@ -104,9 +105,12 @@ char *stream_reserve(struct stream *stream, size_t size)
 	return room;
 }
 
+static void send_if_full(struct stream *stream);
+
 void stream_commit(struct stream *stream, size_t count)
 {
 	buffer_commit(&stream->queued->copied, count);
+	send_if_full(stream);
 }
 
 void stream_write(struct stream *stream, struct slice bytes)
@@ -153,6 +157,7 @@ static void encrypt_in_place(struct stream *stream, struct slice bytes)
 	encrypt_queued(stream);
 	encrypt_bytes(stream, slice_make(bytes.data + gap, whole));
 	stream_write(stream, slice_skip(bytes, gap + whole));
+	send_if_full(stream);
 }
 
 size_t stream_send_memory(struct stream *stream, struct slice bytes, struct blob *blob)
@@ -245,17 +250,23 @@ static void set_cork(struct stream *stream, bool corked)
 	stream->corked = corked;
 }
 
+static void send_now(struct stream *stream, int flags)
+{
+	if (!seal(stream))
+		return;
+
+	ssize_t sent = sendmsg(stream->fd, batch_message(stream->flying),
+			       flags | MSG_DONTWAIT | MSG_NOSIGNAL);
+
+	note_batch_sent(stream, sent < 0 ? -errno : sent);
+}
+
 /* Sends what must precede a file range, to share a segment with it. False if some is left. */
 static bool clear_the_way(struct stream *stream)
 {
 	if (is_broken(stream) || stream->send_state != SEND_NONE)
 		return false;
-	if (seal(stream)) {
-		ssize_t sent = sendmsg(stream->fd, batch_message(stream->flying),
-				       MSG_MORE | MSG_DONTWAIT | MSG_NOSIGNAL);
-
-		note_batch_sent(stream, sent < 0 ? -errno : sent);
-	}
+	send_now(stream, MSG_MORE);
 	return !pending_bytes(stream);
 }
 
@@ -264,7 +275,17 @@ static size_t burst_left(struct stream *stream)
 	if (stream->burst_ms != loop_now_ms())
 		stream->burst_bytes = 0;
 	stream->burst_ms = loop_now_ms();
-	return BURST_BYTES - stream->burst_bytes;
+	return BURST_BYTES - MIN(stream->burst_bytes, BURST_BYTES);
+}
+
+/* By the end of the turn, other streams would have pushed these bytes out of the CPU's cache. */
+static void send_if_full(struct stream *stream)
+{
+	if (room_bytes(stream) || is_broken(stream) || stream->send_state != SEND_NONE ||
+	    stream->flying || !stream->established || !burst_left(stream))
+		return;
+	stream->burst_bytes += COPIED_BYTE_WEIGHT * pending_bytes(stream);
+	send_now(stream, 0);
 }
 
 /* Without an offset, `fd` is a pipe. */
@@ -326,6 +347,11 @@ static size_t send_by_reading(struct stream *stream, int fd, off_t offset, size_
 	}
 	stream_commit(stream, (size_t)count);
 	return (size_t)count;
+}
+
+size_t stream_file_appetite(const struct stream *stream)
+{
+	return encrypts_here(stream) ? room_bytes(stream) : BURST_BYTES;
 }
 
 size_t stream_send_file(struct stream *stream, int fd, uint64_t offset, size_t length, bool more)

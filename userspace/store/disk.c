@@ -41,7 +41,7 @@ void disk_unload(struct store_disk *disk)
 {
 	disk->state = STORE_DISK_UNAVAILABLE;
 	for (size_t ring = 0; ring < ARRAY_LENGTH(disk->heads); ring++)
-		head_release(&disk->heads[ring]);
+		head_release(disk, &disk->heads[ring]);
 	reclaim_release(&disk->reclaim);
 	segments_release(&disk->segments);
 	index_release(&disk->index);

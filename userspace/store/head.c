@@ -2,6 +2,7 @@
 
 #include <stdlib.h>
 
+#include "base/huge.h"
 #include "store/internal.h"
 #include "store/scan.h"
 
@@ -19,15 +20,15 @@ bool head_init(struct store_disk *disk, enum store_ring ring)
 
 	head->ring = ring;
 	head->segment = SEGMENT_NONE;
-	head->buffer = aligned_alloc(FORMAT_PAGE_BYTES, disk->buffer_bytes);
+	head->buffer = huge_allocate(disk->buffer_bytes);
 	head->entries = summary_allocate(&disk->superblock);
 	head->staged = calloc(MAX_STAGED, sizeof(*head->staged));
 	return head->buffer && head->entries && head->staged;
 }
 
-void head_release(struct head *head)
+void head_release(const struct store_disk *disk, struct head *head)
 {
-	free(head->buffer);
+	huge_free(head->buffer, disk->buffer_bytes);
 	free(head->entries);
 	free(head->staged);
 	*head = (struct head){ .segment = SEGMENT_NONE };
@@ -92,8 +93,7 @@ void head_append(struct store_disk *disk, struct head *head, const struct record
 	copy->nonce = row->nonce;
 	copy->lap = row->lap;
 	copy->serial = disk->next_serial++;
-	if (copy->payload_bytes)
-		memcpy(copy + 1, payload, copy->payload_bytes);
+	slice_copy_cold(copy + 1, slice_make(payload, copy->payload_bytes));
 	copy->checksum = record_checksum(copy, segment_offset(disk, head->segment) + offset);
 	head->fill += record_bytes(copy->payload_bytes);
 	pad(head, alignment_of(disk, header));

@@ -30,7 +30,7 @@ struct head {
 struct summary_entry *summary_allocate(const struct superblock *superblock);
 
 bool head_init(struct store_disk *disk, enum store_ring ring);
-void head_release(struct head *head);
+void head_release(const struct store_disk *disk, struct head *head);
 
 /* Whether the open segment takes a record with this length and kind. */
 bool head_fits(const struct store_disk *disk, const struct head *head,

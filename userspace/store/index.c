@@ -1,6 +1,6 @@
 #include "store/index.h"
 
-#include <sys/mman.h>
+#include "base/huge.h"
 
 /*
  * A slot, from its lowest bit: hits (2), size class (6), position (as many as the disk needs), tag
@@ -145,12 +145,10 @@ uint64_t index_capacity(const struct index *index)
 bool index_init(struct index *index, const struct superblock *superblock)
 {
 	unsigned position_bits = MIN_POSITION_BITS;
-	void *slots = mmap(NULL, superblock->index_bytes, PROT_READ | PROT_WRITE,
-			   MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+	void *slots = huge_allocate(superblock->index_bytes);
 
-	if (slots == MAP_FAILED)
+	if (!slots)
 		return false;
-	(void)madvise(slots, superblock->index_bytes, MADV_HUGEPAGE);
 	memset(slots, 0, superblock->index_bytes);
 	while (superblock->size_bytes / superblock->unit_bytes > (uint64_t)1 << position_bits)
 		position_bits++;
@@ -165,8 +163,7 @@ bool index_init(struct index *index, const struct superblock *superblock)
 
 void index_release(struct index *index)
 {
-	if (index->slots)
-		munmap((void *)index->slots, index->bytes);
+	huge_free((void *)index->slots, index->bytes);
 	index->slots = NULL;
 	index->bytes = index->bucket_count = 0;
 }

@@ -30,13 +30,31 @@ static bool find_on(struct store_disk *disk, struct key_prefix key, bool touch,
 	return disk_is_active(disk) && index_find(&disk->index, key, touch, entry);
 }
 
+static _Atomic uint16_t *hint_for(struct store *store, struct key_prefix key)
+{
+	return &store->hints[key.tag % STORE_HINTS];
+}
+
+static size_t likely_disk(struct store *store, struct key_prefix key)
+{
+	return store->disk_count > 1
+		       ? atomic_load_explicit(hint_for(store, key), memory_order_relaxed)
+		       : 0;
+}
+
+void store_prefetch(struct store *store, const struct store_key *key)
+{
+	struct key_prefix prefix = key_prefix_of(key);
+
+	prefetch(store, likely_disk(store, prefix), prefix);
+	__builtin_prefetch(pending_stripe_of(&store->pending, key));
+}
+
 struct store_disk *store_find_written(struct store *store, const struct store_key *key, bool touch,
 				      struct index_entry *entry)
 {
 	struct key_prefix prefix = key_prefix_of(key);
-	_Atomic uint16_t *hint = &store->hints[prefix.tag % STORE_HINTS];
-	size_t likely =
-		store->disk_count > 1 ? atomic_load_explicit(hint, memory_order_relaxed) : 0;
+	size_t likely = likely_disk(store, prefix);
 
 	prefetch(store, likely, prefix);
 	if (find_on(store->disks[likely], prefix, touch, entry))
@@ -46,7 +64,8 @@ struct store_disk *store_find_written(struct store *store, const struct store_ke
 	for (size_t i = 0; i < store->disk_count; i++) {
 		prefetch(store, i + PREFETCH_DISKS, prefix);
 		if (i != likely && find_on(store->disks[i], prefix, touch, entry)) {
-			atomic_store_explicit(hint, (uint16_t)i, memory_order_relaxed);
+			atomic_store_explicit(hint_for(store, prefix), (uint16_t)i,
+					      memory_order_relaxed);
 			return store->disks[i];
 		}
 	}

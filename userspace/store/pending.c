@@ -10,7 +10,7 @@ void pending_table_init(struct pending_table *table)
 
 struct pending_stripe *pending_lock(struct pending_table *table, const struct store_key *key)
 {
-	struct pending_stripe *stripe = &table->stripes[key_prefix_of(key).tag % PENDING_STRIPES];
+	struct pending_stripe *stripe = pending_stripe_of(table, key);
 
 	pthread_mutex_lock(&stripe->lock);
 	return stripe;

@@ -37,6 +37,12 @@ struct pending_table {
 
 void pending_table_init(struct pending_table *table);
 
+static inline struct pending_stripe *pending_stripe_of(struct pending_table *table,
+						       const struct store_key *key)
+{
+	return &table->stripes[key_prefix_of(key).tag % PENDING_STRIPES];
+}
+
 struct pending_stripe *pending_lock(struct pending_table *table, const struct store_key *key);
 void pending_unlock(struct pending_stripe *stripe);
 

@@ -5,8 +5,9 @@
 
 /* Another process may bring pages in unseen, so no verification is trusted for longer. */
 #define VERIFIED_FOR_S 60
-/* A pin this soon after a lookup need not ask the kernel again. */
+/* A pin this soon after a look need not ask the kernel again, and a look covers this much. */
 #define RESIDENT_FOR_US 100
+#define RESIDENT_AHEAD_BYTES (128 * KIB)
 /* A record may be rescued between a lookup and its read. */
 #define ATTEMPTS 3
 
@@ -76,7 +77,8 @@ static void give_extent(const struct target *target, uint32_t payload_bytes, int
 			    .offset = target->offset + sizeof(struct record_header),
 			    .length = payload_bytes,
 			    .lap = target->lap,
-			    .resident_us = now_us },
+			    .resident_us = now_us,
+			    .resident_end = payload_bytes },
 	};
 }
 
@@ -288,14 +290,29 @@ static struct segment *segment_of(const struct store_extent *extent)
 	return &extent->disk->segments.all[segment_at(extent->disk, extent->offset)];
 }
 
-bool store_pin(const struct store_extent *extent, uint64_t offset, uint64_t length)
+static bool is_resident(struct store_extent *extent, uint64_t offset, uint64_t length)
+{
+	int64_t now_us = clock_monotonic_us();
+
+	if (now_us - extent->resident_us <= RESIDENT_FOR_US && offset >= extent->resident_start &&
+	    offset + length <= extent->resident_end)
+		return true;
+	length = MIN(MAX(length, RESIDENT_AHEAD_BYTES), extent->length - offset);
+	if (!is_still_verified(extent->disk, extent->offset - sizeof(struct record_header),
+			       extent->offset + offset, length))
+		return false;
+	extent->resident_us = now_us;
+	extent->resident_start = offset;
+	extent->resident_end = offset + length;
+	return true;
+}
+
+bool store_pin(struct store_extent *extent, uint64_t offset, uint64_t length)
 {
 	struct segment *segment = segment_of(extent);
 
 	assert(offset <= extent->length && length <= extent->length - offset);
-	if (clock_monotonic_us() - extent->resident_us > RESIDENT_FOR_US &&
-	    !is_still_verified(extent->disk, extent->offset - sizeof(struct record_header),
-			       extent->offset + offset, length))
+	if (!is_resident(extent, offset, length))
 		return false;
 	segment->pins++;
 	if (segment->lap == extent->lap)

@@ -100,6 +100,9 @@ void store_forget(struct store *store, const struct store_key *key);
 /* From the index alone, so very rarely true for an absent key. */
 bool store_contains(struct store *store, const struct store_key *key);
 
+/* Starts loading into the CPU's cache what a call about this key will need. */
+void store_prefetch(struct store *store, const struct store_key *key);
+
 /* Counts a hit that was served from elsewhere. Cheap enough for every request. */
 void store_touch(struct store *store, const struct store_key *key);
 
@@ -110,7 +113,8 @@ struct store_extent {
 	uint64_t offset;
 	uint64_t length;
 	uint64_t lap;
-	int64_t resident_us; /* when it was last seen in the page cache */
+	int64_t resident_us; /* when this part of it was last seen in the page cache: */
+	uint64_t resident_start, resident_end;
 };
 
 /*
@@ -118,7 +122,7 @@ struct store_extent {
  * writer off it until store_unpin(), which must come before returning to the loop. Pages handed to
  * a socket in between never change afterwards.
  */
-bool store_pin(const struct store_extent *extent, uint64_t offset, uint64_t length);
+bool store_pin(struct store_extent *extent, uint64_t offset, uint64_t length);
 void store_unpin(const struct store_extent *extent);
 
 enum store_read_flags {

@@ -294,9 +294,8 @@ static void begin_round(struct store_disk *disk, struct round *round)
 		.stopping = writer->stopping,
 		.readmitting = writer->readmitting,
 	};
-	/* The round's list head takes the place of the queue's. */
-	list_append(&writer->queue, &round->items);
-	list_remove(&writer->queue);
+	list_init(&round->items);
+	list_move_all(&round->items, &writer->queue);
 	writer->waiting_bytes = 0;
 	writer->waiting_sequence = STORE_NO_SEQUENCE;
 	writer->readmitting = false;

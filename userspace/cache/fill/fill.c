@@ -1,8 +1,7 @@
 /* A fill's life, and its readers' comings and goings. */
-#include <stdlib.h>
-
 #include "base/clock.h"
 #include "base/metrics.h"
+#include "base/pool.h"
 #include "cache/fill/private.h"
 #include "net/stream.h"
 
@@ -27,7 +26,7 @@ static void drop(struct fill *fill)
 	cache_site_drop(fill->site);
 	pthread_mutex_destroy(&fill->lock);
 	arena_release(&fill->arena);
-	free(fill);
+	pool_give(fill, sizeof(*fill));
 }
 
 static void run(struct task *task)
@@ -92,10 +91,11 @@ static void start_running(struct fill *fill)
 struct fill *fill_create(const struct fill_order *order, struct fill_reader *leader, bool shared)
 {
 	struct cache_request *request = order->request;
-	struct fill *fill = calloc(1, sizeof(*fill));
+	struct fill *fill = pool_take(sizeof(*fill));
 
 	if (!fill)
 		return NULL;
+	memset(fill, 0, sizeof(*fill));
 	refcount_init(&fill->references);
 	pthread_mutex_init(&fill->lock, NULL);
 	arena_init(&fill->arena, HTTP_ARENA_BYTES);

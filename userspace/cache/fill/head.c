@@ -275,6 +275,39 @@ static bool is_compressible(const struct fill *fill, const struct judgement *jud
 	return coding_may_compress(&judgement->whole);
 }
 
+/*
+ * Makes the object of a small body that came with its head in one step, and with one copy. False if
+ * the body has to be streamed.
+ */
+static bool accept_whole(struct fill *fill, struct object_content content,
+			 const struct http_response *whole)
+{
+	struct body_piece piece;
+
+	if (!content.length || content.length > OBJECT_MAX_INLINE_BYTES ||
+	    body_peek(fill->body, content.length, &piece) != BODY_READY)
+		return false;
+	if (piece.length < content.length) {
+		body_consume(fill->body, 0);
+		return false;
+	}
+	content.chunk_bytes = 0;
+	content.tail = slice_make(piece.data, piece.length);
+	keep_for_leader(fill, whole);
+
+	bool adopted = adopt(fill, &content, true);
+
+	body_consume(fill->body, piece.length);
+	if (!adopted) {
+		fill_fail(fill, 503, "out-of-memory");
+		return true;
+	}
+	fill->final = object_hold(fill->progress.object);
+	fill_close_fetch(fill);
+	fill_settle(fill);
+	return true;
+}
+
 static void accept_object(struct fill *fill, const struct judgement *judgement, bool refillable)
 {
 	uint64_t length = judgement->whole.content_length;
@@ -298,6 +331,9 @@ static void accept_object(struct fill *fill, const struct judgement *judgement, 
 	}
 	random_fill(&content.body, sizeof(content.body));
 	describe(fill, judgement, &content);
+	if (!compressible && fill->purpose != FILL_PUSH && judgement->span.end == length &&
+	    !judgement->span.start && accept_whole(fill, content, &judgement->whole))
+		return;
 	if (!adopt(fill, &content, true)) {
 		unshare_response(fill, "out-of-memory");
 		return;

@@ -50,7 +50,7 @@ bool window_append(struct window *window, struct slice bytes, uint64_t remaining
 		charge(window, (int64_t)(*chunk)->size);
 	}
 	assert(bytes.length <= (*chunk)->size - used);
-	memcpy((*chunk)->data + used, bytes.data, bytes.length);
+	slice_copy_cold((*chunk)->data + used, bytes);
 	window->end += bytes.length;
 	return true;
 }
