@@ -24,11 +24,34 @@ bool breaker_admit(struct breaker *breaker, int64_t now_ms)
 bool breaker_succeed(struct breaker *breaker)
 {
 	/* Reading first keeps a healthy origin's cache line shared. */
-	return breaker->failures && atomic_exchange(&breaker->failures, 0) >= BREAKER_FAILURES;
+	if (!breaker->failures)
+		return false;
+
+	bool was_open = atomic_exchange(&breaker->failures, 0) >= BREAKER_FAILURES;
+
+	for (size_t i = 0; i < ARRAY_LENGTH(breaker->subjects); i++)
+		breaker->subjects[i] = 0;
+	return was_open;
 }
 
-bool breaker_fail(struct breaker *breaker, int64_t now_ms)
+/* Notes a subject, and is true if it was noted already. */
+static bool has_failed_before(struct breaker *breaker, uint64_t subject)
 {
+	for (size_t i = 0; i < ARRAY_LENGTH(breaker->subjects); i++) {
+		uint64_t found = 0;
+
+		if (atomic_compare_exchange_strong(&breaker->subjects[i], &found, subject))
+			return false;
+		if (found == subject)
+			return true;
+	}
+	return false;
+}
+
+bool breaker_fail(struct breaker *breaker, uint64_t subject, int64_t now_ms)
+{
+	if (subject && has_failed_before(breaker, subject))
+		return false;
 	/* Set before the count, so that no thread sees it open with an old schedule. */
 	if (!breaker_is_open(breaker)) {
 		breaker->delay_ms = BREAKER_FIRST_DELAY_MS;

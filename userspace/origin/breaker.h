@@ -14,6 +14,7 @@
 
 struct breaker {
 	_Atomic uint64_t failures; /* in a row */
+	_Atomic uint64_t subjects[BREAKER_FAILURES]; /* of those failures; 0 where free */
 	_Atomic int64_t probe_at_ms, delay_ms;
 };
 
@@ -22,6 +23,11 @@ bool breaker_is_open(const struct breaker *breaker);
 /* Whether to try the origin. A probe that never reports back holds nothing up. */
 bool breaker_admit(struct breaker *breaker, int64_t now_ms);
 
-/* Each is true when it changed the state. */
+/* True when that closed it. */
 bool breaker_succeed(struct breaker *breaker);
-bool breaker_fail(struct breaker *breaker, int64_t now_ms);
+
+/*
+ * True when that opened it. `subject` names what was asked for, if that may be what is broken: it
+ * then counts once until the next success. It is 0 if only the origin can be to blame.
+ */
+bool breaker_fail(struct breaker *breaker, uint64_t subject, int64_t now_ms);

@@ -83,7 +83,8 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 	if (fault == ORIGIN_FAULT_LIMIT)
 		fetch->origin->refusals++;
 	else if (fault != ORIGIN_FAULT_EXHAUSTED && fault != ORIGIN_FAULT_REQUEST_BODY)
-		origin_note_failure(fetch->origin, fault, cause);
+		origin_note_no_response(fetch->origin, fault, cause,
+					fetch->transferring ? &fetch->request : NULL);
 	fetch->fault = fault;
 	end_attempt(fetch);
 	if (goes_on)

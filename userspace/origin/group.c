@@ -1,5 +1,7 @@
 #include "origin/group.h"
 
+#include <xxhash.h>
+
 #include "base/log.h"
 #include "origin/trust.h"
 
@@ -153,9 +155,19 @@ void origin_note_failure(struct origin *origin, enum origin_fault fault, const c
 		return;
 	}
 	log_throttled("origin %s: %s%s%s", origin->url, token, cause ? ": " : "", cause ?: "");
-	if (breaker_fail(&origin->breaker, loop_now_ms()))
+}
+
+void origin_note_no_response(struct origin *origin, enum origin_fault fault, const char *cause,
+			     const struct http_request *sent)
+{
+	/* Without the query, which any client can vary. */
+	struct slice path = sent ? http_request_path(sent) : SLICE("");
+	uint64_t subject = sent ? XXH3_64bits(path.data, path.length) | 1 : 0;
+
+	origin_note_failure(origin, fault, cause);
+	if (!origin->group->peer && breaker_fail(&origin->breaker, subject, loop_now_ms()))
 		log_line("origin %s is down after %d failures in a row, the last %s", origin->url,
-			 BREAKER_FAILURES, token);
+			 BREAKER_FAILURES, origin_fault_describe(fault).token);
 }
 
 size_t origin_group_size(const struct origin_group *group)

@@ -43,6 +43,13 @@ struct origin_group {
 	struct origin origins[];
 };
 
-/* These feed the statistics and the breaker. `cause` is for the log, and may be NULL. */
+/* These feed the statistics. `cause` is for the log, and may be NULL. */
 void origin_note_response(struct origin *origin, int64_t latency_us);
 void origin_note_failure(struct origin *origin, enum origin_fault fault, const char *cause);
+
+/*
+ * As origin_note_failure(), for an attempt that ended without a response; the breaker counts only
+ * these. `sent` is NULL if the request never reached the origin.
+ */
+void origin_note_no_response(struct origin *origin, enum origin_fault fault, const char *cause,
+			     const struct http_request *sent);

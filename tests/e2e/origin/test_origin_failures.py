@@ -160,3 +160,23 @@ def test_an_open_breaker_keeps_the_status_of_the_failure(make_edge):
 def test_error_statuses_never_shut_out_the_last_origin(origin, edge):
     origin.serve("/broken", b"sorry", NO_STORE, status=503)
     assert [edge.get("/broken").body for _ in range(10)] == [b"sorry"] * 10
+
+
+def test_one_broken_path_never_opens_the_breaker(origin, edge):
+    origin.route("/broken", hang_up)
+    origin.serve("/good", b"good")
+    for number in range(10):
+        assert failure(edge.get(f"/broken?{number}")) == (502, "connection_terminated")
+    assert edge.get("/good").body == b"good"
+
+
+def test_bodies_that_are_cut_together_never_open_the_breaker(origin, edge):
+    gate = Gate(at=KIB)
+    origin.serve("/*", Seeded(MIB), NO_STORE, gate=gate, cut_at=2 * KIB)
+    responses = [edge.client().open(f"/{number}") for number in range(6)]
+    gate.open()
+    for response in responses:
+        with pytest.raises(Cut):
+            response.read()
+    assert edge.metric("ringside_origin_failures_total") == 6
+    assert edge.metric("ringside_origin_up") == 1

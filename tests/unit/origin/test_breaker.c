@@ -8,7 +8,7 @@
 static void fail_times(struct breaker *breaker, int count, int64_t now_ms)
 {
 	for (int i = 0; i < count; i++)
-		breaker_fail(breaker, now_ms);
+		breaker_fail(breaker, 0, now_ms);
 }
 
 static void opens_on_the_fifth_failure_in_a_row(void **state)
@@ -20,7 +20,7 @@ static void opens_on_the_fifth_failure_in_a_row(void **state)
 	assert_false(breaker_succeed(&breaker));
 	fail_times(&breaker, 4, 0);
 	assert_true(breaker_admit(&breaker, 0));
-	assert_true(breaker_fail(&breaker, 0));
+	assert_true(breaker_fail(&breaker, 0, 0));
 	assert_false(breaker_admit(&breaker, 0));
 }
 
@@ -35,7 +35,7 @@ static void admits_one_probe_after_each_growing_delay(void **state)
 		assert_false(breaker_admit(&breaker, probes_ms[i] - 1));
 		assert_true(breaker_admit(&breaker, probes_ms[i]));
 		assert_false(breaker_admit(&breaker, probes_ms[i]));
-		assert_false(breaker_fail(&breaker, probes_ms[i]));
+		assert_false(breaker_fail(&breaker, 0, probes_ms[i]));
 	}
 }
 
@@ -62,6 +62,19 @@ static void a_success_closes_it_and_forgets_the_delay(void **state)
 	assert_true(breaker_admit(&breaker, 2000));
 }
 
+static void a_subject_counts_once_until_the_next_success(void **state)
+{
+	struct breaker breaker = { 0 };
+
+	(void)state;
+	for (int round = 0; round < 2; round++) {
+		for (uint64_t i = 0; i < 100; i++)
+			assert_false(breaker_fail(&breaker, 1 + i % 4, 0));
+		assert_true(breaker_fail(&breaker, 5, 0));
+		assert_true(breaker_succeed(&breaker));
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -69,6 +82,7 @@ int main(void)
 		cmocka_unit_test(admits_one_probe_after_each_growing_delay),
 		cmocka_unit_test(late_failures_do_not_put_off_the_probe),
 		cmocka_unit_test(a_success_closes_it_and_forgets_the_delay),
+		cmocka_unit_test(a_subject_counts_once_until_the_next_success),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
