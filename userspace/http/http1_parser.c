@@ -252,6 +252,8 @@ static void begin_body(struct http1_parser *parser, enum http1_framing framing, 
 	parser->data_left = framing == HTTP1_CHUNKED ? 0 : length;
 	parser->complete = !length;
 	parser->keep_alive &= framing != HTTP1_UNTIL_CLOSE;
+	/* An upgrade that comes with a body is ignored, but llhttp would pause at its end. */
+	parser->llhttp.upgrade = 0;
 }
 
 static const struct http1_fault *take_target(struct http_request *request, struct slice target)

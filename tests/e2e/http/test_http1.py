@@ -180,3 +180,9 @@ def test_a_head_just_within_the_limits_is_served(raw, origin):
     raw.send(head(f"GET /{'a' * (16 * KIB - 1)} HTTP/1.1", "A: " + "a" * 47 * KIB))
 
     assert raw.response().status == 200
+
+
+def test_a_chunked_upload_that_offers_an_upgrade_arrives_whole(origin, edge):
+    origin.route("/echo", lambda request: request.respond(body=request.body))
+    offer = {"Connection": "Upgrade, HTTP2-Settings", "Upgrade": "h2c", "HTTP2-Settings": ""}
+    assert edge.request("POST", "/echo", offer, iter([b"all ", b"of it"])).body == b"all of it"
