@@ -56,7 +56,7 @@ static void test_a_damaged_or_unknown_payload_is_refused(void **state __attribut
 	for (size_t length = 0; length < object->payload.length; length++)
 		assert_null(object_decode(object->blob, slice_make(object->payload.data, length),
 					  &object->place, 0));
-	object->blob->data[0] = 2;
+	*(char *)object->payload.data = 2;
 	assert_null(object_decode(object->blob, object->payload, &object->place, 0));
 	object_drop(object);
 }

@@ -32,7 +32,7 @@ static struct store_extent extent_of(struct rig *rig, uint64_t number)
 	return read.extent;
 }
 
-static bool can_pin(const struct store_extent *extent)
+static bool can_pin(struct store_extent *extent)
 {
 	bool pinned = store_pin(extent, 0, extent->length);
 
