@@ -70,9 +70,12 @@ static bool decode_fields(const json_t *record, struct member *member)
 
 bool member_decode(const struct etcd_entry *entry, struct member *member, int64_t *instance)
 {
+	memset(member, 0, sizeof(*member));
+	if (!slice_starts_with(entry->key, SLICE(CLUSTER_MEMBERS_PREFIX)))
+		return false;
+
 	struct slice name = slice_skip(entry->key, strlen(CLUSTER_MEMBERS_PREFIX));
 
-	memset(member, 0, sizeof(*member));
 	if (!cluster_name_is_valid(name))
 		return false;
 	memcpy(member->name, name.data, name.length);

@@ -126,6 +126,10 @@ static json_t *read_set(struct cluster_zones *zones, struct etcd_result *result,
 
 	for (size_t i = last_change(result) ? 1 : 0; set && i < result->entry_count; i++) {
 		const struct etcd_entry *entry = &result->entries[i];
+
+		if (!slice_starts_with(entry->key, SLICE(PREFIX)))
+			continue;
+
 		json_t *record = json_loadb(entry->value.data, entry->value.length, 0, NULL);
 
 		if (json_object_set_new_nocheck(set, entry->key.data + strlen(PREFIX),
