@@ -25,8 +25,11 @@ static const struct family counters[] = {
 
 static void label(struct exposition *out, const struct relay_peer *peer)
 {
+	const char *name = peer->member.name;
+
+	/* slice_from_string() tests for NULL, which GCC takes to mean that the peer may be. */
 	exposition_clear_labels(out);
-	exposition_add_label(out, "peer", slice_from_string(peer->member.name));
+	exposition_add_label(out, "peer", slice_make(name, strlen(name)));
 }
 
 /* Without a counter, the latency. */
