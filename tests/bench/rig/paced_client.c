@@ -25,7 +25,6 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
-#include <sys/prctl.h>
 #include <unistd.h>
 
 #include "base/clock.h"
@@ -33,6 +32,8 @@
 #define H2_STREAMS 8
 #define PATIENCE_US 30000000
 #define SECOND_US 1000000
+/* Requests leave on a tick: waking up for each one would saturate this program at high rates. */
+#define TICK_US 100
 
 /* Room for one request under way. */
 struct lane {
@@ -326,11 +327,12 @@ static void make_run(long count, long rate, long first)
 	for (long sent = 0; run.finished < count;) {
 		int64_t now_us = clock_monotonic_us();
 		int64_t due_us = rate ? start_us + sent * SECOND_US / rate : now_us;
+		int64_t leave_us = rate ? (int64_t)align_up((uint64_t)due_us, TICK_US) : now_us;
 
 		if (sent == count || !first_idle) {
 			require(receive(PATIENCE_US), "the server stopped answering");
-		} else if (due_us > now_us) {
-			receive(due_us - now_us);
+		} else if (leave_us > now_us) {
+			receive(leave_us - now_us);
 		} else {
 			send_request(first < 0 ? lrand48() % site.objects : first + sent, due_us);
 			sent++;
@@ -358,8 +360,6 @@ int main(int argc, char **argv)
 	site.hosts = strtol(argv[7], NULL, 10);
 	site.size = strtol(argv[8], NULL, 10);
 	srand48(getpid());
-	/* The default slack of 50 µs would send requests in bunches. */
-	prctl(PR_SET_TIMERSLACK, 1);
 	epoll_fd = epoll_create1(0);
 	open_connections(&server, argv[3], strtol(argv[4], NULL, 10));
 	while (fgets(line, sizeof(line), stdin)) {
