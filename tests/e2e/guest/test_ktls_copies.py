@@ -1,0 +1,71 @@
+"""What a hit copies, with kTLS and without. `make bench ARGS=ktls` tabulates the printed counts."""
+import contextlib
+import json
+import subprocess
+from pathlib import Path
+
+import pytest
+from call_trace import call_trace
+from test_ktls import kernel_sessions
+
+from harness import KIB, MIB, Seeded, wait_until
+
+pytestmark = pytest.mark.time_limit(300)
+
+REQUESTS = {KIB: 100, MIB: 8}
+
+
+@contextlib.contextmanager
+def without_ktls():
+    loader = Path("/proc/sys/kernel/modprobe")
+    program = loader.read_text()
+    wait_until(lambda: subprocess.run(["rmmod", "tls"]).returncode == 0, "kTLS sockets to close")
+    loader.write_text("\n")
+    try:
+        yield
+    finally:
+        loader.write_text(program)
+        subprocess.run(["modprobe", "tls"], check=True)
+
+
+def count_hits(make_edge, origin, scratch, encryption):
+    """For each size, the bytes of one hit by route."""
+    edge = make_edge(origin, store="2G", workers=1)
+    for size in REQUESTS:
+        origin.serve(f"/{size}", Seeded(size))
+        edge.get(f"/{size}", protocol="tls").check(Seeded(size))
+    edge.restart()  # Chunks that are still on their way to the disk go out from memory.
+    results = {}
+    with call_trace(edge.pid, scratch) as trace:
+        client = edge.client("tls", tls_version="1.3")
+        for size, count in REQUESTS.items():
+            client.get(f"/{size}").check(Seeded(size))  # This one reads and verifies the disk.
+            trace.take()
+            assert all(client.get(f"/{size}").hit for _ in range(count))
+            calls, moved = ({name: number / count for name, number in totals.items()}
+                            for totals in trace.take())
+            print("\ncounted", json.dumps([encryption, size, calls, moved]))
+            results[size] = moved
+    edge.stop()
+    return results
+
+
+def test_with_ktls_a_large_body_never_enters_user_space(make_edge, origin, scratch):
+    sessions = kernel_sessions()
+
+    moved = count_hits(make_edge, origin, scratch, "kTLS")
+
+    assert kernel_sessions() == sessions + len(REQUESTS) + 1  # the misses, and the hits
+    assert moved[MIB]["sendfile"] == MIB
+    assert moved[MIB]["in"] + moved[MIB]["out"] < 4 * KIB
+    assert KIB < moved[KIB]["out"] < 2 * KIB
+
+
+def test_without_ktls_a_large_body_crosses_user_space_only_once(make_edge, origin, scratch):
+    with without_ktls():
+        moved = count_hits(make_edge, origin, scratch, "user space")
+        assert not Path("/proc/net/tls_stat").exists()
+
+    assert moved[MIB]["sendfile"] == 0
+    assert moved[MIB]["in"] < 1.01 * MIB
+    assert MIB < moved[MIB]["out"] < 1.01 * MIB
