@@ -6,6 +6,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -55,21 +56,21 @@ def disk_bytes_read(pid):
                for member in _family(pid))
 
 
-def stolen_seconds():
-    """How long a hypervisor has kept this machine's cores waiting, in all."""
-    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK")
-
-
 @contextlib.contextmanager
 def cores_awake():
     """Both cores spin, at the lowest priority, where they would halt.
 
     A virtual core that has halted can wait milliseconds for its host to run it again.
     """
-    spin = ["chrt", "--idle", "0", "sh", "-c", "while kill -0 $PPID; do :; done"]
+    # Without the yield, a spinner that gets its rare turn keeps the core until the next tick.
+    spin = ["chrt", "--idle", "0", sys.executable, "-ISuc",
+            f"import os\nprint()\nwhile os.getppid() == {os.getpid()}: os.sched_yield()"]
     with contextlib.ExitStack() as stack:
         for pinning in ON_SERVER_CORE, ON_LOAD_CORE:
-            stack.callback(stack.enter_context(subprocess.Popen([*pinning, *spin])).kill)
+            spinner = stack.enter_context(
+                subprocess.Popen([*pinning, *spin], stdout=subprocess.PIPE))
+            stack.callback(spinner.kill)
+            spinner.stdout.readline()
         yield
 
 
