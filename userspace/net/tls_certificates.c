@@ -220,6 +220,8 @@ bool tls_certificates_install(const struct tls_certificates *certificates, SSL *
 {
 	if (list_is_empty(&certificates->identities))
 		return false;
+	/* After a HelloRetryRequest it still has those that were chosen for the first hello. */
+	SSL_certs_clear(ssl);
 	if (name && (install_named(certificates, ssl, name) ||
 		     install_named(certificates, ssl, strchr(name, '.'))))
 		return true;

@@ -8,6 +8,10 @@ from .host import PATIENCE_S
 from .wire import Cut, Wire
 
 _ZERO_RETURN = 6
+_HANDSHAKE, _KEY_UPDATE = 22, 24
+_MessageCallback = ctypes.CFUNCTYPE(None, ctypes.c_int, ctypes.c_int, ctypes.c_int,
+                                    ctypes.POINTER(ctypes.c_ubyte), ctypes.c_size_t,
+                                    ctypes.c_void_p, ctypes.c_void_p)
 
 _libssl = ctypes.CDLL("libssl.so.3")
 for _name in ("TLS_client_method", "SSL_CTX_new", "SSL_new"):
@@ -26,6 +30,12 @@ class _Socket:
         _libssl.SSL_CTX_free(context)
         _libssl.SSL_set_fd(self.ssl, self._socket.fileno())
         assert _libssl.SSL_connect(self.ssl) == 1
+        self.key_updates = 0
+        self._callback = _MessageCallback(self._note_message)
+        _libssl.SSL_set_msg_callback(self.ssl, self._callback)
+
+    def _note_message(self, sending, _version, kind, message, *_):
+        self.key_updates += not sending and kind == _HANDSHAKE and message[0] == _KEY_UPDATE
 
     def sendall(self, data):
         if _libssl.SSL_write(self.ssl, data, len(data)) != len(data):
@@ -48,6 +58,11 @@ class RekeyingClient(RawClient):
 
     def __init__(self, address):
         Wire.__init__(self, _Socket(address))
+
+    @property
+    def server_updates(self):
+        """How often the server has changed its key, in what has been read so far."""
+        return self.socket.key_updates
 
     def update_keys(self, ask_peer=True):
         """Changes this side's key, and asks the server to change its own. False if it has gone."""

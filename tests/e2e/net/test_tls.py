@@ -1,17 +1,20 @@
-"""TLS toward clients: versions, certificates, resumption and KeyUpdate."""
+"""TLS toward clients: versions, certificates, resumption, records and KeyUpdate."""
+import os
+import re
 import socket
 import ssl
 import subprocess
 
 import pytest
 
-from harness import MIB, PATIENCE_S, Gate, Seeded, authority, certificate
+from harness import MIB, PATIENCE_S, Gate, RawClient, Seeded, authority, certificate
 from harness.client import tls_context
 from harness.rekeying import RekeyingClient
 from harness.wire import Wire
 
 GET = b"GET /a HTTP/1.1\r\nHost: localhost\r\n\r\n"
 HANDSHAKES = "ringside_tls_handshakes_total"
+TYPE_AND_TAG_BYTES = 17
 
 
 def s_client(edge, *options, commands=""):
@@ -20,6 +23,33 @@ def s_client(edge, *options, commands=""):
                             input=commands, text=True, errors="replace", timeout=PATIENCE_S,
                             stdout=subprocess.PIPE, stderr=subprocess.STDOUT)
     return result.stdout
+
+
+def download(edge, origin, *options):
+    """Checks a miss and a hit of a large body, and returns s_client's trace of the messages."""
+    body, trace = Seeded(MIB + 1), edge.folder / "trace"
+    origin.serve("/a", body)
+    host, port = edge.address("tls")
+    result = subprocess.run(
+        ["openssl", "s_client", "-connect", f"{host}:{port}", "-tls1_3", "-quiet", "-msg",
+         "-msgfile", trace, *options], timeout=PATIENCE_S, capture_output=True,
+        input=GET + GET.replace(b"\r\n\r\n", b"\r\nConnection: close\r\n\r\n"))
+    assert result.returncode == 0, result.stderr
+    rest = result.stdout
+    for _ in range(2):
+        rest = rest.partition(b"\r\n\r\n")[2]
+        assert rest.startswith(body[:])
+        rest = rest[len(body):]
+    assert not rest
+    text = trace.read_text()
+    assert re.search(r"^<<< .*close_notify", text, re.MULTILINE)
+    return text
+
+
+def record_sizes(trace):
+    """Of the encrypted records that the server sent."""
+    headers = re.findall(r"^<<< .*RecordHeader.*\n +17 03 03 (..) (..)", trace, re.MULTILINE)
+    return [int(high + low, 16) for high, low in headers]
 
 
 @pytest.mark.parametrize("version", ["1.2", "1.3"])
@@ -35,6 +65,39 @@ def test_downloads_and_uploads_are_exact(make_edge, origin, version, rsa):
     client.open("/up", method="POST", body=body).check(body)
 
     assert len(client.connections) == 1
+
+
+@pytest.mark.parametrize("suite", ["TLS_AES_128_GCM_SHA256", "TLS_AES_256_GCM_SHA384",
+                                   "TLS_CHACHA20_POLY1305_SHA256"])
+def test_each_suite_carries_a_large_body_in_full_records(edge, origin, suite):
+    trace = download(edge, origin, "-ciphersuites", suite)
+    assert max(record_sizes(trace)) == 16384 + TYPE_AND_TAG_BYTES
+
+
+def test_a_body_follows_a_hello_retry_request(make_edge, origin, scratch):
+    (scratch / "openssl.cnf").write_text(
+        "openssl_conf = top\n[top]\nssl_conf = ssl\n[ssl]\nsystem_default = default\n"
+        "[default]\nGroups = P-256\n")
+    edge = make_edge(origin, environment={"OPENSSL_CONF": str(scratch / "openssl.cnf")})
+    assert download(edge, origin, "-groups", "X25519:P-256").count("ClientHello") == 2
+
+
+@pytest.mark.parametrize("limit", [512, 4096])
+def test_a_client_that_asks_for_short_records_gets_them(edge, origin, limit):
+    trace = download(edge, origin, "-maxfraglen", str(limit))
+    assert max(record_sizes(trace)) == limit + TYPE_AND_TAG_BYTES
+
+
+@pytest.mark.parametrize("responses", [0, 2])
+def test_a_damaged_record_gets_an_alert_that_the_client_can_read(edge, origin, responses):
+    origin.serve("/a")
+    with RawClient(edge.address("tls"), "tls", tls_version="1.3") as client:
+        for _ in range(responses):
+            client.send(GET)
+            assert client.response().body == b"hello"
+        os.write(client.socket.fileno(), b"\x17\x03\x03\x00\x20" + bytes(32))
+        with pytest.raises(ssl.SSLError, match="ALERT_BAD_RECORD_MAC"):
+            client.socket.recv(1)
 
 
 def test_old_versions_and_weak_ciphers_are_refused(edge):
@@ -115,6 +178,19 @@ def test_a_key_update_in_mid_download_leaves_the_bytes_right(edge, origin):
             assert client.receive() == b""
         else:
             client.open().check(body)
+
+
+def test_a_key_update_is_answered_once_and_only_if_it_asks(edge, origin):
+    origin.serve("/a")
+    with RekeyingClient(edge.address("tls")) as client:
+        for asks, answers in [([], 0), ([False], 0), ([True], 1), ([], 1), ([True, True], 2)]:
+            for ask in asks:
+                assert client.update_keys(ask)
+            client.send(GET)
+            assert client.response().body == b"hello"
+            assert client.server_updates == answers
+            if edge.metric("ringside_ktls_connections_total"):
+                pytest.skip("the kernel encrypts here, and cannot be given a new key")
 
 
 def test_a_storm_of_key_updates_ends_in_a_clean_close(edge, origin):
