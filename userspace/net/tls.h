@@ -45,6 +45,9 @@ void tls_server_set_certificates(struct tls_server *server, struct tls_certifica
 /* Once its streams are closed. NULL is ignored. */
 void tls_server_destroy(struct tls_server *server);
 
+/* OpenSSL's bundle, or the one that SSL_CERT_FILE names. */
+const char *tls_system_roots_file(void);
+
 struct tls_client_options {
 	const char *ca_file; /* NULL: the system's roots */
 	struct slice ca; /* PEM; if given, it is the only root, and only TLS 1.3 is spoken */

@@ -4,6 +4,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/log.h"
 #include "base/refcount.h"
 #include "net/tls_internal.h"
 
@@ -31,9 +32,8 @@ struct destination {
 	char server[];
 };
 
-static pthread_once_t index_once = PTHREAD_ONCE_INIT, roots_once = PTHREAD_ONCE_INIT;
+static pthread_once_t index_once = PTHREAD_ONCE_INIT;
 static int destination_index;
-static X509_STORE *system_roots;
 
 static void free_destination(void *ssl, void *data, CRYPTO_EX_DATA *all, int index, long number,
 			     void *pointer)
@@ -49,16 +49,6 @@ static void free_destination(void *ssl, void *data, CRYPTO_EX_DATA *all, int ind
 static void create_index(void)
 {
 	destination_index = SSL_get_ex_new_index(0, NULL, NULL, NULL, free_destination);
-}
-
-/* The bundle only: OpenSSL would read a directory of roots during handshakes, on a worker. */
-static void load_system_roots(void)
-{
-	system_roots = X509_STORE_new();
-	if (system_roots)
-		X509_LOOKUP_load_file(X509_STORE_add_lookup(system_roots, X509_LOOKUP_file()), NULL,
-				      X509_FILETYPE_DEFAULT);
-	ERR_clear_error();
 }
 
 static struct remembered_session *find_session(struct tls_client *client, const char *server)
@@ -107,16 +97,22 @@ static void offer_session(SSL *ssl, const struct destination *destination)
 	SSL_SESSION_free(session);
 }
 
+/* The bundle only: OpenSSL would read a directory of roots during handshakes, on a worker. */
+const char *tls_system_roots_file(void)
+{
+	return secure_getenv(X509_get_default_cert_file_env()) ?: X509_get_default_cert_file();
+}
+
 static bool load_roots(SSL_CTX *context, const char *ca_file, struct error *error)
 {
 	if (ca_file)
 		return SSL_CTX_load_verify_file(context, ca_file) ||
 		       error_set(error, "cannot load %s: %s; name a PEM file of CA certificates",
 				 ca_file, tls_take_reason());
-	pthread_once(&roots_once, load_system_roots);
-	if (!system_roots)
-		return error_set(error, "out of memory");
-	SSL_CTX_set1_cert_store(context, system_roots);
+	if (!SSL_CTX_load_verify_file(context, tls_system_roots_file()))
+		log_line("cannot load the system's roots from %s: %s; install ca-certificates, or "
+			 "give HTTPS origins a ca_file",
+			 tls_system_roots_file(), tls_take_reason());
 	return true;
 }
 

@@ -1,7 +1,6 @@
 #include "origin/trust.h"
 
 #include <errno.h>
-#include <openssl/x509.h>
 #include <pthread.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -49,7 +48,7 @@ struct tls_client *origin_trust_take(const char *ca_file, struct error *error)
 {
 	struct trust wanted = { .is_system = !ca_file, .users = 1 };
 
-	if (stat(ca_file ?: X509_get_default_cert_file(), &wanted.file) && ca_file) {
+	if (stat(ca_file ?: tls_system_roots_file(), &wanted.file) && ca_file) {
 		error_format(error, "cannot read the CA file %s: %s", ca_file, strerror(errno));
 		return NULL;
 	}

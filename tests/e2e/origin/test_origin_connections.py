@@ -164,6 +164,27 @@ def test_a_reload_reads_a_changed_ca_file(make_origin, make_edge, scratch):
     assert edge.get("/").status == 404
 
 
+def test_a_reload_reads_changed_system_roots(make_origin, make_edge, scratch):
+    identity = certificate(trusted=False)
+    roots = shutil.copyfile(authority().cert, scratch / "roots.pem")
+    edge = make_edge(**fronting(make_origin(tls=identity)),
+                     environment={"SSL_CERT_FILE": str(roots)})
+    assert failure(edge.get("/a")) == (502, "tls_certificate_error")
+    shutil.copyfile(identity.cert, roots)
+    assert edge.cli("reload").returncode == 0
+    assert edge.get("/b").status == 404
+    shutil.copyfile(authority().cert, roots)
+    assert edge.cli("reload").returncode == 0
+    assert failure(edge.get("/c")) == (502, "tls_certificate_error")
+
+
+def test_missing_system_roots_are_logged_and_trust_nobody(make_origin, make_edge, scratch):
+    edge = make_edge(**fronting(make_origin(tls=True)),
+                     environment={"SSL_CERT_FILE": str(scratch / "absent.pem")})
+    edge.wait_for_log("cannot load the system's roots from .*absent.pem")
+    assert failure(edge.get("/")) == (502, "tls_certificate_error")
+
+
 def test_a_handshake_that_never_ends_times_out(make_edge):
     with socket.create_server(("127.0.0.1", 0)) as mute:
         edge = make_edge(**fronting(f"https://127.0.0.1:{mute.getsockname()[1]}",
