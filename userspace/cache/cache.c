@@ -54,3 +54,15 @@ bool cache_may_rescue(void *purges, struct slice payload, uint64_t *sequence)
 	object_drop(object);
 	return unpurged;
 }
+
+struct key_source cache_key_source(const struct cache *cache, const struct cache_request *request)
+{
+	return (struct key_source){
+		.purge_identity = purge_log_identity(cache->catalog.purges),
+		.zone = request->site->name,
+		.secure = request->secure,
+		.host = request->request->host,
+		.target = request->key_target(request->site, request->request->target,
+					      request->arena),
+	};
+}

@@ -56,6 +56,10 @@ struct cache_site {
 				       const struct http_request *request,
 				       const struct http_response *response);
 
+	/* Respells a target as a client's would be. False if a client would be refused it. */
+	bool (*clean_target)(const struct cache_site *site, struct slice *target,
+			     struct arena *arena);
+
 	/* On whichever thread drops the last reference. */
 	void (*destroy)(struct cache_site *site);
 };

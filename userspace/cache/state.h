@@ -26,3 +26,6 @@ struct cache {
 	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];
 	struct fill_bucket fills_by_body[CACHE_FILL_BUCKETS];
 };
+
+/* An overflow of the request's arena reports a failure. */
+struct key_source cache_key_source(const struct cache *cache, const struct cache_request *request);

@@ -15,14 +15,7 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 {
 	struct cache_transaction *transaction =
 		arena_allocate_zeroed(request->arena, sizeof(*transaction));
-	struct key_source source = {
-		.purge_identity = purge_log_identity(cache->catalog.purges),
-		.zone = request->site->name,
-		.secure = request->secure,
-		.host = request->request->host,
-		.target = request->key_target(request->site, request->request->target,
-					      request->arena),
-	};
+	struct key_source source = cache_key_source(cache, request);
 
 	request->transaction = NULL;
 	if (!transaction || request->arena->overflowed)

@@ -45,6 +45,11 @@ static enum store_tier choose_tier(const struct cache_site *cache,
 	return site_store_tier(zone_choose_tier(zone_of(cache), request, response));
 }
 
+static bool clean_target(const struct cache_site *cache, struct slice *target, struct arena *arena)
+{
+	return zone_clean_target(zone_of(cache), target, arena);
+}
+
 static struct slice key_target(const struct cache_site *cache, struct slice target,
 			       struct arena *arena)
 {
@@ -93,6 +98,7 @@ static struct site *create_site(struct config *config, const struct zone *zone,
 			   .replicas = zone->sharding == ZONE_LOCAL ? 0 : zone->replicas,
 			   .adjust = adjust,
 			   .choose_tier = choose_tier,
+			   .clean_target = clean_target,
 			   .destroy = destroy_site },
 		.zone = zone,
 		.traffic =

@@ -168,6 +168,17 @@ def test_an_unsafe_request_invalidates_every_variant_and_scheme_for_good(origin,
                    for user, protocol in asks)
 
 
+@pytest.mark.parametrize("field", ["Location", "Content-Location"])
+def test_a_location_invalidates_its_url_however_it_is_spelled(origin, edge, field):
+    origin.serve("/~a%C3%A9")
+    origin.route("/form", lambda request: request.respond(201, {field: request.body.decode()}))
+    edge.get("/~a%C3%A9")
+    for spelling, names_it in [("/%7Ea%C3%A9", True), ("~a%c3%a9", True),
+                               ("/b/%2e%2e/~a%C3%A9", True), ("/~b", False), ("/~a%", False)]:
+        assert edge.request("POST", "/form", body=spelling.encode()).status == 201
+        assert edge.get("/~a%C3%A9").hit != names_it, spelling
+
+
 def test_a_fetch_that_an_unsafe_request_overtook_is_not_kept(origin, edge, client):
     gate = Gate()
     page = origin.serve("/a", b"before", gate=gate)

@@ -3,13 +3,7 @@
 
 void cache_invalidate(struct cache *cache, const struct cache_request *request)
 {
-	struct key_source source = {
-		.purge_identity = purge_log_identity(cache->catalog.purges),
-		.zone = request->site->name,
-		.host = request->request->host,
-		.target = request->key_target(request->site, request->request->target,
-					      request->arena),
-	};
+	struct key_source source = cache_key_source(cache, request);
 
 	for (int secure = 0; secure <= 1; secure++) {
 		struct store_key key;
@@ -52,7 +46,8 @@ static void invalidate_reference(struct fill *fill, enum http_field_id id)
 				       fill->request.host, fill->request.target);
 
 	if (http_url_parse(&base, text, arena) && http_url_resolve(&url, &base, reference, arena) &&
-	    slice_equal(url.authority, base.authority))
+	    slice_equal(url.authority, base.authority) &&
+	    fill->site->clean_target(fill->site, &url.target, arena))
 		invalidate_target(fill, url.target);
 }
 
