@@ -1,9 +1,26 @@
-/* `ringside check`: whether a configuration would start, short of its sockets and stores. */
+/* `ringside check`: whether a configuration would start, short of its sockets and disks. */
 #include "cli/commands.h"
 #include "cluster/cluster.h"
 #include "cluster/feed.h"
 #include "edge/sites.h"
+#include "store/label.h"
 #include "zone/config.h"
+
+/* One store is enough to start, and a path may hold one already, whatever sizes are asked for. */
+static bool check_stores(const struct config *config, struct error *error)
+{
+	struct error reason;
+
+	for (size_t i = 0; i < config->stores.count; i++) {
+		const struct config_store *store = &config->stores.items[i];
+
+		if (store->path ||
+		    label_allows(store->size_bytes, store->average_object_bytes, &reason))
+			return true;
+	}
+	return !config->stores.count ||
+	       error_set(error, "%s: stores: %s", config->file, reason.text);
+}
 
 /* Neither the cluster nor the feed talks to anyone until it is started. */
 static bool check_links(const struct config *config, const struct config_flags *flags,
@@ -28,7 +45,8 @@ static enum cli_status run(const struct cli_arguments *arguments)
 	struct config_flags flags = { .file = arguments->operands[0] };
 	struct error error;
 	struct config *config = config_load(&flags, &error);
-	bool ok = config && sites_check(config, &error) && check_links(config, &flags, &error);
+	bool ok = config && check_stores(config, &error) && sites_check(config, &error) &&
+		  check_links(config, &flags, &error);
 
 	if (ok)
 		printf("%s is valid, with %zu %s\n", flags.file, config->zones.count,

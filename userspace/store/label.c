@@ -215,6 +215,18 @@ static uint64_t default_records(uint64_t size_bytes, enum store_tier tier)
 		   MIN(size_bytes / SMALL_DISK_AVERAGE_RECORD_BYTES, SMALL_DISK_MAX_RECORDS));
 }
 
+bool label_allows(uint64_t size_bytes, uint64_t average_bytes, struct error *error)
+{
+	if (size_bytes < FORMAT_MIN_DISK_BYTES || size_bytes > FORMAT_MAX_DISK_BYTES)
+		return error_set(error, "a store cannot have %ju bytes; give a size from 4M to 64T",
+				 (uintmax_t)size_bytes);
+	if (average_bytes && average_bytes < FORMAT_MIN_AVERAGE_RECORD_BYTES)
+		return error_set(
+			error, "no record is as small as %ju bytes; give an average of %d or more",
+			(uintmax_t)average_bytes, FORMAT_MIN_AVERAGE_RECORD_BYTES);
+	return true;
+}
+
 bool label_plan(const struct device *device, const struct store_disk_options *options,
 		struct superblock *superblock, struct error *error)
 {
@@ -225,13 +237,8 @@ bool label_plan(const struct device *device, const struct store_disk_options *op
 
 	if (!size_bytes)
 		return error_set(error, "it is empty and has no size; give one, as in PATH:4G");
-	if (size_bytes < FORMAT_MIN_DISK_BYTES || size_bytes > FORMAT_MAX_DISK_BYTES)
-		return error_set(error, "a store cannot have %ju bytes; give a size from 4M to 64T",
-				 (uintmax_t)size_bytes);
-	if (average_bytes && average_bytes < FORMAT_MIN_AVERAGE_RECORD_BYTES)
-		return error_set(
-			error, "no record is as small as %ju bytes; give an average of %d or more",
-			(uintmax_t)average_bytes, FORMAT_MIN_AVERAGE_RECORD_BYTES);
+	if (!label_allows(size_bytes, average_bytes, error))
+		return false;
 	size_bytes = align_down(size_bytes, FORMAT_PAGE_BYTES);
 	*superblock =
 		superblock_plan(size_bytes, average_bytes ? size_bytes / average_bytes

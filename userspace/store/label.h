@@ -28,6 +28,9 @@ bool label_write(struct device *device, const struct superblock *superblock, str
 /* Gives the superblock a new identity, which disowns all that the disk holds, and writes it. */
 bool label_renew(struct device *device, struct superblock *superblock, struct error *error);
 
+/* Whether a store can be formatted so. An average of 0 stands for the default. */
+bool label_allows(uint64_t size_bytes, uint64_t average_bytes, struct error *error);
+
 /* The superblock that formatting with these options would give, without an identity. */
 bool label_plan(const struct device *device, const struct store_disk_options *options,
 		struct superblock *superblock, struct error *error);

@@ -39,6 +39,20 @@ def test_a_misspelt_key_gets_its_line_and_a_suggestion(check, scratch):
                              '"negativ_ttl"; did you mean "negative_ttl"?\n')
 
 
+@pytest.mark.parametrize("stores, cause", [
+    ("ram:1M", "give a size from 4M"),
+    ("[{tier: ram, size: 8M, average_object_size: 64}]", "give an average of 128"),
+])
+def test_stores_that_can_never_open_are_refused(check, stores, cause):
+    result = check(f"{ZONE}stores: {stores}\n")
+    assert result.returncode == 1 and cause in result.stderr
+
+
+@pytest.mark.parametrize("stores", ["ram:4M", "[ram:1M, ram:8M]", "formatted-earlier:1M"])
+def test_stores_of_which_one_may_open_are_valid(check, stores):
+    assert check(f"{ZONE}stores: {stores}\n").returncode == 0
+
+
 def test_the_fence_of_a_pasted_example_is_named(check):
     assert "remove the ``` lines" in check(f"```yaml\n{ZONE}```\n").stderr
 
