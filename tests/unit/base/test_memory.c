@@ -1,5 +1,9 @@
-/* Arenas and buffers. */
+/* Arenas, buffers, pools and huge pages. */
+#include <sys/mman.h>
+#include <unistd.h>
+
 #include "base/buffer.h"
+#include "base/huge.h"
 #include "base/pool.h"
 #include "support/table.h"
 
@@ -65,6 +69,30 @@ static void test_pool_sizes(void **state __attribute__((unused)))
 	assert_int_equal(pool_round(4097), 8192);
 }
 
+static bool is_mapped(char *page)
+{
+	return msync(page, 1, MS_ASYNC) == 0;
+}
+
+static void test_huge_memory_is_aligned_zeroed_and_given_back(void **state __attribute__((unused)))
+{
+	static const size_t sizes[] = { 1, 2 * MIB, 2 * MIB + 1 };
+	size_t page = (size_t)getpagesize();
+
+	for_each_row(size, sizes) {
+		char *memory = huge_allocate(*size);
+
+		assert_non_null(memory);
+		assert_int_equal((uintptr_t)memory % (2 * MIB), 0);
+		assert_true(!memory[0] && memcmp(memory, memory + 1, *size - 1) == 0);
+		memory[0] = memory[*size - 1] = 1;
+		assert_false(is_mapped(memory + align_up(*size, page)));
+		huge_free(memory, *size);
+		assert_false(is_mapped(memory) || is_mapped(memory + align_down(*size - 1, page)));
+	}
+	assert_null(huge_allocate(SIZE_MAX / 2));
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -73,6 +101,7 @@ int main(void)
 		cmocka_unit_test(test_a_buffer_is_a_queue),
 		cmocka_unit_test(test_a_buffer_failure_is_sticky),
 		cmocka_unit_test(test_pool_sizes),
+		cmocka_unit_test(test_huge_memory_is_aligned_zeroed_and_given_back),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -27,12 +27,29 @@ static void test_only_letters_have_a_case(void **state __attribute__((unused)))
 	assert_false(slice_equal_nocase(SLICE("a^"), SLICE("a~")));
 }
 
+static void test_a_cold_copy_is_exact(void **state __attribute__((unused)))
+{
+	static const size_t lengths[] = { 0, 1, 2047, 2048, 2049, 4096, 9999 };
+	char source[10000], copy[sizeof(source)];
+
+	for (size_t i = 0; i < sizeof(source); i++)
+		source[i] = (char)(i % 251 + 1);
+	for_each_row(length, lengths) {
+		memset(copy, 0, sizeof(copy));
+		assert_ptr_equal(slice_copy_cold(copy, slice_make(source, *length)),
+				 copy + *length);
+		assert_memory_equal(copy, source, *length);
+		assert_int_equal(copy[*length], 0);
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_numbers),
 		cmocka_unit_test(test_cutting_and_trimming),
 		cmocka_unit_test(test_only_letters_have_a_case),
+		cmocka_unit_test(test_a_cold_copy_is_exact),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

@@ -1,5 +1,6 @@
 #include <pthread.h>
 #include <stdlib.h>
+#include <string.h>
 
 #include "base/clock.h"
 #include "net/offload.h"
@@ -19,6 +20,77 @@ static void a_task_runs_once_however_often_it_is_scheduled(void **state)
 	rig_turn();
 	assert_int_equal(kept.runs, 1);
 	assert_int_equal(cancelled.runs, 0);
+}
+
+/* A task that writes its letter in the trail, and then schedules others. */
+struct step {
+	struct task task;
+	char letter;
+	const char *next, *urgent;
+};
+
+static struct step steps[26];
+static char trail[32];
+
+static struct task *step_of(char letter)
+{
+	return &steps[letter - 'a'].task;
+}
+
+static void run_step(struct task *task)
+{
+	const struct step *step = CONTAINER_OF(task, struct step, task);
+
+	trail[strlen(trail)] = step->letter;
+	for (const char *letter = step->next; letter && *letter; letter++)
+		task_schedule(step_of(*letter));
+	if (step->urgent)
+		task_schedule_first(step_of(*step->urgent));
+}
+
+static void wake_steps(struct operation *operation, int result, unsigned flags)
+{
+	(void)operation, (void)result, (void)flags;
+	for (const char *letter = "abc"; *letter; letter++)
+		task_schedule(step_of(*letter));
+}
+
+/* One turn, in which "y" has yielded and a completion wakes "a", "b" and "c". */
+static void expect_order(const struct step *script, const char *order)
+{
+	struct operation operation = { wake_steps };
+
+	memset(trail, 0, sizeof(trail));
+	for (size_t i = 0; i < ARRAY_LENGTH(steps); i++) {
+		steps[i] = (struct step){ .letter = (char)('a' + i) };
+		for (const struct step *line = script; line->letter; line++)
+			if (line->letter == steps[i].letter)
+				steps[i] = *line;
+		task_init(&steps[i].task, run_step);
+	}
+	task_yield(step_of('y'));
+	io_uring_prep_nop(loop_prepare(&operation));
+	rig_turn();
+	assert_string_equal(trail, order);
+}
+
+static void what_a_task_schedules_runs_before_the_next_that_was_woken(void **state)
+{
+	static const struct step script[] = { { .letter = 'a', .next = "de" },
+					      { .letter = 'd', .next = "f" },
+					      { .letter = 'b', .next = "d" },
+					      { .letter = 'y', .next = "z" },
+					      { .letter = 0 } };
+
+	(void)state;
+	expect_order(script, "adefbdfcyz");
+}
+
+static void a_woken_task_keeps_its_place_unless_it_is_put_first(void **state)
+{
+	(void)state;
+	expect_order((struct step[2]){ { .letter = 'a', .next = "ycd" } }, "adbcy");
+	expect_order((struct step[2]){ { .letter = 'a', .next = "d", .urgent = "c" } }, "acdby");
 }
 
 static unsigned completions;
@@ -204,6 +276,8 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		rig_test(a_task_runs_once_however_often_it_is_scheduled),
+		rig_test(what_a_task_schedules_runs_before_the_next_that_was_woken),
+		rig_test(a_woken_task_keeps_its_place_unless_it_is_put_first),
 		rig_test(a_task_that_yields_lets_completions_in),
 		rig_test(more_operations_than_the_rings_hold_all_complete),
 		cmocka_unit_test_setup(destroying_waits_for_operations, rig_set_up),
