@@ -46,6 +46,17 @@ void buffer_append(struct buffer *buffer, struct slice bytes)
 	}
 }
 
+void buffer_append_lower(struct buffer *buffer, struct slice text)
+{
+	char *room = text.length ? buffer_reserve(buffer, text.length) : NULL;
+
+	if (!room)
+		return;
+	for (size_t i = 0; i < text.length; i++)
+		room[i] = ascii_lower(text.data[i]);
+	buffer_commit(buffer, text.length);
+}
+
 void buffer_append_decimal(struct buffer *buffer, uint64_t value)
 {
 	char digits[DECIMAL_MAX_DIGITS];

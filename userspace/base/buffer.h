@@ -29,6 +29,7 @@ char *buffer_reserve(struct buffer *buffer, size_t size);
 void buffer_commit(struct buffer *buffer, size_t size);
 
 void buffer_append(struct buffer *buffer, struct slice bytes);
+void buffer_append_lower(struct buffer *buffer, struct slice text);
 void buffer_append_decimal(struct buffer *buffer, uint64_t value);
 void buffer_printf(struct buffer *buffer, const char *format, ...) PRINTF_LIKE(2, 3);
 

@@ -498,7 +498,7 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 		freshness_parse_demand(&message->fields, &transaction->demand);
 	transaction->demand.only_if_cached |= request->only_if_cached;
 	transaction->demand.no_transform |= request->verbatim;
-	if (!http_request_is(message, "GET") && !http_request_is(message, "HEAD")) {
+	if (!http_request_is_read(message)) {
 		transaction->status.forwarded = "method";
 		forward(transaction, http_request_is(message, "POST") ? FILL_FORWARD : FILL_PASS);
 	} else if (bypasses_cache(request)) {

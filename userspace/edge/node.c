@@ -12,8 +12,7 @@
 #include "edge/parts.h"
 #include "edge/settings.h"
 #include "edge/worker.h"
-
-#define DEFAULT_MAX_CONNECTIONS 65536U
+#include "http/server.h"
 
 METRIC_COUNTER(reloads_applied, "ringside_reloads_total", "result=\"applied\"",
 	       "Reloads of the configuration.");
@@ -27,7 +26,7 @@ const struct node_facts *node_facts(const struct node *node)
 
 unsigned node_max_connections(const struct node *node, const struct config *config)
 {
-	return MIN(config->max_connections ?: DEFAULT_MAX_CONNECTIONS,
+	return MIN(config->max_connections ?: HTTP_DEFAULT_MAX_CONNECTIONS,
 		   node->affordable_connections);
 }
 

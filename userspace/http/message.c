@@ -2,8 +2,8 @@
 
 bool http_request_is_safe(const struct http_request *request)
 {
-	return http_request_is(request, "GET") || http_request_is(request, "HEAD") ||
-	       http_request_is(request, "OPTIONS") || http_request_is(request, "TRACE");
+	return http_request_is_read(request) || http_request_is(request, "OPTIONS") ||
+	       http_request_is(request, "TRACE");
 }
 
 bool http_request_is_idempotent(const struct http_request *request)

@@ -43,6 +43,11 @@ static inline bool http_request_is(const struct http_request *request, const cha
 	return slice_equal(request->method, slice_from_string(method));
 }
 
+static inline bool http_request_is_read(const struct http_request *request)
+{
+	return http_request_is(request, "GET") || http_request_is(request, "HEAD");
+}
+
 /* RFC 9110, section 9.2. */
 bool http_request_is_safe(const struct http_request *request);
 bool http_request_is_idempotent(const struct http_request *request);

@@ -12,7 +12,6 @@
 #define DEFAULT_IDLE_TIMEOUT_MS 75000
 #define DEFAULT_PROGRESS_TIMEOUT_MS 60000
 #define DEFAULT_TUNNEL_TIMEOUT_MS 600000
-#define DEFAULT_MAX_CONNECTIONS 65536
 #define STUCK_PART_OF_HEAD_TIMEOUT 5
 
 METRIC_GAUGE(connections_open, "ringside_connections", "", "Open client connections.");
@@ -71,7 +70,7 @@ void http_server_configure(struct http_server *server, const struct http_server_
 		.idle_timeout_ms = options->idle_timeout_ms ?: DEFAULT_IDLE_TIMEOUT_MS,
 		.progress_timeout_ms = options->progress_timeout_ms ?: DEFAULT_PROGRESS_TIMEOUT_MS,
 		.tunnel_timeout_ms = options->tunnel_timeout_ms ?: DEFAULT_TUNNEL_TIMEOUT_MS,
-		.max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS,
+		.max_connections = options->max_connections ?: HTTP_DEFAULT_MAX_CONNECTIONS,
 		.turned_away = options->turned_away,
 		.memory_bytes = options->memory_bytes,
 		.start_http2 = options->start_http2,

@@ -4,6 +4,8 @@
 #include "http/exchange.h"
 #include "net/stream.h"
 
+#define HTTP_DEFAULT_MAX_CONNECTIONS 65536U
+
 struct http_server;
 
 /* 0 stands for the default. */
@@ -15,7 +17,7 @@ struct http_server_options {
 	int64_t tunnel_timeout_ms; /* 10 min without a byte either way */
 
 	/*
-	 * 65,536. At the limit a new connection displaces one that has spent a fifth of the head
+	 * At the limit a new connection displaces one that has spent a fifth of the head
 	 * timeout on a head, or else the longest idle one, or is closed.
 	 */
 	size_t max_connections;

@@ -1,11 +1,10 @@
 #include "net/offload.h"
 
-#include <pthread.h>
-#include <signal.h>
 #include <stdlib.h>
-#include <string.h>
 #include <sys/resource.h>
 #include <unistd.h>
+
+#include "base/thread.h"
 
 #define HELPER_NICENESS 10
 
@@ -34,30 +33,12 @@ static void *run_helper(void *offload)
 {
 	struct offload_job *job;
 
-	pthread_setname_np(pthread_self(), "offload");
 	setpriority(PRIO_PROCESS, (id_t)gettid(), HELPER_NICENESS);
 	while ((job = take_job(offload))) {
 		job->work(job);
 		wakeup_send(&job->done);
 	}
 	return NULL;
-}
-
-/* Helpers take no signals, whatever the caller's mask. Returns 0 or an errno. */
-static int start_helpers(struct offload *offload, unsigned threads)
-{
-	sigset_t all, previous;
-	int code = 0;
-
-	sigfillset(&all);
-	pthread_sigmask(SIG_BLOCK, &all, &previous);
-	while (!code && offload->thread_count < threads) {
-		code = pthread_create(&offload->threads[offload->thread_count], NULL, run_helper,
-				      offload);
-		offload->thread_count += !code;
-	}
-	pthread_sigmask(SIG_SETMASK, &previous, NULL);
-	return code;
 }
 
 struct offload *offload_create(unsigned threads, struct error *error)
@@ -71,14 +52,12 @@ struct offload *offload_create(unsigned threads, struct error *error)
 	pthread_mutex_init(&offload->lock, NULL);
 	pthread_cond_init(&offload->changed, NULL);
 	list_init(&offload->jobs);
-
-	int code = start_helpers(offload, threads);
-
-	if (code) {
-		error_format(error, "cannot start a thread: %s; raise the limit (ulimit -u)",
-			     strerror(code));
-		offload_destroy(offload);
-		return NULL;
+	for (; offload->thread_count < threads; offload->thread_count++) {
+		if (!thread_start(&offload->threads[offload->thread_count], "offload", run_helper,
+				  offload, error)) {
+			offload_destroy(offload);
+			return NULL;
+		}
 	}
 	return offload;
 }

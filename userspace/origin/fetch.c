@@ -361,13 +361,6 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 	return fetch;
 }
 
-void origin_fetch_set_consumer(struct origin_fetch *fetch, struct task *consumer)
-{
-	if (fetch->transfer.body.consumer == fetch->consumer)
-		fetch->transfer.body.consumer = consumer;
-	fetch->consumer = consumer;
-}
-
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch)
 {
 	switch (fetch->state) {

@@ -190,8 +190,6 @@ void origin_group_stats(const struct origin_group *group, size_t index, struct o
 #define X(member, name, help) stats->member = origin->member;
 	ORIGIN_COUNTERS(X)
 #undef X
-	for (size_t i = 0; i < ORIGIN_LATENCY_BUCKETS; i++) {
+	for (size_t i = 0; i < ORIGIN_LATENCY_BUCKETS; i++)
 		stats->latency_buckets[i] = origin->latency_buckets[i];
-		stats->latency_count += stats->latency_buckets[i];
-	}
 }

@@ -87,9 +87,6 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 					const struct http_request *request, struct body *body,
 					struct task *consumer);
 
-/* Hands the fetch to another task of the same thread. */
-void origin_fetch_set_consumer(struct origin_fetch *fetch, struct task *consumer);
-
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch);
 
 /* The caller may change it. It has a Date only if the origin sent one. */

@@ -38,7 +38,7 @@ struct origin_stats {
 
 	/* From the start of an attempt to its response head. The buckets are not cumulative. */
 	uint64_t latency_buckets[ORIGIN_LATENCY_BUCKETS];
-	uint64_t latency_count, latency_sum_us;
+	uint64_t latency_sum_us;
 };
 
 size_t origin_group_size(const struct origin_group *group);

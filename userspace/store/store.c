@@ -3,6 +3,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "base/thread.h"
 #include "store/internal.h"
 
 #define MAX_DISKS 1024
@@ -35,8 +36,8 @@ static void open_disks(struct store *store, const struct store_options *options,
 		opening->disk = store->disks[i];
 		opening->options = &options->disks[i];
 		opening->shared = options;
-		opening->has_thread = disk_spawn(&opening->thread, "store-open", open_disk, opening,
-						 &opening->disk->problem);
+		opening->has_thread = thread_start(&opening->thread, "store-open", open_disk,
+						   opening, &opening->disk->problem);
 	}
 	for (size_t i = 0; i < store->disk_count; i++)
 		if (openings[i].has_thread)

@@ -1,6 +1,7 @@
 #include "store/writer.h"
 
 #include "base/clock.h"
+#include "base/thread.h"
 #include "store/health.h"
 #include "store/internal.h"
 
@@ -283,11 +284,8 @@ static void begin_round(struct store_disk *disk, struct round *round)
 	int64_t due_ms;
 
 	pthread_mutex_lock(&writer->lock);
-	while ((due_ms = next_round_ms(disk, idle_ms)) > clock_monotonic_ms()) {
-		struct timespec deadline = { due_ms / 1000, due_ms % 1000 * 1000000 };
-
-		pthread_cond_clockwait(&writer->work, &writer->lock, CLOCK_MONOTONIC, &deadline);
-	}
+	while ((due_ms = next_round_ms(disk, idle_ms)) > clock_monotonic_ms())
+		thread_wait_until(&writer->work, &writer->lock, due_ms);
 	*round = (struct round){
 		.flush_ticket = writer->flushes_asked,
 		.flushing = writer->flushes_asked != writer->flushes_done,
@@ -336,7 +334,7 @@ bool writer_start(struct store_disk *disk, struct error *error)
 
 	writer->oldest_sequence = disk->segments.oldest_sequence;
 	writer->failure_is_recorded = health_has_failed_before(disk);
-	writer->has_thread = disk_spawn(&writer->thread, "store-write", run, disk, error);
+	writer->has_thread = thread_start(&writer->thread, "store-write", run, disk, error);
 	return writer->has_thread;
 }
 

@@ -78,14 +78,14 @@ static enum zone_verdict redirect_to_https(struct admission *admission)
 {
 	const struct http_request *request = admission->request;
 	struct slice host = http_host_name(request->host), port = SLICE("");
-	bool is_read = http_request_is(request, "GET") || http_request_is(request, "HEAD");
 	struct arena *arena = admission->seen.arena;
 
 	if (!host.length || !slice_starts_with(admission->original_target, SLICE("/")))
 		return reply(admission, 400, "https-only", "this site is served over HTTPS only");
 	if (admission->zone->https_port != HTTPS_PORT)
 		port = arena_printf(arena, ":%u", admission->zone->https_port);
-	reply(admission, is_read ? 301 : 308, "https-redirect", "this site is served over HTTPS");
+	reply(admission, http_request_is_read(request) ? 301 : 308, "https-redirect",
+	      "this site is served over HTTPS");
 	return with_field(
 		admission, "Location",
 		ARENA_JOIN(arena, SLICE("https://"), host, port, admission->original_target));
@@ -134,7 +134,7 @@ static enum zone_verdict check_bucket_read(struct admission *admission)
 {
 	struct http_request *request = admission->request;
 
-	if (!s3_is_read(request) || request->content_length || request->upgrade.length) {
+	if (!http_request_is_read(request) || request->content_length || request->upgrade.length) {
 		reply(admission, 405, "read-only", "objects here can only be read");
 		return with_field(admission, "Allow", SLICE("GET, HEAD"));
 	}

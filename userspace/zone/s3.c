@@ -41,11 +41,6 @@ bool s3_is_bucket_url(const struct s3_bucket *bucket, const struct http_url *url
 	       starts_with_part(slice_skip(url->target, 1), bucket->name, '/');
 }
 
-bool s3_is_read(const struct http_request *request)
-{
-	return http_request_is(request, "GET") || http_request_is(request, "HEAD");
-}
-
 /* One line without tabs or bytes outside ASCII, on whose canonical form servers may differ. */
 static bool has_plain_range(const struct http_fields *request)
 {
@@ -104,7 +99,7 @@ void s3_sign(const struct s3_bucket *bucket, struct http_request *request, int64
 		.payload_hash = SLICE(SIGV4_EMPTY_PAYLOAD),
 	};
 
-	if (!s3_is_read(request) || slice_ends_with(signing.path, SLICE("/")) ||
+	if (!http_request_is_read(request) || slice_ends_with(signing.path, SLICE("/")) ||
 	    !signing.time.length || arena->overflowed)
 		return;
 	request->target = signing.path;

@@ -17,8 +17,6 @@ bool s3_bucket_is_same(const struct s3_bucket *a, const struct s3_bucket *b);
 /* Whether the URL is that of the bucket or of a prefix in it, so that a path names an object. */
 bool s3_is_bucket_url(const struct s3_bucket *bucket, const struct http_url *url);
 
-bool s3_is_read(const struct http_request *request);
-
 /* Removes the fields by which a client could steer S3. */
 void s3_withhold_fields(struct http_fields *request);
 

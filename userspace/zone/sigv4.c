@@ -25,12 +25,6 @@ static int compare_fields(const void *first, const void *second)
 	return compare_in_any_case(a->name, b->name) ?: (a < b ? -1 : 1);
 }
 
-static void append_lower(struct buffer *buffer, struct slice text)
-{
-	for (size_t i = 0; i < text.length; i++)
-		buffer_append(buffer, slice_make(&(char){ ascii_lower(text.data[i]) }, 1));
-}
-
 static void append_squeezed(struct buffer *buffer, struct slice value)
 {
 	for (value = slice_trim(value); value.length; value = slice_trim(value)) {
@@ -54,9 +48,9 @@ static bool append_fields(struct buffer *lines, struct buffer *names,
 			buffer_append(lines, SLICE(","));
 		} else {
 			buffer_append(names, slice_make(";", i > 0));
-			append_lower(names, sorted[i]->name);
+			buffer_append_lower(names, sorted[i]->name);
 			buffer_append(lines, SLICE("\n"));
-			append_lower(lines, sorted[i]->name);
+			buffer_append_lower(lines, sorted[i]->name);
 			buffer_append(lines, SLICE(":"));
 		}
 		append_squeezed(lines, sorted[i]->value);

@@ -70,7 +70,6 @@ static void latencies_fall_into_their_buckets(void **state)
 	assert_int_equal(stats.latency_buckets[0], 1);
 	assert_int_equal(stats.latency_buckets[1], 1);
 	assert_int_equal(stats.latency_buckets[ORIGIN_LATENCY_BUCKETS - 1], 1);
-	assert_int_equal(stats.latency_count, 3);
 	assert_int_equal(stats.latency_sum_us, 60002001);
 	origin_group_drop(group);
 }

@@ -136,7 +136,7 @@ static bool method_allows_storing(const struct trial *trial)
 	if (http_request_is(trial->request, "POST"))
 		return trial->response->status == 200 && has_explicit_lifetime(trial) &&
 		       names_own_target(trial);
-	return http_request_is(trial->request, "GET") || http_request_is(trial->request, "HEAD");
+	return http_request_is_read(trial->request);
 }
 
 /* RFC 9111, section 3, but for the need of a lifetime. */

@@ -45,17 +45,6 @@ static bool insert_term(struct term *terms, size_t *count, size_t capacity, stru
 	return true;
 }
 
-static void append_lower(struct buffer *out, struct slice text)
-{
-	char *room = buffer_reserve(out, text.length);
-
-	if (!room)
-		return;
-	for (size_t i = 0; i < text.length; i++)
-		room[i] = ascii_lower(text.data[i]);
-	buffer_commit(out, text.length);
-}
-
 struct names {
 	struct term terms[VARY_MAX_FIELDS];
 	size_t count;
@@ -103,7 +92,7 @@ struct slice vary_describe(const struct http_fields *response, struct arena *are
 	for (size_t i = 0; i < names.count; i++) {
 		if (buffer_length(&text))
 			buffer_append(&text, SLICE(","));
-		append_lower(&text, names.terms[i].text);
+		buffer_append_lower(&text, names.terms[i].text);
 	}
 
 	struct slice description =
@@ -128,7 +117,7 @@ static bool select_languages(const struct http_fields *request, struct buffer *o
 			return false;
 	for (size_t i = 0; i < count; i++) {
 		buffer_append(out, SLICE("~"));
-		append_lower(out, terms[i].text);
+		buffer_append_lower(out, terms[i].text);
 		buffer_append(out, SLICE(";"));
 		buffer_append_decimal(out, terms[i].weight);
 	}
