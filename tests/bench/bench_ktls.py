@@ -6,15 +6,11 @@ import subprocess
 from harness import KIB, ROOT
 from rig import print_table, progress
 
-RARE = 0.1  # Calls for each request, below which a name is left out.
-
 
 def row(encryption, size, calls, moved):
-    common = ", ".join(f"{name} {calls[name]:.1f}"
-                       for name in sorted(calls, key=calls.get, reverse=True)
-                       if calls[name] >= RARE)
-    return [f"{size // KIB:,} KiB", encryption, f"{sum(calls.values()):.1f}", common,
-            *(f"{moved[route]:,.0f}" for route in ("in", "out", "sendfile"))]
+    names = ", ".join(f"{calls[name]} {name}" for name in sorted(calls, key=calls.get)[::-1])
+    return [f"{size // KIB:,} KiB", encryption, sum(calls.values()), names,
+            *(f"{moved[route]:,}" for route in ("in", "out", "sendfile"))]
 
 
 def run(settings):
@@ -24,7 +20,7 @@ def run(settings):
     if guest.returncode:
         raise RuntimeError(guest.stdout)
     counts = map(json.loads, re.findall(r"^counted (\[.*\])", guest.stdout, re.MULTILINE))
-    print_table("For each hit over TLS 1.3, one request at a time",
+    print_table("The median hit over TLS 1.3, one request at a time",
                 ["body", "encrypted by", "system calls", "of which", "bytes into user space",
                  "bytes out of user space", "bytes by sendfile"],
                 [row(*count) for count in sorted(counts, key=lambda count: count[1])])

@@ -29,7 +29,7 @@ class CallTrace:
         self._instance = instance
         self._threads = list(Path(f"/proc/{pid}/task").iterdir())
         self._operations = {}
-        (instance / "buffer_size_kb").write_text("8192")
+        (instance / "buffer_size_kb").write_text("1024")
         (instance / "options/event-fork").write_text("1")
         (instance / "set_event_pid").write_text(" ".join(task.name for task in self._threads))
         for event in EVENTS:

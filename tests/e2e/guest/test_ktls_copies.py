@@ -12,7 +12,8 @@ from harness import KIB, MIB, Seeded, wait_until
 
 pytestmark = pytest.mark.time_limit(300)
 
-REQUESTS = {KIB: 100, MIB: 8}
+SIZES = [KIB, MIB]
+REQUESTS = 11
 
 
 @contextlib.contextmanager
@@ -28,22 +29,29 @@ def without_ktls():
         subprocess.run(["modprobe", "tls"], check=True)
 
 
+def median_hit(client, target, trace):
+    """Timers add calls to some hits, since the guest is so slow."""
+    counts = []
+    for _ in range(REQUESTS):
+        assert client.get(target).hit
+        counts.append(trace.take())
+    return sorted(counts, key=lambda count: count[0].total())[REQUESTS // 2]
+
+
 def count_hits(make_edge, origin, scratch, encryption):
     """For each size, the bytes of one hit by route."""
     edge = make_edge(origin, store="2G", workers=1)
-    for size in REQUESTS:
+    for size in SIZES:
         origin.serve(f"/{size}", Seeded(size))
         edge.get(f"/{size}", protocol="tls").check(Seeded(size))
     edge.restart()  # Chunks that are still on their way to the disk go out from memory.
     results = {}
     with call_trace(edge.pid, scratch) as trace:
         client = edge.client("tls", tls_version="1.3")
-        for size, count in REQUESTS.items():
+        for size in SIZES:
             client.get(f"/{size}").check(Seeded(size))  # This one reads and verifies the disk.
             trace.take()
-            assert all(client.get(f"/{size}").hit for _ in range(count))
-            calls, moved = ({name: number / count for name, number in totals.items()}
-                            for totals in trace.take())
+            calls, moved = median_hit(client, f"/{size}", trace)
             print("\ncounted", json.dumps([encryption, size, calls, moved]))
             results[size] = moved
     edge.stop()
@@ -55,7 +63,7 @@ def test_with_ktls_a_large_body_never_enters_user_space(make_edge, origin, scrat
 
     moved = count_hits(make_edge, origin, scratch, "kTLS")
 
-    assert kernel_sessions() == sessions + len(REQUESTS) + 1  # the misses, and the hits
+    assert kernel_sessions() == sessions + len(SIZES) + 1  # the misses, and the hits
     assert moved[MIB]["sendfile"] == MIB
     assert moved[MIB]["in"] + moved[MIB]["out"] < 4 * KIB
     assert KIB < moved[KIB]["out"] < 2 * KIB
