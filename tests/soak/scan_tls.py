@@ -12,8 +12,8 @@ from harness import ROOT, Edge, Origin, authority, tool
 UNPACKED = ROOT / "build/deps/testssl"
 SERIOUS = ("MEDIUM", "HIGH", "CRITICAL", "FATAL")
 
-# What is said of the test's own certificate, which no public authority issued or could revoke.
-EXCUSED = ("cert_",)
+# The test's own certificate lasts 30 days, and nobody could revoke it.
+EXCUSED = ("cert_expirationStatus", "cert_notAfter", "cert_revocation")
 
 
 def scan(edge):
@@ -32,12 +32,14 @@ def scan(edge):
 def main():
     subprocess.run([tool("ip"), "link", "set", "lo", "up"], check=True)
     with Origin() as origin, Edge(origin).start() as edge:
-        origin.serve("/", "hello")
+        # The kind of page that BREACH is about. A shared one is gzipped, which testssl.sh reports.
+        origin.serve("/", "secret " * 1000,
+                     {"Content-Type": "text/html", "Cache-Control": "private"})
         findings = scan(edge)
     assert any(finding["id"] == "scanTime" and finding["severity"] == "INFO"
                for finding in findings), "the scan did not finish"
     serious = [finding for finding in findings
-               if finding["severity"] in SERIOUS and not finding["id"].startswith(EXCUSED)]
+               if finding["severity"] in SERIOUS and finding["id"] not in EXCUSED]
     for finding in serious:
         print("{severity} {id}: {finding}".format(**finding))
     print(f"{len(findings)} findings, {len(serious)} of medium severity or above")
