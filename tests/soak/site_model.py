@@ -1,4 +1,5 @@
 """The soak's origin: objects of every kind, whose bytes follow from their name and version."""
+import collections
 import functools
 import gzip
 import hashlib
@@ -14,6 +15,11 @@ LARGE_SIZES = [3 * MIB, 3 * MIB, 7 * MIB + 1, 18 * MIB]
 LIFETIMES = ["max-age=3600", "max-age=3600", "max-age=1", "max-age=1, stale-while-revalidate=60",
              "max-age=1, stale-if-error=60", "no-cache", "no-store"]
 FLAVOURS = "abc"
+
+# So many of each 120 responses.
+FAULTS = {"resets": 1, "errors": 1, "garbled heads": 1, "cut bodies": 2, "delays": 10,
+          "early hints": 1, "hang-ups": 1}
+FAULT_DRAW = [*collections.Counter(FAULTS).elements(), *[None] * (120 - sum(FAULTS.values()))]
 
 
 @functools.lru_cache(64)
@@ -56,6 +62,7 @@ class Site:
     def __init__(self, origin):
         self.items = [Item(number) for number in range(OBJECT_COUNT)]
         self.is_flaky = False
+        self.faults = collections.Counter()
         origin.route("/items/*", self._serve)
         origin.route("/digest", lambda request: request.respond(
             body=hashlib.sha256(request.body).hexdigest()))
@@ -73,21 +80,22 @@ class Site:
             "Vary": "Flavour" if item.varies else None,
         }, etag=None if item.lacks_etag else f'"{item.seed(version, flavour).replace(" ", "-")}"',
             ranges=not item.ignores_ranges, chunked=item.chunked)
-        fault = random.randrange(120) if self.is_flaky else None
-        if fault == 0:
+        fault = random.choice(FAULT_DRAW) if self.is_flaky else None
+        self.faults[fault] += 1
+        if fault == "resets":
             return request.close(reset=True)
-        if fault == 1:
+        if fault == "errors":
             return request.respond(random.choice([500, 502, 503]))
-        if fault == 2:
+        if fault == "garbled heads":
             request.raw(b"HTTP/1.1 200 OK\r\nContent-Length: nonsense\r\n\r\n")
             return request.close()
-        if fault in (3, 4):
+        if fault == "cut bodies":
             static.cut_at = random.randint(0, len(body))
-        if fault in range(5, 15):
+        if fault == "delays":
             time.sleep(random.choice([0.01, 0.05, 0.05, 0.2]))
-        if fault == 15:
+        if fault == "early hints":
             request.start(103, {"Link": "</a>; rel=preload"})
         static(request)
-        if fault == 16:
+        if fault == "hang-ups":
             request.finish()
             request.close()

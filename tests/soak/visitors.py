@@ -1,4 +1,5 @@
 """What the soak's clients and its operator do. Each function checks all that it is sent."""
+import contextlib
 import hashlib
 import random
 import re
@@ -10,12 +11,14 @@ from harness.seeded import check_bytes
 from site_model import FLAVOURS
 
 FAILURES = (500, 502, 503, 504)
+LARGE_BYTES = MIB
 
 
 class Visit:
     """One request for an item, sent at once."""
 
     def __init__(self, client, item, plain=False):
+        self.protocol = client.protocol
         self.item, self.flavour, self.oldest = item, random.choice(FLAVOURS), item.purged_below
         self.method = "HEAD" if not plain and random.random() < 0.04 else "GET"
         self.headers = {"Flavour": self.flavour}
@@ -67,7 +70,9 @@ class Visit:
             if limit is not None and response.received >= limit:
                 response.close()
                 return False
-            time.sleep(pause_s)
+            if pause_s:
+                time.sleep(pause_s)
+        tally["large bodies", self.protocol] += response.received >= LARGE_BYTES
         return True
 
     def _pieces(self):
@@ -167,11 +172,18 @@ def publish(edge, site, tally):
         item.purged_below = item.purged_below if soft else item.version
 
 
+@contextlib.contextmanager
+def tolerating_cuts(tally):
+    """The faults may cut a connection. They may not hang one, or end the daemon."""
+    try:
+        yield
+    except (Cut, OSError) as error:
+        if isinstance(error, (TimeoutError, ConnectionRefusedError)):
+            raise
+        tally["cut"] += 1
+
+
 def repeat(activity, edge, site, tally, is_over):
     while not is_over():
-        try:
+        with tolerating_cuts(tally):
             activity(edge, site, tally)
-        except (Cut, OSError) as error:
-            if isinstance(error, (TimeoutError, ConnectionRefusedError)):
-                raise
-            tally["cut"] += 1
