@@ -197,15 +197,23 @@ static void decode_entry(struct decoder *decoder, const json_t *pair, bool delet
 	decoder->result->entry_count++;
 }
 
+/* A lease that is gone has a TTL of -1. */
+static void add_count(struct decoder *decoder, const json_t *part, const char *name)
+{
+	int64_t *count = &decoder->result->count;
+
+	*count += MIN(MAX(etcd_json_read_number(part, name), 0), INT64_MAX - *count);
+}
+
 static void decode_part(struct decoder *decoder, const json_t *part)
 {
 	const json_t *item;
 	size_t i;
 
 	decoder->result->more |= json_is_true(json_object_get(part, "more"));
-	decoder->result->count += etcd_json_read_number(part, "count") +
-				  etcd_json_read_number(part, "deleted") +
-				  MAX(etcd_json_read_number(part, "TTL"), 0);
+	add_count(decoder, part, "count");
+	add_count(decoder, part, "deleted");
+	add_count(decoder, part, "TTL");
 	json_array_foreach(json_object_get(part, "kvs"), i, item)
 		decode_entry(decoder, item, false);
 	json_array_foreach(json_object_get(part, "events"), i, item) {
