@@ -2,24 +2,41 @@
 
 #include <fcntl.h>
 #include <ftw.h>
+#include <sanitizer/lsan_interface.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
-static char folder[64];
+static char folder[96];
+static volatile sig_atomic_t time_is_up;
+
+/* libFuzzer's own limit counts wall time, of which a busy machine gives it only a part. */
+static void stop_after_this_input(int number)
+{
+	(void)number;
+	time_is_up = true;
+}
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
 	static bool started;
 	struct arena arena;
 
-	if (!started)
+	if (!started) {
+		signal(SIGXCPU, stop_after_this_input);
 		fuzz_start();
+	}
 	started = true;
 	arena_init(&arena, 256 * MIB);
 	fuzz_one(slice_make(data, size), &arena);
 	arena_release(&arena);
+	if (time_is_up) {
+		/* The signal makes libFuzzer report and leave, without the checks of an exit. */
+		__lsan_do_leak_check();
+		raise(SIGUSR1);
+	}
 	return 0;
 }
 
@@ -29,6 +46,22 @@ void fuzz_require(bool worked, const struct error *error)
 		return;
 	printf("fuzz: %s\n", error->text);
 	exit(1);
+}
+
+struct config *fuzz_parse_config(const char *text)
+{
+	struct error error;
+	struct config *config = config_parse(&(struct config_flags){ .file = "/fuzz.yaml" },
+					     slice_from_string(text), &error);
+
+	fuzz_require(config, &error);
+	return config;
+}
+
+void fuzz_stop_loop(struct task *task)
+{
+	(void)task;
+	loop_stop();
 }
 
 uint8_t fuzz_take_byte(struct slice *input)
@@ -77,6 +110,15 @@ bool fuzz_contains(struct slice text, struct slice part)
 	return text.length && memmem(text.data, text.length, part.data, part.length);
 }
 
+size_t fuzz_count(struct slice text, char byte)
+{
+	size_t count = 0;
+
+	for (size_t i = 0; i < text.length; i++)
+		count += text.data[i] == byte;
+	return count;
+}
+
 bool fuzz_fields_equal(const struct http_fields *a, const struct http_fields *b)
 {
 	for (uint32_t i = 0; i < a->count && i < b->count; i++)
@@ -105,6 +147,17 @@ enum http1_result fuzz_take_body(struct http1_parser *parser, struct slice *inpu
 		http1_parse_data(parser, piece);
 		*input = slice_skip(*input, piece.length);
 	}
+}
+
+enum body_status fuzz_read_body(struct body *body, struct buffer *data)
+{
+	char bytes[4 * KIB];
+	enum body_status status;
+	size_t count;
+
+	while ((status = body_read(body, bytes, sizeof(bytes), &count)) == BODY_READY)
+		buffer_append(data, slice_make(bytes, count));
+	return status;
 }
 
 static void fill_file(int fd, struct slice contents)
@@ -150,7 +203,7 @@ const char *fuzz_scratch_folder(void)
 {
 	if (!folder[0]) {
 		snprintf(folder, sizeof(folder), "%s/ringside-fuzz-XXXXXX",
-			 access("/dev/shm", W_OK) == 0 ? "/dev/shm" : "/tmp");
+			 getenv("TMPDIR") ?: "/tmp");
 		assert(mkdtemp(folder));
 		atexit(remove_folder);
 	}

@@ -1,4 +1,8 @@
 /* Paths, cache keys and tokens. The input is a target, the claims of a JWT, and request fields. */
+#include <jansson.h>
+#include <openssl/ec.h>
+#include <openssl/pem.h>
+
 #include "base/clock.h"
 #include "fuzz.h"
 #include "zone/access.h"
@@ -8,7 +12,6 @@
 #include "zone/query.h"
 #include "zone/s3.h"
 
-#define SECRET "0123456789abcdef0123456789abcdef"
 #define ZONE(name, keys) \
 	"  " name ": {hosts: " name ".test, origin: 'http://127.0.0.1:1/bucket', " keys "}\n"
 
@@ -16,13 +19,14 @@
 static const char config_text[] = "zones:\n"
 	ZONE("open", "cache_key: {parameters: [v, size]}, cookies: {strip_request: yes, keep: id},"
 		     "cors: {origins: 'https://*.app.test', headers: x-a, credentials: yes}")
-	ZONE("link", "access: {signed_link: {secrets: " SECRET "}}, cache_key: {sort: yes}")
-	ZONE("nginx", "access: {secure_link: {secrets: " SECRET ","
+	ZONE("link", "access: {signed_link: {secrets: " FUZZ_SECRET "}}, cache_key: {sort: yes}")
+	ZONE("nginx", "access: {secure_link: {secrets: " FUZZ_SECRET ","
 		      "expression: '$secure_link_expires$uri$arg_v$http_x_a$cookie_id $secret'}}")
-	ZONE("jwt", "access: {jwt: {algorithm: HS256, secrets: " SECRET ", audience: cdn,"
+	ZONE("jwt", "access: {jwt: {algorithm: HS256, secrets: " FUZZ_SECRET ", audience: cdn,"
 		    "issuer: us, parameter: jwt, cookie: jwt}}")
+	ZONE("curve", "access: {jwt: {algorithm: ES256, public_keys: key.pem}}")
 	ZONE("part", "access: {paths: /private/*, except: /private/open/*, deny: 0.0.0.0/0}")
-	ZONE("s3", "s3: {bucket: bucket, access_key: name, secret_key: " SECRET "}");
+	ZONE("s3", "s3: {bucket: bucket, access_key: name, secret_key: " FUZZ_SECRET "}");
 /* clang-format on */
 
 static struct config *config;
@@ -35,12 +39,25 @@ struct visit {
 	struct arena *arena;
 };
 
+static int open_public_key(void *context, const char *path)
+{
+	EVP_PKEY *key = EVP_EC_gen("P-256");
+	int fd = fuzz_memory_file(SLICE(""));
+	BIO *file = BIO_new_fd(fd, BIO_NOCLOSE);
+
+	(void)context, (void)path;
+	assert(PEM_write_bio_PUBKEY(file, key) && BIO_reset(file) == 0);
+	BIO_free(file);
+	EVP_PKEY_free(key);
+	return fd;
+}
+
 void fuzz_start(void)
 {
+	struct config_flags flags = { .file = "fuzz.yaml", .open_file = open_public_key };
 	struct error error;
 
-	config = config_parse(&(struct config_flags){ .file = "fuzz.yaml" },
-			      slice_from_string(config_text), &error);
+	config = config_parse(&flags, slice_from_string(config_text), &error);
 	fuzz_require(config && address_parse(&client, SLICE("192.0.2.1:1"), &error), &error);
 }
 
@@ -142,7 +159,7 @@ static void try_bucket(struct visit visit)
 	assert(!slice_ends_with(request.target, SLICE("/")));
 	assert(slice_equal(path_decode(request.target, visit.arena), path));
 	http_fields_for_each(field, &request.fields)
-		assert(!fuzz_contains(field->value, SLICE(SECRET)) ||
+		assert(!fuzz_contains(field->value, SLICE(FUZZ_SECRET)) ||
 		       field->id != HTTP_AUTHORIZATION);
 }
 
@@ -175,6 +192,20 @@ static void try_link(struct visit visit, bool directory)
 	assert(!admit(&visit, &request));
 }
 
+static void check_valid_claims(struct slice text, double now_s)
+{
+	json_t *claims = json_loadb(text.data, text.length, JSON_DECODE_INT_AS_REAL, NULL);
+	char *audience = json_dumps(json_object_get(claims, "aud"), JSON_ENCODE_ANY);
+
+	assert(json_number_value(json_object_get(claims, "exp")) > now_s);
+	assert(json_number_value(json_object_get(claims, "nbf")) <= now_s);
+	assert(slice_equal(slice_from_string(json_string_value(json_object_get(claims, "iss"))),
+			   SLICE("us")));
+	assert(fuzz_contains(slice_from_string(audience), SLICE("\"cdn\"")));
+	free(audience);
+	json_decref(claims);
+}
+
 /* The claims are signed here, since nothing parses them otherwise. */
 static void try_jwt(struct visit visit, struct slice claims)
 {
@@ -190,16 +221,22 @@ static void try_jwt(struct visit visit, struct slice claims)
 	assert(!admit(&visit, &request));
 	assert(base64url_decode(base64url_encode(claims, arena), &decoded, arena));
 	assert(slice_equal(decoded, claims));
-	assert(crypto_hmac_sha256(SLICE(SECRET), message, digest));
+	assert(crypto_hmac_sha256(SLICE(FUZZ_SECRET), message, digest));
 
 	struct slice signature = base64url_encode(slice_make(digest, sizeof(digest)), arena);
 
 	if (jwt_verify(jwt, ARENA_JOIN(arena, message, SLICE("."), signature), 1000, arena) ==
 	    TOKEN_VALID)
-		assert(fuzz_contains(claims, SLICE("\"cdn\"")) ||
-		       fuzz_contains(claims, SLICE("\\")));
+		check_valid_claims(claims, 1000);
 	assert(jwt_verify(jwt, ARENA_JOIN(arena, message, SLICE("A."), signature), 1000, arena) ==
 	       TOKEN_INVALID);
+}
+
+static void try_forgery(struct visit visit)
+{
+	struct http_request request;
+
+	assert(!admit(&visit, &request));
 }
 
 static struct visit in_zone(struct visit visit, const char *name)
@@ -227,4 +264,5 @@ void fuzz_one(struct slice input, struct arena *arena)
 	try_link(in_zone(visit, "link"), target.length % 2);
 	try_link(in_zone(visit, "nginx"), false);
 	try_jwt(in_zone(visit, "jwt"), claims);
+	try_forgery(in_zone(visit, "curve"));
 }

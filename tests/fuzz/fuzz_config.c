@@ -1,10 +1,11 @@
 /* A configuration file. Every file that it names holds the same secret. */
+#include "control/announcer/bird.h"
 #include "fuzz.h"
 
 static int open_secret(void *context, const char *path)
 {
 	(void)context, (void)path;
-	return fuzz_memory_file(SLICE("0123456789abcdef0123456789abcdef\n"));
+	return fuzz_memory_file(SLICE(FUZZ_SECRET "\n"));
 }
 
 static void check_header_rules(const struct zone_header_rules *rules)
@@ -47,6 +48,22 @@ static void visit(const struct zone *zone)
 	arena_release(&exchange.arena);
 }
 
+/* No setting breaks out of its quotes. */
+static void check_bird_configuration(const struct config_anycast *settings)
+{
+	struct buffer text = { 0 };
+
+	bird_write_configuration(&text, settings);
+	for (struct slice rest = buffer_slice(&text); rest.length;) {
+		struct slice line = slice_cut(&rest, '\n');
+		size_t quotes = fuzz_count(line, '"');
+
+		assert(quotes % 2 == 0 && !fuzz_count(line, '\0'));
+		assert(quotes == 2 || !slice_starts_with(line, SLICE("\tpassword")));
+	}
+	buffer_release(&text);
+}
+
 void fuzz_start(void)
 {
 }
@@ -75,5 +92,7 @@ void fuzz_one(struct slice input, struct arena *arena)
 		check_header_rules(&zone->response_headers);
 		visit(zone);
 	}
+	if (config->anycast)
+		check_bird_configuration(config->anycast);
 	config_drop(config);
 }

@@ -2,14 +2,16 @@
  * A node's whole request path, between clients and an origin on loopback that follow a script. Each
  * step is "~", a letter and its text:
  *
- *	C, O	the client or the origin sends the text, with CRLF for LF; c and o send it as it is
- *	H, h	the client opens an HTTP/2 stream with "name: value" lines; h leaves it open for a
- *body F	the client sends an HTTP/2 frame: a byte each of type, flags and stream, then the
- *payload B	the origin sends 64 KiB X	the origin closes its connection N	the next
- *client takes over Q	the client vanishes
+ * - C, O: the client or the origin sends the text, with CRLF for LF; c and o send it as it is.
+ * - H: the client opens an HTTP/2 stream with "name: value" lines; h leaves it open for a body.
+ * - F: the client sends an HTTP/2 frame: a byte each of type, flags and stream, then the payload.
+ * - A: the origin answers truthfully, as edge/truth.h says; a stops halfway, until its next step.
+ * - B: the origin sends 64 KiB. X: it closes its connection.
+ * - N: the next client takes over. Q: the client vanishes.
  *
  * The origin uses the connection that it last heard from. All that the node writes in HTTP/1.1 must
- * parse back, and nothing of a request may be left once its client has gone.
+ * parse back, with the right bodies unless the origin has lied, and nothing of a request may be
+ * left once its client has gone.
  */
 #include <netinet/tcp.h>
 #include <signal.h>
@@ -19,6 +21,7 @@
 #include "cache/rules/syntax.h"
 #include "edge/lifecycle.h"
 #include "edge/request.h"
+#include "edge/truth.h"
 #include "edge/worker.h"
 #include "fuzz.h"
 #include "http/http2.h"
@@ -43,6 +46,10 @@ struct party {
 	int fd; /* 0 unless it is connected */
 	struct buffer said, heard;
 	uint8_t streams; /* opened in HTTP/2 */
+
+	/* Of truthful answers. */
+	size_t answered_bytes, withheld_bytes;
+	struct buffer unsent;
 };
 
 static struct {
@@ -59,6 +66,7 @@ static struct {
 	struct party clients[CLIENTS], origins[ORIGIN_CONNECTIONS];
 	struct party *client, *origin;
 	size_t origin_count;
+	bool origin_may_lie;
 	struct arena *arena;
 } run;
 
@@ -97,17 +105,11 @@ void fuzz_start(void)
 	assert(http_server_listen(rig.worker.server, listen_on_loopback(&rig.address), NULL));
 }
 
-static void stop(struct task *task)
-{
-	(void)task;
-	loop_stop();
-}
-
 static void turn_loop(void)
 {
 	struct task task;
 
-	task_init(&task, stop);
+	task_init(&task, fuzz_stop_loop);
 	task_yield(&task);
 	loop_run();
 	task_cancel(&task);
@@ -123,6 +125,18 @@ static bool hear(struct party *party)
 
 	if (count > 0)
 		buffer_append(&party->heard, slice_make(bytes, (size_t)count));
+	return count > 0;
+}
+
+static bool send_answers(struct party *origin)
+{
+	size_t length = buffer_length(&origin->unsent) - origin->withheld_bytes;
+	ssize_t count =
+		length ? send(origin->fd, buffer_slice(&origin->unsent).data, length, MSG_DONTWAIT)
+		       : 0;
+
+	if (count > 0)
+		buffer_consume(&origin->unsent, (size_t)count);
 	return count > 0;
 }
 
@@ -143,6 +157,7 @@ static bool hear_all(void)
 	else if (fd >= 0)
 		run.origins[run.origin_count++].fd = fd;
 	for (size_t i = 0; i < run.origin_count; i++) {
+		stirred |= send_answers(&run.origins[i]);
 		if (hear(&run.origins[i])) {
 			run.origin = &run.origins[i];
 			stirred = true;
@@ -220,6 +235,24 @@ static void open_stream(struct slice lines, bool has_body)
 	buffer_release(&block);
 }
 
+static void answer(struct party *origin, struct slice order, bool halfway)
+{
+	struct slice unanswered = slice_skip(buffer_slice(&origin->heard), origin->answered_bytes);
+	struct http1_parser parser = { 0 };
+	struct http_request request;
+
+	origin->withheld_bytes = 0;
+	if (!unanswered.length ||
+	    http1_parse_request(&parser, unanswered, &request, run.arena) != HTTP1_DONE ||
+	    !(http_request_is(&request, "GET") || http_request_is(&request, "HEAD")) ||
+	    request.content_length)
+		return;
+	origin->answered_bytes += parser.scanned_bytes;
+	truth_answer(&request, order, &origin->unsent);
+	if (halfway)
+		origin->withheld_bytes = buffer_length(&origin->unsent) / 2;
+}
+
 static void check_requests(struct slice heard)
 {
 	for (;;) {
@@ -252,8 +285,10 @@ static void check_requests(struct slice heard)
 }
 
 /* False if no further response can be told apart. */
-static bool take_response(struct slice *heard, bool answers_head)
+static bool take_response(struct slice *heard, const struct http_request *request)
 {
+	bool answers_head = http_request_is(request, "HEAD");
+	struct buffer body = { 0 };
 	struct http1_parser parser;
 	struct http_response response;
 	enum http1_result result;
@@ -269,8 +304,11 @@ static bool take_response(struct slice *heard, bool answers_head)
 	assert(http_fields_has(&response.fields, HTTP_CACHE_STATUS));
 	if (response.status == 101)
 		return false;
-	result = fuzz_take_body(&parser, heard, NULL);
+	result = fuzz_take_body(&parser, heard, &body);
 	assert(result != HTTP1_FAILED);
+	if (!run.origin_may_lie)
+		truth_check(request, &response, buffer_slice(&body), result == HTTP1_DONE);
+	buffer_release(&body);
 	return result == HTTP1_DONE && parser.keep_alive;
 }
 
@@ -282,7 +320,7 @@ static void check_responses(struct slice said, struct slice heard)
 	do {
 		parser = (struct http1_parser){ 0 };
 		if (http1_parse_request(&parser, said, &request, run.arena) != HTTP1_DONE ||
-		    !take_response(&heard, http_request_is(&request, "HEAD")))
+		    !take_response(&heard, &request))
 			return;
 		said = slice_skip(said, parser.scanned_bytes);
 	} while (!request.upgrade.length && fuzz_take_body(&parser, &said, NULL) == HTTP1_DONE);
@@ -294,6 +332,7 @@ static void dismiss(struct party *party)
 		hang_up(party->fd);
 	buffer_release(&party->said);
 	buffer_release(&party->heard);
+	buffer_release(&party->unsent);
 	*party = (struct party){ 0 };
 }
 
@@ -308,6 +347,7 @@ static void take_step(struct slice text)
 	static const char filler[64 * KIB];
 	uint8_t letter = fuzz_take_byte(&text);
 
+	run.origin_may_lie |= letter == 'O' || letter == 'o' || letter == 'B';
 	if (letter == 'C' || letter == 'O')
 		text = fuzz_with_crlf(text, run.arena);
 	if (letter == 'C' || letter == 'c')
@@ -319,6 +359,8 @@ static void take_step(struct slice text)
 	else if (letter == 'F' && text.length >= 3)
 		say_frame(text.data[0] & 15, text.data[1] ^ '0', text.data[2] & 15,
 			  slice_skip(text, 3));
+	else if (letter == 'A' || letter == 'a')
+		answer(run.origin, text, letter == 'a');
 	else if (letter == 'B')
 		say(run.origin, slice_make(filler, sizeof(filler)));
 	else if (letter == 'X' && run.origin->fd)
@@ -360,6 +402,8 @@ static void end_run(void)
 	} while (run.origin_count || http_server_connection_count(rig.worker.server));
 	cache_thread_finish();
 	origin_thread_finish();
+	/* A stream that is still closing is known only to the kernel, and would pass for a leak. */
+	settle();
 }
 
 void fuzz_one(struct slice input, struct arena *arena)
@@ -369,6 +413,7 @@ void fuzz_one(struct slice input, struct arena *arena)
 	rig.worker.lease = &lease;
 	run.client = run.clients;
 	run.origin = run.origins;
+	run.origin_may_lie = false;
 	run.arena = arena;
 	for (unsigned i = 0; input.length && i < MAX_STEPS; i++)
 		take_step(slice_cut(&input, '~'));

@@ -1,11 +1,17 @@
-/* HTTP/1.1 messages, the caching fields, ranges, dates and URLs. The first byte says which. */
+/*
+ * HTTP/1.1 messages, the caching fields, ranges, dates, URLs and lines of the access log. The first
+ * byte says which.
+ */
 #include <inttypes.h>
+#include <jansson.h>
+#include <time.h>
 
 #include "cache/rules/coding.h"
 #include "cache/rules/freshness.h"
 #include "cache/rules/range.h"
 #include "cache/rules/validation.h"
 #include "cache/rules/vary.h"
+#include "edge/access_line.h"
 #include "fuzz.h"
 #include "http/date.h"
 #include "http/url.h"
@@ -143,21 +149,42 @@ static void check_freshness(const struct http_request *request,
 	}
 }
 
+/* No other directive or field outvotes `objection`, unless it is meant for a CDN. */
+static void check_objection(const struct http_request *request, struct http_response response,
+			    struct slice objection, struct arena *arena)
+{
+	struct freshness_policy policy = { 60, 5, 3600 };
+	struct http_fields fields;
+	struct freshness freshness;
+
+	http_fields_clone(&fields, &response.fields, arena);
+	http_fields_remove_named(&fields, SLICE("CDN-Cache-Control"));
+	http_fields_remove_named(&fields, SLICE("Surrogate-Control"));
+	http_fields_add(&fields, HTTP_CACHE_CONTROL, objection);
+	response.fields = fields;
+	assert(freshness_judge(request, &response, &policy, NOW_MS, NOW_MS, &freshness) !=
+	       FRESHNESS_STORABLE);
+}
+
+/* Requests that differ in a field that Vary names are told apart, whatever else it names. */
 static void check_vary(const struct http_fields *request, const struct http_fields *response,
 		       struct arena *arena)
 {
 	struct buffer first = { 0 }, second = { 0 };
-	struct http_fields copy;
+	struct http_fields varied, copy;
 
-	if (!vary_can_match(response))
+	http_fields_clone(&varied, response, arena);
+	http_fields_add(&varied, HTTP_VARY, SLICE("X-User"));
+	if (!vary_can_match(&varied))
 		return;
 
-	struct slice description = vary_describe(response, arena);
+	struct slice description = vary_describe(&varied, arena);
 
 	http_fields_clone(&copy, request, arena);
+	http_fields_add_named(&copy, SLICE("x-user"), SLICE("other"));
 	vary_select(description, request, &first);
 	vary_select(description, &copy, &second);
-	assert(slice_equal(buffer_slice(&first), buffer_slice(&second)));
+	assert(!slice_equal(buffer_slice(&first), buffer_slice(&second)));
 	buffer_release(&first);
 	buffer_release(&second);
 }
@@ -214,6 +241,7 @@ static void try_fields(struct slice input, struct arena *arena)
 	fuzz_take_fields(&input, &update.fields, arena);
 	http_fields_add(&response.fields, HTTP_DATE, SLICE("Fri, 15 Jan 2027 08:00:00 GMT"));
 	check_freshness(&request, &response);
+	check_objection(&request, response, SLICE("private"), arena);
 	check_vary(&request.fields, &response.fields, arena);
 	check_validation(&request.fields, &response, &update, arena);
 	check_codings(&request.fields, &response, arena);
@@ -229,6 +257,23 @@ static void check_parts(const struct range_set *set, uint64_t length)
 	}
 }
 
+/* A range that is added to any list is served, unless the whole list is ignored. */
+static void check_added_range(struct slice header, uint64_t length, struct arena *arena)
+{
+	uint64_t middle = length / 2;
+	struct range_set set;
+	size_t holders = 0;
+
+	header = ARENA_JOIN(arena, header,
+			    arena_printf(arena, ",%" PRIu64 "-%" PRIu64, middle, middle));
+
+	enum range_result result = range_resolve(header, length, &set);
+
+	for (size_t i = 0; result == RANGE_PARTS && i < set.count; i++)
+		holders += set.parts[i].start <= middle && middle < set.parts[i].end;
+	assert(result == RANGE_WHOLE || holders == 1);
+}
+
 static void try_range(struct slice input, struct arena *arena)
 {
 	struct slice header = fuzz_take_line(&input, arena);
@@ -237,8 +282,10 @@ static void try_range(struct slice input, struct arena *arena)
 	uint64_t length, length_again;
 
 	if (slice_to_u64(slice_cut(&input, '\n'), &length) && length <= INT64_MAX &&
-	    range_resolve(header, length, &set) == RANGE_PARTS)
+	    range_resolve(header, length, &set) == RANGE_PARTS) {
 		check_parts(&set, length);
+		check_added_range(header, length, arena);
+	}
 	if (range_first_wanted(header, &range))
 		assert(range.start < range.end && range.start < UINT64_C(1) << 62);
 	if (!range_parse_content(header, &range, &length))
@@ -253,13 +300,15 @@ static void try_range(struct slice input, struct arena *arena)
 static void try_date(struct slice input)
 {
 	const int64_t year_10000_s = 253402300800;
-	char text[HTTP_DATE_LENGTH];
+	char text[HTTP_DATE_LENGTH], by_libc[64];
 	int64_t time_s, again_s;
 
 	if (!http_date_parse(input, NOW_S, &time_s) || time_s < 0 || time_s >= year_10000_s)
 		return;
 	assert(http_date_parse(http_date_format(text, time_s), NOW_S, &again_s));
 	assert(again_s == time_s);
+	strftime(by_libc, sizeof(by_libc), "%a, %d %b %Y %T GMT", gmtime(&(time_t){ time_s }));
+	assert(slice_equal(slice_from_string(by_libc), slice_make(text, sizeof(text))));
 }
 
 static void check_url(const struct http_url *url, struct arena *arena)
@@ -293,6 +342,27 @@ static void try_url(struct slice input, struct arena *arena)
 	}
 }
 
+/* Whatever a client sent, it cannot add a line or a field. */
+static void try_log_line(struct slice text)
+{
+	struct access_entry entry = { .client = &(struct address){ .v4.sin_family = AF_INET } };
+	struct buffer json = { 0 }, combined = { 0 };
+
+	entry.method = entry.host = entry.target = entry.referer = entry.user_agent = text;
+	access_line_format(&json, CONFIG_LOG_JSON, &entry);
+	access_line_format(&combined, CONFIG_LOG_COMBINED, &entry);
+
+	json_t *line = json_loadb(json.data, buffer_length(&json), JSON_ALLOW_NUL, NULL);
+
+	assert(json_string_length(json_object_get(line, "target")) >= text.length);
+	assert(fuzz_count(buffer_slice(&json), '\n') == 1);
+	assert(fuzz_count(buffer_slice(&combined), '\n') == 1);
+	assert(fuzz_count(buffer_slice(&combined), '"') == 6);
+	json_decref(line);
+	buffer_release(&json);
+	buffer_release(&combined);
+}
+
 void fuzz_start(void)
 {
 }
@@ -312,6 +382,8 @@ void fuzz_one(struct slice input, struct arena *arena)
 		return try_date(slice_trim(fuzz_take_line(&input, arena)));
 	case 'U':
 		return try_url(input, arena);
+	case 'L':
+		return try_log_line(input);
 	default:
 		return try_fields(input, arena);
 	}

@@ -108,12 +108,6 @@ static void put_all(struct store *store, unsigned first, unsigned end)
 	}
 }
 
-static void stop(struct task *task)
-{
-	(void)task;
-	loop_stop();
-}
-
 /* Whatever the tables say, a key gives its own bytes or none. */
 static bool get(struct store *store, unsigned number)
 {
@@ -121,7 +115,7 @@ static bool get(struct store *store, unsigned number)
 	struct store_read read = { 0 };
 	struct task done;
 
-	task_init(&done, stop);
+	task_init(&done, fuzz_stop_loop);
 	store_read_start(store, &read, &key, 0, &done);
 	if (read.state == STORE_READ_PENDING)
 		loop_run();
