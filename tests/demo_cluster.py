@@ -15,6 +15,7 @@ ETCD = BINARY.parent / "deps/bin/etcd"
 ETCD_URL = "https://127.0.0.1:7379"
 NODES = {"a": 1, "b": 2, "c": 3}
 PATIENCE_S = 30
+STOP_SIGNALS = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
 
 
 class Demo(contextlib.ExitStack):
@@ -75,12 +76,19 @@ class Demo(contextlib.ExitStack):
             self.wait_for(name, ["zone", "list"], lambda answer: answer["zones"])
 
 
+def interrupt(*_):
+    """Only once: a second signal would cut the stop short, and leave the nodes running."""
+    for number in STOP_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+    raise KeyboardInterrupt
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--binary", default=BINARY)
     binary = parser.parse_args().binary
-    for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-        signal.signal(number, signal.default_int_handler)
+    for number in STOP_SIGNALS:
+        signal.signal(number, interrupt)
     with contextlib.suppress(KeyboardInterrupt), Demo(binary) as demo:
         demo.start()
         control = f"--control {demo.folder}/a.sock"
