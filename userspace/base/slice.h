@@ -53,6 +53,13 @@ static inline char ascii_lower(char c)
 }
 
 bool slice_equal_nocase(struct slice a, struct slice b);
+/* Loads the bytes into the CPU's cache. A copy that must fetch them itself takes longer in all. */
+static inline void slice_prefetch(struct slice bytes)
+{
+	for (size_t offset = 0; offset < bytes.length; offset += CACHE_LINE_BYTES)
+		__builtin_prefetch(bytes.data + offset, 0, 2);
+}
+
 /* memcpy() for many bytes when one side is not in the CPU's caches. Returns the copy's end. */
 char *slice_copy_cold(void *destination, struct slice bytes);
 

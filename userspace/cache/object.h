@@ -102,7 +102,7 @@ void object_drop(struct object *object);
 /* Starts loading the object and the head of a usual response into the CPU's cache. */
 static inline void object_prefetch(const struct object *object)
 {
-	for (size_t offset = 0; offset < KIB; offset += 64)
+	for (size_t offset = 0; offset < KIB; offset += CACHE_LINE_BYTES)
 		__builtin_prefetch((const char *)object + offset);
 }
 

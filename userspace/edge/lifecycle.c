@@ -94,6 +94,7 @@ static bool open_store(struct node *node, struct error *error)
 		.disks = disks,
 		.disk_count = config->stores.count,
 		.overwrite = config->overwrite_store,
+		.memory_bytes = node->memory_bytes,
 		.state_directory = state_directory(&node->state),
 		.may_rescue = may_rescue,
 		.context = node,

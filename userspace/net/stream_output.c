@@ -157,7 +157,6 @@ static void encrypt_in_place(struct stream *stream, struct slice bytes)
 	encrypt_queued(stream);
 	encrypt_bytes(stream, slice_make(bytes.data + gap, whole));
 	stream_write(stream, slice_skip(bytes, gap + whole));
-	send_if_full(stream);
 }
 
 size_t stream_send_memory(struct stream *stream, struct slice bytes, struct blob *blob)
@@ -169,13 +168,16 @@ size_t stream_send_memory(struct stream *stream, struct slice bytes, struct blob
 		return 0;
 	bytes.length = MIN(bytes.length, room);
 	if (!encrypts_here(stream)) {
-		if (!blob || bytes.length < MIN_HELD_BYTES || !batch_hold(batch, bytes, blob))
+		if (blob && bytes.length >= MIN_HELD_BYTES && batch_hold(batch, bytes, blob))
+			slice_prefetch(bytes);
+		else
 			stream_write(stream, bytes);
 	} else if (stream->established && bytes.length >= 2 * RECORD_BYTES) {
 		encrypt_in_place(stream, bytes);
 	} else {
 		stream_write(stream, bytes);
 	}
+	send_if_full(stream);
 	return bytes.length;
 }
 

@@ -11,6 +11,7 @@
 #define FORMAT_PAGE_BYTES ((uint64_t)4096)
 #define FORMAT_MIN_DISK_BYTES (4 * MIB)
 #define FORMAT_MAX_DISK_BYTES (65536 * GIB)
+#define FORMAT_LARGEST_PAYLOAD_BYTES (2 * MIB + FORMAT_PAGE_BYTES)
 #define FORMAT_MIN_AVERAGE_RECORD_BYTES 128
 
 /* The label is two superblocks, in its first and last page, with zeroes between them. */

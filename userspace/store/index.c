@@ -22,6 +22,9 @@ static const uint16_t long_classes[] = {
 	57, 65, 81, 97, 113, 129, 161, 193, 257, 321, 385, 449, 513
 };
 
+/* The largest payload and its header, beginning anywhere in a page. */
+#define LARGEST_RECORD_PAGES (FORMAT_LARGEST_PAYLOAD_BYTES / FORMAT_PAGE_BYTES + 2)
+
 _Static_assert(INDEX_EXACT_PAGES + ARRAY_LENGTH(long_classes) == 63, "classes take 6 bits");
 
 static uint64_t class_of_pages(uint32_t pages)
@@ -31,6 +34,16 @@ static uint64_t class_of_pages(uint32_t pages)
 	while (count < ARRAY_LENGTH(long_classes) && long_classes[count] <= pages)
 		count++;
 	return MIN(pages, INDEX_EXACT_PAGES) + count;
+}
+
+uint32_t index_most_pages(uint32_t pages)
+{
+	if (pages < INDEX_EXACT_PAGES)
+		return pages;
+	for (size_t i = 0; i < ARRAY_LENGTH(long_classes); i++)
+		if (long_classes[i] > pages)
+			return long_classes[i] - 1;
+	return LARGEST_RECORD_PAGES;
 }
 
 static uint64_t load(const _Atomic uint64_t *slot)

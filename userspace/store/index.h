@@ -46,6 +46,9 @@ void index_clear(struct index *index);
 
 struct index_entry index_entry_make(uint64_t offset, size_t payload_bytes, unsigned hits);
 
+/* How many pages a record may really span, given what its entry says. */
+uint32_t index_most_pages(uint32_t pages);
+
 void index_prefetch(const struct index *index, struct key_prefix key);
 
 /* With `touch`, it also counts a hit. */

@@ -2,6 +2,8 @@
 #pragma once
 
 #include "store/disk.h"
+#include "store/doorkeeper.h"
+#include "store/landing.h"
 #include "store/verified.h"
 
 #define STORE_HINTS 65536
@@ -16,6 +18,8 @@ struct store {
 	size_t max_payload;
 	struct pending_table pending;
 	struct verified_table verified;
+	struct doorkeeper doorkeeper;
+	struct landing_area *landings;
 	_Atomic uint16_t hints[STORE_HINTS]; /* the disk where such a key was last found */
 };
 

@@ -1,6 +1,7 @@
 #include "store/read.h"
 
 #include "base/clock.h"
+#include "base/metrics.h"
 #include "store/internal.h"
 
 /* Another process may bring pages in unseen, so no verification is trusted for longer. */
@@ -10,6 +11,11 @@
 #define RESIDENT_AHEAD_BYTES (128 * KIB)
 /* A record may be rescued between a lookup and its read. */
 #define ATTEMPTS 3
+/* Up to this size, what was read directly leaves its landing at once. */
+#define MAX_COPIED_BYTES (128 * KIB)
+
+METRIC_COUNTER(direct_reads, "ringside_direct_reads_total", "",
+	       "Cold records that were read without entering the page cache.");
 
 /* A record that the index points at. */
 struct target {
@@ -148,14 +154,40 @@ static const struct record_header *header_in(const struct blob *blob)
 	return (const struct record_header *)blob->data;
 }
 
+static bool header_is_sound(const struct target *target, const struct record_header *header)
+{
+	return target->size >= sizeof(*header) &&
+	       record_is_plausible(header, target->nonce, &target->disk->superblock) &&
+	       header->lap == target->lap;
+}
+
+/* For a sound header with its whole payload behind it. */
+static enum outcome judge(const struct target *target, const struct record_header *header)
+{
+	if (header->checksum != record_checksum(header, target->offset))
+		return OUTCOME_DAMAGED;
+	if (header->kind == RECORD_TOMBSTONE ||
+	    memcmp(&header->key, target->key, sizeof(header->key)) != 0)
+		return OUTCOME_OTHER;
+	return OUTCOME_FOUND;
+}
+
+/* Takes the reference. */
+static void give_bytes(struct blob *blob, const struct record_header *header,
+		       struct store_read *read)
+{
+	*read = (struct store_read){ .state = STORE_READ_FOUND,
+				     .sequence = header->sequence,
+				     .blob = blob,
+				     .payload = slice_make(header + 1, header->payload_bytes) };
+}
+
 static enum outcome fetch_into(const struct target *target, enum device_read how,
 			       struct blob **blob)
 {
 	if (!read_bytes(target, *blob, 0, how))
 		return OUTCOME_UNREADABLE;
-	if (target->size < sizeof(struct record_header) ||
-	    !record_is_plausible(header_in(*blob), target->nonce, &target->disk->superblock) ||
-	    header_in(*blob)->lap != target->lap)
+	if (!header_is_sound(target, header_in(*blob)))
 		return OUTCOME_DAMAGED;
 
 	size_t size = record_bytes(header_in(*blob)->payload_bytes);
@@ -165,15 +197,7 @@ static enum outcome fetch_into(const struct target *target, enum device_read how
 		return OUTCOME_OTHER;
 	if (size > target->size && !read_bytes(target, *blob, target->size, how))
 		return OUTCOME_UNREADABLE;
-
-	const struct record_header *header = header_in(*blob);
-
-	if (header->checksum != record_checksum(header, target->offset))
-		return OUTCOME_DAMAGED;
-	if (header->kind == RECORD_TOMBSTONE ||
-	    memcmp(&header->key, target->key, sizeof(header->key)) != 0)
-		return OUTCOME_OTHER;
-	return OUTCOME_FOUND;
+	return judge(target, header_in(*blob));
 }
 
 static enum outcome fetch(const struct target *target, enum device_read how,
@@ -182,16 +206,70 @@ static enum outcome fetch(const struct target *target, enum device_read how,
 	struct blob *blob = blob_create(target->size);
 	enum outcome outcome = blob ? fetch_into(target, how, &blob) : OUTCOME_OTHER;
 
-	if (outcome != OUTCOME_FOUND) {
+	if (outcome == OUTCOME_FOUND)
+		give_bytes(blob, header_in(blob), read);
+	else
 		blob_drop(blob);
+	return outcome;
+}
+
+/* The whole pages that the index says the target spans. */
+static size_t known_span_bytes(const struct target *target)
+{
+	return target->offset % FORMAT_PAGE_BYTES + target->size;
+}
+
+/* Room to read the target into directly, or NULL if it should go through the page cache. */
+static struct blob *take_landing(const struct target *target)
+{
+	struct store_disk *disk = target->disk;
+	size_t pages = known_span_bytes(target) / FORMAT_PAGE_BYTES;
+
+	if (disk->device.safety != DEVICE_DIRECT || !disk->zero_copy ||
+	    device_is_resident(&disk->device, target->offset, target->size) ||
+	    doorkeeper_admits(&disk->store->doorkeeper, target->key, target->size))
+		return NULL;
+	return landing_take(disk->store->landings, index_most_pages(pages) * FORMAT_PAGE_BYTES);
+}
+
+static enum outcome fetch_directly(const struct target *target, struct blob *landing,
+				   unsigned flags, struct store_read *read)
+{
+	size_t lead = target->offset % FORMAT_PAGE_BYTES, known = known_span_bytes(target);
+	const struct record_header *header = (const struct record_header *)(landing->data + lead);
+	uint64_t start = target->offset - lead;
+
+	metric_add(&direct_reads, 1);
+	if (!disk_read(target->disk, landing->data, known, start, DEVICE_READ_DIRECT))
+		return OUTCOME_UNREADABLE;
+	if (!header_is_sound(target, header))
+		return OUTCOME_DAMAGED;
+
+	size_t size = record_bytes(header->payload_bytes);
+	size_t span = align_up(lead + size, FORMAT_PAGE_BYTES);
+
+	if (span > landing->size)
+		return OUTCOME_DAMAGED;
+	landing_trim(landing, span);
+	if (span > known && !disk_read(target->disk, landing->data + known, span - known,
+				       start + known, DEVICE_READ_DIRECT))
+		return OUTCOME_UNREADABLE;
+
+	enum outcome outcome = judge(target, header);
+
+	if (outcome != OUTCOME_FOUND)
+		return outcome;
+	if (flags & STORE_READ_EXTENT && size > MAX_COPIED_BYTES) {
+		give_bytes(blob_hold(landing), header, read);
 		return outcome;
 	}
-	*read = (struct store_read){
-		.state = STORE_READ_FOUND,
-		.sequence = header_in(blob)->sequence,
-		.blob = blob,
-		.payload = slice_make(header_in(blob) + 1, header_in(blob)->payload_bytes),
-	};
+
+	struct blob *copy = blob_create(size);
+
+	if (!copy)
+		return OUTCOME_OTHER;
+	slice_copy_cold(copy->data, slice_make(header, size));
+	give_bytes(copy, header_in(copy), read);
 	return outcome;
 }
 
@@ -231,6 +309,20 @@ static bool condemn(const struct target *target, enum outcome outcome)
 	return true;
 }
 
+static enum outcome fetch_waiting(const struct target *target, unsigned flags,
+				  struct store_read *read)
+{
+	struct blob *landing = take_landing(target);
+	enum outcome outcome = landing ? fetch_directly(target, landing, flags, read)
+				       : fetch(target, DEVICE_READ_CACHED, read);
+
+	if (!landing && outcome == OUTCOME_FOUND && flags & STORE_READ_EXTENT &&
+	    target->may_be_paged)
+		trade_for_extent(target, read);
+	blob_drop(landing);
+	return outcome;
+}
+
 void read_waiting(struct store *store, const struct store_key *key, unsigned flags,
 		  struct store_read *result)
 {
@@ -240,10 +332,8 @@ void read_waiting(struct store *store, const struct store_key *key, unsigned fla
 		if (find_extent(&target, flags, result))
 			return;
 
-		enum outcome outcome = fetch(&target, DEVICE_READ_CACHED, result);
+		enum outcome outcome = fetch_waiting(&target, flags, result);
 
-		if (outcome == OUTCOME_FOUND && flags & STORE_READ_EXTENT && target.may_be_paged)
-			trade_for_extent(&target, result);
 		if (outcome == OUTCOME_FOUND || outcome == OUTCOME_OTHER ||
 		    condemn(&target, outcome))
 			return;

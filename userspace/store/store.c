@@ -7,6 +7,8 @@
 #include "store/internal.h"
 
 #define MAX_DISKS 1024
+#define LANDING_SHARE_OF_MEMORY 8
+#define MAX_LANDING_BYTES (256 * MIB)
 
 struct opening {
 	pthread_t thread;
@@ -77,7 +79,15 @@ static bool start_disks(struct store *store, const struct opening *openings, str
 		if (!writer_start(disk, error) || !readers_start(disk, error))
 			return error_set(error, "store %s: %s", disk->name, error->text);
 	}
-	return verified_init(&store->verified, store->capacity_bytes) ||
+	return true;
+}
+
+static bool prepare_reading(struct store *store, uint64_t memory_bytes, struct error *error)
+{
+	doorkeeper_init(&store->doorkeeper, memory_bytes, store->capacity_bytes);
+	store->landings =
+		landing_area_create(MIN(memory_bytes / LANDING_SHARE_OF_MEMORY, MAX_LANDING_BYTES));
+	return (store->landings && verified_init(&store->verified, store->capacity_bytes)) ||
 	       error_set(error, "no memory for the store; free some");
 }
 
@@ -117,7 +127,8 @@ struct store *store_open(const struct store_options *options, struct error *erro
 	if (store && openings && populate(store, options)) {
 		pending_table_init(&store->pending);
 		open_disks(store, options, openings);
-		opened = start_disks(store, openings, error);
+		opened = start_disks(store, openings, error) &&
+ prepare_reading(store, options->memory_bytes, error);
 	} else {
 		error_format(error, "no memory for the store; free some");
 	}
@@ -150,6 +161,7 @@ void store_close(struct store *store)
 	for (size_t i = 0; i < store->disk_count; i++)
 		disk_destroy(store->disks[i]);
 	verified_release(&store->verified);
+	landing_area_drop(store->landings);
 	free(store->disks);
 	free(store->state_directory);
 	free(store);

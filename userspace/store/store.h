@@ -35,6 +35,7 @@ struct store_options {
 	const struct store_disk_options *disks;
 	size_t disk_count;
 	bool overwrite; /* format a path even though it holds something else */
+	uint64_t memory_bytes; /* the machine's; with 0, every read goes through the page cache */
 	const char *state_directory; /* remembers failed disks; NULL if no disk has a path */
 
 	/*
