@@ -153,6 +153,13 @@ bool catalog_add_variant(struct catalog *catalog, struct object_place *place,
 	return done;
 }
 
+void catalog_prefetch(struct catalog *catalog, const struct object_place *place)
+{
+	__builtin_prefetch(&catalog->stripes[place->stripe]);
+	store_prefetch(catalog->store, &place->key);
+	hot_table_prefetch(catalog->hot, &place->key);
+}
+
 enum store_put_result catalog_publish(struct catalog *catalog, struct object *object,
 				      bool memory_only)
 {

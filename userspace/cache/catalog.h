@@ -27,6 +27,9 @@ struct catalog {
 /* The place of a URL's own key. */
 struct object_place catalog_place(const struct store_key *url_key, int64_t asked_us);
 
+/* Starts loading into the CPU's cache what a lookup or a change of that place will touch. */
+void catalog_prefetch(struct catalog *catalog, const struct object_place *place);
+
 /* A lookup that sees this number change may have missed something. */
 static inline unsigned catalog_changes(struct catalog *catalog, unsigned stripe)
 {

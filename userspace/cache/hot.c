@@ -168,7 +168,10 @@ void hot_table_destroy(struct hot_table *table)
 
 void hot_table_prefetch(struct hot_table *table, const struct store_key *key)
 {
-	__builtin_prefetch(bucket_of(table, shard_of(table, key), key));
+	struct shard *shard = shard_of(table, key);
+
+	__builtin_prefetch(shard);
+	__builtin_prefetch(bucket_of(table, shard, key));
 }
 
 struct object *hot_table_get(struct hot_table *table, const struct store_key *key, bool is_hit)

@@ -75,9 +75,8 @@ static bool search(struct lookup *lookup)
 
 bool lookup_start(struct lookup *lookup)
 {
-	store_prefetch(lookup->catalog->store, &lookup->url_key);
-	hot_table_prefetch(lookup->catalog->hot, &lookup->url_key);
 	lookup->place = catalog_place(&lookup->url_key, 0);
+	catalog_prefetch(lookup->catalog, &lookup->place);
 	lookup->changes = catalog_changes(lookup->catalog, lookup->place.stripe);
 	lookup->sequence = purge_log_sequence(lookup->catalog->purges);
 	lookup->selector = (struct identifier){ 0 };

@@ -1,5 +1,6 @@
 #include "store/format.h"
 
+#define XXH_STATIC_LINKING_ONLY
 #include <xxhash.h>
 
 /* The same hashes, with the widest vectors that the processor has. */
@@ -144,4 +145,17 @@ uint64_t record_checksum(const struct record_header *header, uint64_t offset)
 	return XXH3_64bits_withSeed((const char *)header + skipped,
 				    record_bytes(header->payload_bytes) - skipped,
 				    header->nonce + offset);
+}
+
+uint64_t record_checksum_apart(const struct record_header *header, const char *payload,
+			       uint64_t offset)
+{
+	size_t skipped = offsetof(struct record_header, lap);
+	XXH3_state_t state;
+
+	XXH3_INITSTATE(&state);
+	XXH3_64bits_reset_withSeed(&state, header->nonce + offset);
+	XXH3_64bits_update(&state, (const char *)header + skipped, sizeof(*header) - skipped);
+	XXH3_64bits_update(&state, payload, header->payload_bytes);
+	return XXH3_64bits_digest(&state);
 }

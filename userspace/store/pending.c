@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "store/disk.h"
+
 void pending_table_init(struct pending_table *table)
 {
 	for (size_t i = 0; i < PENDING_STRIPES; i++)
@@ -60,6 +62,12 @@ struct pending *pending_create(struct store_disk *disk, const struct store_recor
 			.is_current = record->blob != NULL,
 		};
 	return item;
+}
+
+void pending_prefetch(const struct pending *item)
+{
+	store_prefetch(item->disk->store, &item->key);
+	__builtin_prefetch(item->blob);
 }
 
 void pending_destroy(struct pending *item)

@@ -114,6 +114,7 @@ static bool adopt(struct fill *fill, const struct object_content *content, bool 
 	struct object_place place = catalog_place(&fill->url_key, fill->asked_us);
 	struct identifier selector;
 
+	catalog_prefetch(catalog_of(fill), &place);
 	if (fill->arena.overflowed || !key_select(&selector, content->vary, &fill->client_fields))
 		return false;
 	if (storable && content->vary.length &&
