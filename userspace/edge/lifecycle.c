@@ -17,7 +17,10 @@ static bool load_config(struct node *node, struct error *error)
 	node->facts.config = node->config = config_load(&node->flags, error);
 	if (!node->config)
 		return false;
-	node->facts.worker_count = node->config->workers ?: process_allowed_cores();
+	node->memory = memory_plan_make(node->config,
+					machine_memory_bytes("/proc/self/cgroup", "/sys/fs/cgroup"),
+					process_allowed_cores());
+	node->facts.worker_count = node->memory.workers;
 	return true;
 }
 
@@ -93,8 +96,9 @@ static bool open_store(struct node *node, struct error *error)
 	struct store_options options = {
 		.disks = disks,
 		.disk_count = config->stores.count,
+		.queue_bytes = node->memory.write_queue_bytes,
 		.overwrite = config->overwrite_store,
-		.memory_bytes = node->memory_bytes,
+		.memory_bytes = node->memory.shared_bytes,
 		.state_directory = state_directory(&node->state),
 		.may_rescue = may_rescue,
 		.context = node,
@@ -107,7 +111,7 @@ static bool open_store(struct node *node, struct error *error)
 
 		disks[i] = (struct store_disk_options){
 			.path = store->path,
-			.size_bytes = store->size_bytes,
+			.size_bytes = node->memory.default_store_bytes ?: store->size_bytes,
 			.tier = site_store_tier(store->tier),
 			.average_record_bytes = store->average_object_bytes,
 		};
@@ -139,7 +143,6 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 		return NULL;
 	}
 	node->flags = *flags;
-	node->memory_bytes = machine_memory_bytes("/proc/self/cgroup", "/sys/fs/cgroup");
 	/* The rest is for origins, peers and files. */
 	node->affordable_connections = MIN(process_descriptor_limit(), UINT_MAX) / 8 * 7;
 	purge_notices_init(&node->purge_notices);
@@ -179,9 +182,8 @@ static bool create_cache(struct node *node, struct error *error)
 	struct cache_options options = {
 		.store = node->facts.store,
 		.purges = node->facts.purges,
-		.hot_bytes =
-			node->config->hot_table_bytes ?: MIN(node->memory_bytes / 8, capacity / 4),
-		.fill_bytes = node->config->fill_memory_bytes,
+		.hot_bytes = memory_plan_hot_bytes(&node->memory, node->config, capacity),
+		.fill_bytes = node->memory.fill_bytes,
 	};
 
 	options.offload = node->offload = offload_create(node->facts.worker_count, error);
@@ -218,7 +220,7 @@ static void announce(const struct node *node)
 	if (!has_disk)
 		log_line("caching in %" PRIu64 " MiB of memory, which a restart empties; "
 			 "--store PATH:SIZE uses a disk",
-			 memory_bytes / MIB);
+			 (node->memory.default_store_bytes ?: memory_bytes) / MIB);
 	for (size_t i = 0; i < node->facts.lack_count; i++)
 		log_line("%s", node->facts.lacks[i]);
 	log_line("ready");

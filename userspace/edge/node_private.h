@@ -6,6 +6,7 @@
 #include "edge/access_log.h"
 #include "edge/endpoints.h"
 #include "edge/forward.h"
+#include "edge/memory_plan.h"
 #include "edge/node.h"
 #include "edge/process.h"
 #include "edge/purge_notices.h"
@@ -22,7 +23,7 @@ struct node {
 
 	struct config_flags flags;
 	struct config *config; /* as at the start */
-	uint64_t memory_bytes; /* the machine's, or the cgroup's limit */
+	struct memory_plan memory;
 	unsigned affordable_connections; /* by the descriptor limit */
 	struct process_user user;
 	struct opener *opener; /* NULL unless root is dropped */

@@ -8,6 +8,7 @@
 #include "cluster/relay.h"
 #include "edge/request.h"
 #include "http/http2.h"
+#include "net/socket_budget.h"
 
 static void drop_lease(struct lease *lease)
 {
@@ -30,8 +31,8 @@ static struct http_server_options server_options(const struct worker *worker)
 			align_up(node_max_connections(worker->node, config), worker_count) /
 			worker_count,
 		.turned_away = &worker->node->turned_away,
-		.memory_bytes = (config->client_memory_bytes ?: worker->node->memory_bytes / 4) /
-				worker_count,
+		.memory_bytes =
+			memory_plan_client_bytes(&worker->node->memory, config) / worker_count,
 		.start_http2 = http2_start,
 	};
 }
@@ -158,6 +159,7 @@ static bool set_up(struct worker *worker)
 	task_init(&worker->catch_up, catch_up);
 	task_init(&worker->emptied, note_emptied);
 	wakeup_init(&worker->wakeup, &worker->catch_up);
+	socket_budget_start(worker->node->memory.socket_bytes / worker->node->facts.worker_count);
 	renew_lease(worker);
 	if (worker->lease && (!relay || relay_thread_start(relay))) {
 		options = server_options(worker);

@@ -5,6 +5,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "net/socket_budget.h"
 #include "net/stream_internal.h"
 
 #define PIPE_BYTES (256 * KIB)
@@ -86,6 +87,7 @@ static void refill(struct stream *stream, size_t limit)
 
 	if (count > 0) {
 		stream->pipe->held_bytes = (size_t)count;
+		socket_budget_note_received(stream, (size_t)count);
 		return;
 	}
 	stream_take_no_bytes(stream, count ? -errno : 0);
@@ -108,6 +110,7 @@ size_t splice_peek(struct stream *stream, uint64_t limit, int *fd)
 void splice_consume(struct stream *stream, size_t count)
 {
 	stream->pipe->held_bytes -= count;
+	stream_note_progress(stream, count);
 }
 
 void splice_end(struct stream *stream)

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "net/receive_buffers.h"
+#include "net/socket_budget.h"
 #include "net/splice.h"
 #include "net/stream_internal.h"
 
@@ -87,6 +88,7 @@ static void destroy(struct stream *stream)
 
 	close_socket(stream);
 	stream_write_off(stream);
+	socket_budget_leave(stream);
 	list_remove(&stream->group_link);
 	if (group && !--group->count && group->emptied)
 		task_schedule(group->emptied);
@@ -212,6 +214,7 @@ static struct stream *create(int fd, const struct address *peer, struct task *ow
 				   .send_timeout_ms = DEFAULT_SEND_TIMEOUT_MS,
 				   .peer = *peer };
 	list_init(&stream->group_link);
+	list_init(&stream->socket_link);
 	task_init(&stream->step, step);
 	timer_init(&stream->timer, &stream->step);
 	task_schedule(&stream->step);
@@ -240,6 +243,7 @@ struct stream *stream_accept(int fd, const struct address *peer, struct tls_serv
 		stream->account.budget = group->budget.overdrawn ? &group->budget : NULL;
 		stream_forgive_lag(stream);
 	}
+	socket_budget_join(stream);
 	return stream;
 }
 
@@ -260,6 +264,7 @@ struct stream *stream_connect(const struct address *peer, struct tls_client *tls
 		return stream;
 	}
 	setsockopt(stream->fd, IPPROTO_TCP, TCP_NODELAY, &(int){ 1 }, sizeof(int));
+	socket_budget_join(stream);
 	stream->send_state = SEND_CONNECT;
 	io_uring_prep_connect(loop_prepare(&stream->send), stream->fd, &stream->peer.any,
 			      address_size(peer));

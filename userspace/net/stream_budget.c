@@ -1,17 +1,12 @@
 /* What streams hold, and which of a group give way when together they hold too much. */
-#include <math.h>
-
 #include "base/log.h"
 #include "base/metrics.h"
+#include "net/ranking.h"
 #include "net/stream_internal.h"
 
 /* A peer that moves this much is keeping up. One that moves less lags further and further. */
 #define BRISK_BYTES_PER_MS 64
-#define MIN_LAG_MS 100
 #define MAX_LAG_MS 60000
-
-#define RANKS_PER_DOUBLING 4
-#define RANK_COUNT (64 * RANKS_PER_DOUBLING)
 
 /* The gauge moves in steps, so that most requests leave it alone. */
 #define GAUGE_STEP_BYTES (64 * KIB)
@@ -19,14 +14,14 @@
 METRIC_GAUGE(held_bytes, "ringside_client_memory_bytes", "",
 	     "Memory that client connections and their requests hold.");
 
-static int64_t lag_ms(const struct stream *stream)
+int64_t stream_lag_ms(const struct stream *stream)
 {
 	return MIN(loop_now_ms() - stream->progress_ms, MAX_LAG_MS);
 }
 
 void stream_note_progress(struct stream *stream, size_t bytes)
 {
-	int64_t left_ms = lag_ms(stream) - (int64_t)(bytes / BRISK_BYTES_PER_MS);
+	int64_t left_ms = stream_lag_ms(stream) - (int64_t)(bytes / BRISK_BYTES_PER_MS);
 
 	stream->progress_ms = loop_now_ms() - MAX(left_ms, 0);
 }
@@ -79,39 +74,26 @@ void stream_shed(struct stream *stream, enum stream_error error)
 		task_schedule_first(stream->owner);
 }
 
-static unsigned rank_of(const struct stream *stream)
-{
-	double blame = (double)(stream->account.bytes + 1) * (double)(lag_ms(stream) + MIN_LAG_MS);
-
-	return MIN((unsigned)(log2(blame) * RANKS_PER_DOUBLING), RANK_COUNT - 1);
-}
-
 /* Freeing an eighth at a time spreads the cost of looking at every stream. */
 static void shed_worst(struct budget *budget)
 {
 	struct stream_group *group = CONTAINER_OF(budget, struct stream_group, budget);
-	size_t excess = budget->used_bytes - budget->limit_bytes / 8 * 7;
-	size_t bytes_by_rank[RANK_COUNT] = { 0 };
-	unsigned border = RANK_COUNT - 1;
+	struct ranking ranking = { 0 };
 
 	log_throttled("clients hold more than client_memory, so the slowest are being closed");
 	list_for_each(link, &group->streams) {
 		struct stream *stream = CONTAINER_OF(link, struct stream, group_link);
 
 		if (stream->account.budget)
-			bytes_by_rank[rank_of(stream)] += stream->account.bytes;
+			ranking_add(&ranking, stream->account.bytes, stream_lag_ms(stream));
 	}
-	while (border && bytes_by_rank[border] < excess)
-		excess -= bytes_by_rank[border--];
+	ranking_draw_border(&ranking, budget->used_bytes - budget->limit_bytes / 8 * 7);
 	list_for_each(link, &group->streams) {
 		struct stream *stream = CONTAINER_OF(link, struct stream, group_link);
-		unsigned rank = stream->account.budget ? rank_of(stream) : 0;
 
-		if (!stream->account.budget || rank < border || (rank == border && !excess))
-			continue;
-		if (rank == border)
-			excess -= MIN(excess, stream->account.bytes);
-		stream_shed(stream, STREAM_SHED);
+		if (stream->account.budget &&
+		    ranking_takes(&ranking, stream->account.bytes, stream_lag_ms(stream)))
+			stream_shed(stream, STREAM_SHED);
 	}
 }
 

@@ -8,6 +8,7 @@
 
 #include "net/parking.h"
 #include "net/receive_buffers.h"
+#include "net/socket_budget.h"
 #include "net/stream_internal.h"
 
 #define DIRECT_READ_BYTES (64 * KIB)
@@ -38,6 +39,11 @@ static bool is_full(const struct stream *stream)
 	size_t unread = stream->tls ? buffer_length(&stream->tls->unread) : 0;
 
 	return buffer_length(&stream->input) + unread > STREAM_INPUT_BYTES;
+}
+
+bool stream_is_backed_up(const struct stream *stream)
+{
+	return is_full(stream) || (stream->pipe && stream->readable);
 }
 
 static void fail_tls(struct stream *stream, enum stream_error error)
@@ -164,6 +170,8 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 		stream_fail(stream, STREAM_PEER_RESET);
 	else if (result & POLLRDHUP)
 		stream->hung_up = true;
+	if (stream->bulk && result > 0)
+		socket_budget_note_received(stream, (size_t)result);
 	if (stream->parked)
 		stream_wake_owner(stream);
 	if (!(flags & IORING_CQE_F_MORE)) {
@@ -225,7 +233,7 @@ void stream_input_step(struct stream *stream)
 		return;
 	if (stream->socket_ended || stream->parked)
 		watch_for_reset(stream);
-	else if (is_full(stream) || (stream->pipe && stream->readable))
+	else if (stream_is_backed_up(stream))
 		return;
 	else if (!stream->bulk && !stream->pipe)
 		receive_shared(stream);

@@ -50,7 +50,7 @@ struct stream {
 	struct batch *flying;
 	bool unsent_limited;
 	bool send_cancelled, owner_awaits_output, corked, handshake_needs_room;
-	bool ending, close_notify_due, polled_for_end, output_ended;
+	bool ending, close_notify_due, polled_for_end, polled_for_drain, output_ended;
 	int64_t burst_ms;
 	size_t burst_bytes;
 
@@ -65,6 +65,10 @@ struct stream {
 	struct account account;
 	size_t own_bytes; /* the part of it that is not the owner's */
 	int64_t progress_ms; /* when a brisk peer would have got as far as this one has */
+
+	struct list socket_link; /* in the thread's socket budget */
+	size_t socket_bytes; /* the kernel's, at the last survey */
+	bool socket_is_busy; /* its queues may hold something */
 };
 
 static inline void stream_wake_owner(struct stream *stream)
@@ -80,6 +84,10 @@ enum stream_error stream_error_from_errno(int code);
 void stream_weigh(struct stream *stream);
 void stream_write_off(struct stream *stream);
 void stream_note_progress(struct stream *stream, size_t bytes);
+int64_t stream_lag_ms(const struct stream *stream);
+
+/* The owner has left so much input that no more is read. */
+bool stream_is_backed_up(const struct stream *stream);
 
 /* Restarts the send timeout. */
 void stream_time_sending(struct stream *stream);

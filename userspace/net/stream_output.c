@@ -11,6 +11,7 @@
 #include <unistd.h>
 
 #include "base/metrics.h"
+#include "net/socket_budget.h"
 #include "net/stream_internal.h"
 
 #define RECORD_BYTES (16 * KIB)
@@ -231,6 +232,16 @@ static void note_send_error(struct stream *stream, int code)
 	task_schedule(&stream->step);
 }
 
+static void note_taken(struct stream *stream, size_t bytes)
+{
+	/* The lag of a connection that we made is in reading its answer. */
+	if (stream->accepted)
+		stream_note_progress(stream, bytes);
+	else
+		stream_forgive_lag(stream);
+	socket_budget_note_sent(stream, bytes);
+}
+
 /* `result` is a count or a negated errno. */
 static void note_batch_sent(struct stream *stream, ssize_t result)
 {
@@ -238,7 +249,7 @@ static void note_batch_sent(struct stream *stream, ssize_t result)
 		note_send_error(stream, (int)-result);
 	else
 		stream->flying->sent_bytes += (size_t)result;
-	stream_note_progress(stream, (size_t)MAX(result, 0));
+	note_taken(stream, (size_t)MAX(result, 0));
 	if (!batch_length(stream->flying)) {
 		batch_destroy(stream->flying);
 		stream->flying = NULL;
@@ -323,7 +334,7 @@ static size_t send_without_copying(struct stream *stream, int fd, off_t *offset,
 	else if (wanted && !sent)
 		stream_fail(stream, STREAM_FILE_FAILED);
 	stream->burst_bytes += sent;
-	stream_note_progress(stream, sent);
+	note_taken(stream, sent);
 
 	/* The socket is full, or the burst is spent and the poll ends in the next turn. */
 	if (sent < length && !is_broken(stream))
@@ -408,6 +419,11 @@ static void end_output(struct stream *stream)
 		stream->close_notify_due = false;
 		tls_session_end(stream->tls);
 		task_schedule(&stream->step);
+	} else if (!stream->polled_for_drain && socket_budget_must_drain(stream)) {
+		/* With this mark, it is writable only once nothing is unsent. */
+		setsockopt(stream->fd, IPPROTO_TCP, TCP_NOTSENT_LOWAT, &(int){ 1 }, sizeof(int));
+		stream->polled_for_drain = true;
+		await_writable(stream);
 	} else {
 		stream->output_ended = true;
 		if (stream->owner)

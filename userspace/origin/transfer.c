@@ -51,7 +51,8 @@ static void fail(struct origin_transfer *transfer, enum origin_fault fault, cons
 {
 	transfer->fault = fault;
 	transfer->cause = cause;
-	if (transfer->has_response && !transfer->is_tunnel && fault != ORIGIN_FAULT_REQUEST_BODY)
+	if (transfer->has_response && !transfer->is_tunnel && fault != ORIGIN_FAULT_REQUEST_BODY &&
+	    stream_error(transfer->reader.stream) != STREAM_SHED)
 		origin_note_failure(transfer->origin, fault, cause);
 	body_wake(&transfer->body);
 }

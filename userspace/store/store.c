@@ -9,6 +9,7 @@
 #define MAX_DISKS 1024
 #define LANDING_SHARE_OF_MEMORY 8
 #define MAX_LANDING_BYTES (256 * MIB)
+#define DEFAULT_QUEUE_BYTES (32 * MIB)
 
 struct opening {
 	pthread_t thread;
@@ -107,6 +108,7 @@ static bool populate(struct store *store, const struct store_options *options)
 
 		if (!disk)
 			return false;
+		disk->writer.limit_bytes = options->queue_bytes ?: DEFAULT_QUEUE_BYTES;
 		store->disks[store->disk_count++] = disk;
 	}
 	return store->disks;

@@ -34,6 +34,7 @@ struct store_disk_options {
 struct store_options {
 	const struct store_disk_options *disks;
 	size_t disk_count;
+	uint64_t queue_bytes; /* what may wait to be written to each disk; 0 for 32 MiB */
 	bool overwrite; /* format a path even though it holds something else */
 	uint64_t memory_bytes; /* the machine's; with 0, every read goes through the page cache */
 	const char *state_directory; /* remembers failed disks; NULL if no disk has a path */

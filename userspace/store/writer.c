@@ -5,7 +5,6 @@
 #include "store/health.h"
 #include "store/internal.h"
 
-#define QUEUE_BYTES (32 * MIB)
 /* Tombstones may exceed the limit by this much, since a full queue is what causes many of them. */
 #define TOMBSTONE_RESERVE_BYTES MIB
 /* Records wait this long for company, unless there are enough for a large write. */
@@ -40,7 +39,7 @@ void writer_init(struct writer *writer)
 bool writer_enqueue(struct writer *writer, struct pending *item)
 {
 	uint64_t cost = pending_cost(item);
-	uint64_t limit = QUEUE_BYTES + (item->blob ? 0 : TOMBSTONE_RESERVE_BYTES);
+	uint64_t limit = writer->limit_bytes + (item->blob ? 0 : TOMBSTONE_RESERVE_BYTES);
 	bool wake = false;
 
 	pthread_mutex_lock(&writer->lock);

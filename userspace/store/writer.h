@@ -9,6 +9,7 @@
 struct writer {
 	pthread_t thread;
 	bool has_thread;
+	uint64_t limit_bytes; /* of `queued_bytes` */
 	pthread_mutex_t lock;
 	pthread_cond_t work, flushed;
 

@@ -123,6 +123,8 @@ static struct config *build(const struct config_flags *flags, const struct docum
 	if (flags->file)
 		config->file = arena_copy(reader.arena, slice_from_string(flags->file)).data;
 
+	config->has_default_store = !flags->stores.count && !document_find(root, "stores");
+
 	bool is_valid = (!flags->file || find_directory(&reader)) &&
 			schema_read(&reader, &node_section, root, config) &&
 			flags_apply(&reader, config) && index_zones(&reader, config, root) &&

@@ -73,14 +73,15 @@ struct config {
 
 	struct address_list listen, listen_tls; /* not both empty */
 	struct certificate_list certificates; /* for names that no zone has one for; may be empty */
-	unsigned workers; /* 0: one for each core */
+	unsigned workers; /* 0: the node chooses */
 	const char *user;
 	struct config_control control;
 	const char *state_directory;
 	LIST_OF(struct config_store) stores; /* never empty */
+	bool has_default_store; /* neither the file nor a flag names one */
 	bool overwrite_store;
 	uint64_t hot_table_bytes; /* 0: the node chooses */
-	uint64_t fill_memory_bytes;
+	uint64_t fill_memory_bytes; /* 0: the node chooses */
 	uint64_t client_memory_bytes; /* 0: the node chooses */
 	unsigned max_connections; /* 0: the node chooses */
 	struct cidr_list trusted_proxies;

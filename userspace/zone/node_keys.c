@@ -219,7 +219,7 @@ static const struct key node_keys[] = {
 	KEY(config, "hot_table_size", hot_table_bytes, size_value,
 	    "memory for ready-to-send heads and small bodies", .min = 1),
 	KEY(config, "fill_memory", fill_memory_bytes, size_value,
-	    "memory for bodies on their way in", .fallback = "256MiB", .min = MIB),
+	    "memory for bodies on their way in", .min = MIB),
 	KEY(config, "client_memory", client_memory_bytes, size_value,
 	    "memory for client connections and their requests", .min = MIB),
 	KEY(config, "max_connections", max_connections, number_value,

@@ -3,38 +3,20 @@ import contextlib
 import gzip
 import re
 import socket
-import struct
 from pathlib import Path
 
-import hpack
 import pytest
 
 from harness import BINARY, KIB, MIB, PATIENCE_S, PROTOCOLS, Cut, Gate, Seeded, wait_until
 from harness.client import tls_context
 from harness.fronting import fronting
 from harness.wire import Wire
+from http2_bytes import http2_requests
 
 BUDGET = 16 * MIB
 CLOSED = "ringside_connections_closed_total"
 PATIENT = {"head": "10m", "send": "10m", "idle": "10m"}
 PAGE, FILM = Seeded(100 * KIB), Seeded(2 * MIB)
-HEADERS, RST_STREAM, SETTINGS = 1, 3, 4
-
-
-def frame(kind, stream, payload, flags=0):
-    return len(payload).to_bytes(3, "big") + struct.pack("!BBI", kind, flags, stream) + payload
-
-
-def http2_requests(path, count, reset=False, fields=()):
-    """A whole connection's bytes, from a client whose window takes one byte of each response."""
-    encoder = hpack.Encoder()
-    parts = [b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n", frame(SETTINGS, 0, struct.pack("!HI", 4, 1))]
-    for stream in range(1, 2 * count, 2):
-        head = [(":method", "GET"), (":scheme", "http"), (":authority", "localhost"),
-                (":path", path), *fields]
-        parts.append(frame(HEADERS, stream, encoder.encode(head, huffman=False), flags=5))
-        parts += [frame(RST_STREAM, stream, struct.pack("!I", 8))] * reset
-    return b"".join(parts)
 
 
 def peak_memory(edge):
