@@ -165,7 +165,7 @@ static struct frame complaint(uint16_t service_port, uint16_t client_port)
 static int start_listening(void)
 {
 	family.client = family.service;
-	return rig_listen(is_ipv4);
+	return rig_listen_on(is_ipv4);
 }
 
 /* ---- Tests ---- */

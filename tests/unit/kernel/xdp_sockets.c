@@ -32,7 +32,7 @@ static int bound_socket(bool is_ipv4, uint16_t port)
 	return fd;
 }
 
-int rig_listen(bool is_ipv4)
+int rig_listen_on(bool is_ipv4)
 {
 	int fd = bound_socket(is_ipv4, RIG_PORT);
 

@@ -5,7 +5,7 @@
 
 #include "kernel/xdp_rig.h"
 
-int rig_listen(bool is_ipv4);
+int rig_listen_on(bool is_ipv4);
 
 /* One that no earlier connection had. */
 uint16_t rig_new_port(void);
