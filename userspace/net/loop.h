@@ -36,7 +36,10 @@ struct task {
 
 void task_init(struct task *task, void (*run)(struct task *task));
 
-/* Runs before the loop next enters the kernel. */
+/*
+ * Runs before the loop next enters the kernel. From a task, that is ahead of the others that this
+ * turn's events woke, so a task that waits for one of those must yield.
+ */
 void task_schedule(struct task *task);
 
 /* The same, but ahead of the tasks that are scheduled already. */

@@ -291,6 +291,14 @@ static size_t burst_left(struct stream *stream)
 	return BURST_BYTES - MIN(stream->burst_bytes, BURST_BYTES);
 }
 
+static void wake_if_room(struct stream *stream)
+{
+	if (stream->owner_awaits_output && room_bytes(stream)) {
+		stream->owner_awaits_output = false;
+		stream_wake_owner(stream);
+	}
+}
+
 /* By the end of the turn, other streams would have pushed these bytes out of the CPU's cache. */
 static void send_if_full(struct stream *stream)
 {
@@ -299,6 +307,8 @@ static void send_if_full(struct stream *stream)
 		return;
 	stream->burst_bytes += COPIED_BYTE_WEIGHT * pending_bytes(stream);
 	send_now(stream, 0);
+	/* No completion follows a send that took everything. */
+	wake_if_room(stream);
 }
 
 /* Without an offset, `fd` is a pipe. */
@@ -478,9 +488,6 @@ void stream_output_complete(struct operation *operation, int result, unsigned fl
 		stream_feed_tls(stream, (struct slice){ 0 });
 
 	/* The owner goes first, so that what it adds shares the next send. */
-	if (stream->owner_awaits_output && room_bytes(stream)) {
-		stream->owner_awaits_output = false;
-		stream_wake_owner(stream);
-	}
+	wake_if_room(stream);
 	task_schedule(&stream->step);
 }
