@@ -28,9 +28,6 @@ struct cache *cache_create(const struct cache_options *options, struct error *er
  */
 void cache_thread_finish(void);
 
-/* Whether this thread runs a fill. Requests on other threads may be streaming from it. */
-bool cache_thread_is_filling(void);
-
 /* After every thread has called cache_thread_finish(). */
 void cache_destroy(struct cache *cache);
 

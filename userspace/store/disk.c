@@ -1,6 +1,5 @@
 #include "store/disk.h"
 
-#include <signal.h>
 #include <stdlib.h>
 
 #include "base/clock.h"
@@ -273,25 +272,4 @@ bool disk_sync(struct store_disk *disk)
 {
 	return disk_is_active(disk) &&
 	       succeeded(disk, "sync", disk->device.io->sync(&disk->device));
-}
-
-bool disk_spawn(pthread_t *thread, const char *name, void *(*run)(void *argument), void *argument,
-		struct error *error)
-{
-	pthread_attr_t attributes;
-	sigset_t signals;
-
-	sigfillset(&signals);
-	pthread_attr_init(&attributes);
-
-	int failure = pthread_attr_setsigmask_np(&attributes, &signals);
-
-	if (!failure)
-		failure = pthread_create(thread, &attributes, run, argument);
-	pthread_attr_destroy(&attributes);
-	if (failure)
-		return error_set(error, "cannot start a thread: %s; raise the limit on tasks",
-				 strerror(failure));
-	(void)pthread_setname_np(*thread, name);
-	return true;
 }

@@ -95,7 +95,3 @@ void disk_note_damage(struct store_disk *disk, uint64_t offset);
 
 /* device_reports_residency(), which changes when root is dropped, with a word to the operator. */
 bool disk_reports_residency(struct store_disk *disk);
-
-/* Starts a thread that takes no signals. */
-bool disk_spawn(pthread_t *thread, const char *name, void *(*run)(void *argument), void *argument,
-		struct error *error);

@@ -3,6 +3,7 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "base/thread.h"
 #include "store/internal.h"
 #include "store/read.h"
 
@@ -95,8 +96,8 @@ bool readers_start(struct store_disk *disk, struct error *error)
 	struct readers *readers = &disk->readers;
 
 	for (; readers->thread_count < wanted[disk->tier]; readers->thread_count++)
-		if (!disk_spawn(&readers->threads[readers->thread_count], "store-read", run, disk,
-				error))
+		if (!thread_start(&readers->threads[readers->thread_count], "store-read", run, disk,
+				  error))
 			return false;
 	return true;
 }

@@ -13,6 +13,11 @@ METRIC_GAUGE(running_fills, "ringside_fills", "", "Requests to origins that are 
 static __thread struct list thread_fills;
 static __thread bool thread_is_finishing;
 
+static bool thread_is_filling(void)
+{
+	return thread_fills.next && !list_is_empty(&thread_fills);
+}
+
 static void drop(struct fill *fill)
 {
 	if (!refcount_drop(&fill->references))
@@ -191,7 +196,7 @@ void fill_end(struct fill *fill, enum fill_state state)
 	task_cancel(&fill->task);
 	list_remove(&fill->thread_link);
 	metric_add(&running_fills, -1);
-	if (thread_is_finishing && !cache_thread_is_filling())
+	if (thread_is_finishing && !thread_is_filling())
 		loop_stop();
 	drop(fill);
 }
@@ -204,14 +209,9 @@ void fill_fail(struct fill *fill, unsigned status, const char *token)
 	fill_end(fill, FILL_FAILED);
 }
 
-bool cache_thread_is_filling(void)
-{
-	return thread_fills.next && !list_is_empty(&thread_fills);
-}
-
 void cache_thread_finish(void)
 {
-	if (!cache_thread_is_filling())
+	if (!thread_is_filling())
 		return;
 	list_for_each(link, &thread_fills) {
 		struct fill *fill = CONTAINER_OF(link, struct fill, thread_link);
@@ -220,7 +220,7 @@ void cache_thread_finish(void)
 			fill_fail(fill, 503, "shutting-down");
 	}
 	thread_is_finishing = true;
-	while (cache_thread_is_filling())
+	while (thread_is_filling())
 		loop_run();
 	thread_is_finishing = false;
 }

@@ -87,9 +87,8 @@ static void judge(struct fill *fill, struct judgement *judgement)
 	judgement->verdict =
 		freshness_judge(&request, &judgement->whole, &judgement->policy, fill->sent_ms,
 				judgement->now_ms, &judgement->freshness);
-	/* These name the client, and are added only after variants have been chosen. */
-	if (http_fields_list_has(fields, HTTP_VARY, http_field_name(HTTP_X_FORWARDED_FOR)) ||
-	    http_fields_list_has(fields, HTTP_VARY, http_field_name(HTTP_FORWARDED)))
+	/* This names the client, and is added only after variants have been chosen. */
+	if (http_fields_list_has(fields, HTTP_VARY, http_field_name(HTTP_FORWARDED)))
 		judgement->verdict = FRESHNESS_VARY_STAR;
 }
 
