@@ -26,7 +26,7 @@ find = $(sort $(shell find $(1) -type f $(2) 2>/dev/null))
 step = $(if $(V),,@printf '  %-6s %s\n' $(1) $@;) mkdir -p $(@D);
 
 .PHONY: all clean
-all: $(if $(VARIANT),build/$(VARIANT)/ringside,build/ringside)
+all: $(if $(VARIANT),build/$(VARIANT)/ringside,build/ringside build/man/ringside.yaml.5)
 
 clean:
 	rm -rf $(filter-out build/deps,$(wildcard build/*))

@@ -1,5 +1,9 @@
 #include "base/slice.h"
 
+#ifdef __SSE2__
+#include <emmintrin.h>
+#endif
+
 /* Above this glibc copies with `rep movsb`, which on AMD's processors is slow for cold memory. */
 #define COLD_PIECE_BYTES (2 * KIB)
 
@@ -24,6 +28,23 @@ char *slice_copy_cold(void *destination, struct slice bytes)
 		bytes = slice_skip(bytes, length);
 	}
 	return destination;
+}
+
+void slice_copy_for_device(void *destination, struct slice bytes)
+{
+#ifdef __SSE2__
+	/* These stores pass the caches by. The fence that they need outweighs that for a short run.
+	 */
+	if (bytes.length > COLD_PIECE_BYTES) {
+		__m128i *out = destination;
+
+		for (; bytes.length >= sizeof(*out); bytes = slice_skip(bytes, sizeof(*out)))
+			_mm_stream_si128(out++, _mm_loadu_si128((const __m128i *)bytes.data));
+		_mm_sfence();
+		destination = out;
+	}
+#endif
+	slice_copy_cold(destination, bytes);
 }
 
 bool slice_ends_with(struct slice text, struct slice suffix)

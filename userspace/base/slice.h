@@ -63,6 +63,9 @@ static inline void slice_prefetch(struct slice bytes)
 /* memcpy() for many bytes when one side is not in the CPU's caches. Returns the copy's end. */
 char *slice_copy_cold(void *destination, struct slice bytes);
 
+/* memcpy() for a copy that no CPU will read. `destination` is a multiple of 16. */
+void slice_copy_for_device(void *destination, struct slice bytes);
+
 bool slice_ends_with(struct slice text, struct slice suffix);
 
 /* Without leading and trailing spaces and tabs. */

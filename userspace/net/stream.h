@@ -128,8 +128,8 @@ enum stream_input {
 enum stream_input stream_input(const struct stream *stream);
 
 /*
- * Output is queued and leaves at the end of the turn, in one send. The owner keeps the queue
- * bounded by asking for room: after an answer of 0 it is scheduled when there is some.
+ * Output is queued and leaves in one send, when the turn ends or the queue is full. The owner keeps
+ * the queue bounded by asking for room: after an answer of 0 it is scheduled when there is some.
  */
 size_t stream_room(struct stream *stream);
 

@@ -70,11 +70,14 @@ void stream_feed_tls(struct stream *stream, struct slice received)
 		fail_tls(stream, STREAM_BAD_CERTIFICATE);
 	if (!buffer_length(&stream->input))
 		buffer_release(&stream->input);
+
+	/* The owner goes first, so that its first response shares a send with the session ticket.
+	 */
+	if (tls->established)
+		stream_wake_owner(stream);
 	if (!stream->established || buffer_length(&tls->ciphertext))
 		task_schedule(&stream->step);
 	stream->established = tls->established;
-	if (stream->established)
-		stream_wake_owner(stream);
 }
 
 static void take_bytes(struct stream *stream, struct slice bytes)

@@ -1,6 +1,6 @@
 /*
- * Sending. Memory is queued and leaves in one send at the end of the turn, or as soon as copies
- * have filled the queue. File ranges leave at once by sendfile, or are read at once to be
+ * Sending. Memory is queued and leaves in one send at the end of the turn, or as soon as the queue
+ * is full. File ranges leave at once by sendfile, or are read at once to be
  * encrypted, because they are guaranteed only during the call.
  */
 #include <errno.h>
@@ -418,16 +418,21 @@ static void submit_flying(struct stream *stream)
 		io_uring_prep_sendmsg(entry, stream->fd, message, MSG_NOSIGNAL);
 }
 
+static void send_close_notify(struct stream *stream)
+{
+	stream->close_notify_due = false;
+	tls_session_end(stream->tls);
+}
+
 /* All that was queued has gone. */
 static void end_output(struct stream *stream)
 {
 	/* kTLS may hold the last record back for lack of room, and would drop it at a close. */
-	if (stream->close_notify_due && stream->tls->kernel_sends && !stream->polled_for_end) {
+	if (stream->close_notify_due && !stream->polled_for_end) {
 		stream->polled_for_end = true;
 		await_writable(stream);
 	} else if (stream->close_notify_due) {
-		stream->close_notify_due = false;
-		tls_session_end(stream->tls);
+		send_close_notify(stream);
 		task_schedule(&stream->step);
 	} else if (!stream->polled_for_drain && socket_budget_must_drain(stream)) {
 		/* With this mark, it is writable only once nothing is unsent. */
@@ -446,6 +451,10 @@ void stream_output_step(struct stream *stream)
 	if (stream->send_state != SEND_NONE || stream->send_error || stream->output_ended)
 		return;
 	set_cork(stream, false);
+	if (stream->close_notify_due && stream->established && encrypts_here(stream)) {
+		encrypt_queued(stream);
+		send_close_notify(stream);
+	}
 	if (stream->handshake_needs_room)
 		await_writable(stream);
 	else if (seal(stream))

@@ -21,9 +21,6 @@ bool tls_context_trust(SSL_CTX *context, struct slice authorities);
 bool tls_certificates_install(const struct tls_certificates *certificates, SSL *ssl,
 			      const char *name);
 
-/* A key log callback: how a session learns the secret that its sealer needs. */
-void tls_session_note_secret(const SSL *ssl, const char *line);
-
-/* These return NULL without memory. */
+/* These return NULL without memory. A server's has a context that only this thread uses. */
 SSL *tls_server_open(struct tls_server *server);
 SSL *tls_client_open(struct tls_client *client, const char *name, uint16_t port);

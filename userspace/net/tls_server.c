@@ -1,8 +1,10 @@
 #include <openssl/core_names.h>
 #include <openssl/rand.h>
 #include <pthread.h>
+#include <stdatomic.h>
 #include <stdlib.h>
 
+#include "base/buffer.h"
 #include "base/clock.h"
 #include "net/tls_internal.h"
 
@@ -28,8 +30,16 @@ struct ticket_key {
 	int64_t expiry_ms; /* it seals tickets in the first half of its life */
 };
 
-struct tls_server {
+/* A session switches its context's key log on and off, so threads cannot share one. */
+struct thread_context {
+	struct thread_context *next;
 	SSL_CTX *context;
+};
+
+struct tls_server {
+	pthread_key_t own_context;
+	struct thread_context *_Atomic contexts;
+	struct buffer client_ca;
 	struct slice protocols;
 
 	pthread_rwlock_t certificates_lock;
@@ -143,17 +153,14 @@ static bool require_client_certificates(SSL_CTX *context, struct slice authoriti
 	return tls_context_trust(context, authorities);
 }
 
-static void configure_context(struct tls_server *server)
+static void configure_context(struct tls_server *server, SSL_CTX *context)
 {
 	static const unsigned char session_context[] = "ringside";
-	SSL_CTX *context = server->context;
 
 	SSL_CTX_set_app_data(context, server);
 	SSL_CTX_set_options(context, SSL_OP_CIPHER_SERVER_PREFERENCE | SSL_OP_PRIORITIZE_CHACHA);
 	if (tls_kernel_is_available(NULL))
 		SSL_CTX_set_options(context, SSL_OP_ENABLE_KTLS);
-	else
-		SSL_CTX_set_keylog_callback(context, tls_session_note_secret);
 	SSL_CTX_set_cert_cb(context, choose_certificate, server);
 	SSL_CTX_set_alpn_select_cb(context, choose_protocol, server);
 
@@ -165,30 +172,64 @@ static void configure_context(struct tls_server *server)
 	SSL_CTX_set_timeout(context, server->ticket_rotation_ms / 1000 + 1);
 }
 
+static SSL_CTX *create_context(struct tls_server *server, struct error *error)
+{
+	SSL_CTX *context = tls_context_create(TLS_server_method());
+
+	if (!context) {
+		error_format(error, "cannot set up TLS: %s; check openssl.cnf", tls_take_reason());
+	} else if (buffer_length(&server->client_ca) &&
+		   !require_client_certificates(context, buffer_slice(&server->client_ca))) {
+		error_format(error, "the authority for clients is not a PEM certificate");
+	} else {
+		configure_context(server, context);
+		return context;
+	}
+	SSL_CTX_free(context);
+	return NULL;
+}
+
+/* The calling thread's, made at its first call. */
+static SSL_CTX *own_context(struct tls_server *server, struct error *error)
+{
+	struct thread_context *own = pthread_getspecific(server->own_context);
+
+	if (own)
+		return own->context;
+	own = malloc(sizeof(*own));
+	if (!own || pthread_setspecific(server->own_context, own)) {
+		error_format(error, "out of memory");
+	} else if ((own->context = create_context(server, error))) {
+		own->next = atomic_exchange(&server->contexts, own);
+		return own->context;
+	}
+	pthread_setspecific(server->own_context, NULL);
+	free(own);
+	return NULL;
+}
+
 struct tls_server *tls_server_create(const struct tls_server_options *options, struct error *error)
 {
 	struct tls_server *server = malloc(sizeof(*server));
+	pthread_key_t key;
 
-	if (!server) {
+	if (!server || pthread_key_create(&key, NULL)) {
+		free(server);
 		error_format(error, "out of memory");
 		return NULL;
 	}
 	*server = (struct tls_server){
-		.context = tls_context_create(TLS_server_method()),
+		.own_context = key,
 		.protocols = options->http2 ? SLICE(PROTOCOLS_ALL) : SLICE(PROTOCOLS_HTTP1),
 		.certificates_lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
 		.tickets_lock = PTHREAD_MUTEX_INITIALIZER,
 		.ticket_rotation_ms = options->ticket_rotation_ms ?: DEFAULT_TICKET_ROTATION_MS,
 	};
-	if (!server->context) {
-		error_format(error, "cannot set up TLS: %s; check openssl.cnf", tls_take_reason());
-	} else if (options->client_ca.length &&
-		   !require_client_certificates(server->context, options->client_ca)) {
-		error_format(error, "the authority for clients is not a PEM certificate");
-	} else {
-		configure_context(server);
+	buffer_append(&server->client_ca, options->client_ca);
+	if (server->client_ca.failed)
+		error_format(error, "out of memory");
+	else if (own_context(server, error))
 		return server;
-	}
 	tls_server_destroy(server);
 	return NULL;
 }
@@ -207,7 +248,13 @@ void tls_server_destroy(struct tls_server *server)
 {
 	if (!server)
 		return;
-	SSL_CTX_free(server->context);
+	for (struct thread_context *each = server->contexts, *next; each; each = next) {
+		next = each->next;
+		SSL_CTX_free(each->context);
+		free(each);
+	}
+	pthread_key_delete(server->own_context);
+	buffer_release(&server->client_ca);
 	tls_certificates_destroy(server->certificates);
 	OPENSSL_cleanse(server->ticket_keys, sizeof(server->ticket_keys));
 	free(server);
@@ -215,7 +262,8 @@ void tls_server_destroy(struct tls_server *server)
 
 SSL *tls_server_open(struct tls_server *server)
 {
-	SSL *ssl = SSL_new(server->context);
+	SSL_CTX *context = own_context(server, &(struct error){ 0 });
+	SSL *ssl = context ? SSL_new(context) : NULL;
 
 	if (ssl)
 		SSL_set_accept_state(ssl);

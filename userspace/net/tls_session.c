@@ -11,6 +11,7 @@
 #define MAX_LATE_HANDSHAKE_MESSAGES 32
 
 #define RECORD_OVERHEAD_BYTES 32
+#define RECORDS_BEFORE_SEALER 4
 
 /* OpenSSL's memory. A ClientHello that comes in parts may turn out to be the largest. */
 #define SESSION_BYTES (16 * KIB)
@@ -88,10 +89,38 @@ static void note_late_message(struct tls_session *session, struct slice message)
 	static const char asks_for_update[] = { SSL3_MT_KEY_UPDATE, 0, 0, 1,
 						SSL_KEY_UPDATE_REQUESTED };
 
-	if (message.length && message.data[0] != SSL3_MT_NEWSESSION_TICKET)
+	if (message.data[0] != SSL3_MT_NEWSESSION_TICKET)
 		session->late_handshake_messages++;
 	if (slice_equal(message, slice_make(asks_for_update, sizeof(asks_for_update))))
 		session->sealer.update_due = true;
+}
+
+/* OpenSSL logs the secret as it begins to send under it. The line ends with it, in hexadecimal. */
+static void note_secret(const SSL *ssl, const char *line)
+{
+	struct tls_session *session = BIO_get_data(SSL_get_rbio(ssl));
+	struct tls_sealer *sealer = &session->sealer;
+
+	if (!slice_starts_with(slice_from_string(line), SLICE("SERVER_TRAFFIC_SECRET_0 ")))
+		return;
+	SSL_CTX_set_keylog_callback(SSL_get_SSL_CTX(ssl), NULL);
+	if (!OPENSSL_hexstr2buf_ex(sealer->secret, sizeof(sealer->secret), &sealer->secret_bytes,
+				   strrchr(line, ' ') + 1, '\0'))
+		sealer->secret_bytes = 0;
+}
+
+static void note_sent_handshake(struct tls_session *session, struct slice message)
+{
+	SSL *ssl = session->ssl;
+
+	/* Each line costs a hundredth of a handshake, so the log is on for just one. */
+	if (message.data[0] == SSL3_MT_FINISHED && SSL_is_server(ssl) &&
+	    SSL_version(ssl) == TLS1_3_VERSION && !tls_kernel_is_available(NULL))
+		SSL_CTX_set_keylog_callback(SSL_get_SSL_CTX(ssl), note_secret);
+
+	/* OpenSSL is moving on to a secret that it does not log, and so remains the sender. */
+	if (message.data[0] == SSL3_MT_KEY_UPDATE && !session->sealer.cipher)
+		tls_sealer_release(&session->sealer);
 }
 
 static void watch_messages(int sending, int version, int type, const void *bytes, size_t length,
@@ -99,27 +128,17 @@ static void watch_messages(int sending, int version, int type, const void *bytes
 {
 	struct tls_session *session = argument;
 	struct tls_sealer *sealer = &session->sealer;
+	struct slice message = slice_make(bytes, length);
 
 	(void)version, (void)ssl;
-	if (!session->established)
-		sealer->sequence += sending && type == SSL3_RT_HEADER && sealer->secret_bytes;
-	else if (!sending && type == SSL3_RT_HANDSHAKE)
-		note_late_message(session, slice_make(bytes, length));
-	else if (sending && type == SSL3_RT_ALERT && sealer->cipher)
-		tls_sealer_seal(sealer, SSL3_RT_ALERT, slice_make(bytes, length),
-				&session->ciphertext);
-}
-
-/* OpenSSL logs the secret as it begins to send under it. The line ends with it, in hexadecimal. */
-void tls_session_note_secret(const SSL *ssl, const char *line)
-{
-	struct tls_session *session = BIO_get_data(SSL_get_rbio(ssl));
-	struct tls_sealer *sealer = &session->sealer;
-
-	if (slice_starts_with(slice_from_string(line), SLICE("SERVER_TRAFFIC_SECRET_0 ")) &&
-	    !OPENSSL_hexstr2buf_ex(sealer->secret, sizeof(sealer->secret), &sealer->secret_bytes,
-				   strrchr(line, ' ') + 1, '\0'))
-		sealer->secret_bytes = 0;
+	if (type == SSL3_RT_HANDSHAKE && length && sending)
+		note_sent_handshake(session, message);
+	else if (type == SSL3_RT_HANDSHAKE && length && session->established)
+		note_late_message(session, message);
+	else if (type == SSL3_RT_HEADER && sending && sealer->secret_bytes && !sealer->cipher)
+		sealer->sequence++;
+	else if (type == SSL3_RT_ALERT && sending && sealer->cipher)
+		tls_sealer_seal(sealer, SSL3_RT_ALERT, message, &session->ciphertext);
 }
 
 /* Takes `ssl`, which may be NULL. */
@@ -174,22 +193,6 @@ void tls_session_destroy(struct tls_session *session)
 	free(session);
 }
 
-/* OpenSSL goes on sending to a client that asked for short records, or if the sealer fails. */
-static void start_sealer(struct tls_session *session)
-{
-	const SSL_CIPHER *suite = SSL_get_current_cipher(session->ssl);
-	unsigned fragments = SSL_SESSION_get_max_fragment_length(SSL_get_session(session->ssl));
-	bool is_limited = fragments >= TLSEXT_max_fragment_length_512 &&
-			  fragments <= TLSEXT_max_fragment_length_4096;
-
-	if (is_limited || !tls_sealer_start(&session->sealer,
-					    EVP_get_cipherbynid(SSL_CIPHER_get_cipher_nid(suite)),
-					    SSL_CIPHER_get_handshake_digest(suite))) {
-		tls_sealer_release(&session->sealer);
-		ERR_clear_error();
-	}
-}
-
 static void finish_handshake(struct tls_session *session)
 {
 	SSL *ssl = session->ssl;
@@ -200,8 +203,6 @@ static void finish_handshake(struct tls_session *session)
 		BIO_up_ref(SSL_get_rbio(ssl));
 		SSL_set0_wbio(ssl, SSL_get_rbio(ssl));
 	}
-	if (session->sealer.secret_bytes)
-		start_sealer(session);
 	if (SSL_is_server(ssl)) {
 		metric_add(SSL_session_reused(ssl) ? &handshakes_resumed : &handshakes_full, 1);
 		metric_add(&kernel_connections, session->kernel_sends);
@@ -303,12 +304,38 @@ enum tls_result tls_session_receive(struct tls_session *session, struct slice re
 	return session->unread.failed ? TLS_FAILED : result;
 }
 
+/* OpenSSL goes on sending to a client that asked for short records, or if the sealer fails. */
+static void start_sealer(struct tls_session *session)
+{
+	const SSL_CIPHER *suite = SSL_get_current_cipher(session->ssl);
+	unsigned fragments = SSL_SESSION_get_max_fragment_length(SSL_get_session(session->ssl));
+	bool is_limited = fragments >= TLSEXT_max_fragment_length_512 &&
+			  fragments <= TLSEXT_max_fragment_length_4096;
+
+	if (is_limited || !tls_sealer_start(&session->sealer,
+					    EVP_get_cipherbynid(SSL_CIPHER_get_cipher_nid(suite)),
+					    SSL_CIPHER_get_handshake_digest(suite))) {
+		tls_sealer_release(&session->sealer);
+		ERR_clear_error();
+	}
+}
+
+/* Starting costs more than a few short records save. A key update is the sealer's to answer. */
+static bool is_time_for_sealer(const struct tls_sealer *sealer, size_t length)
+{
+	return sealer->secret_bytes && !sealer->cipher &&
+	       (length >= SSL3_RT_MAX_PLAIN_LENGTH || sealer->sequence >= RECORDS_BEFORE_SEALER ||
+		sealer->update_due);
+}
+
 bool tls_session_encrypt(struct tls_session *session, struct slice plaintext)
 {
 	size_t records = plaintext.length / SSL3_RT_MAX_PLAIN_LENGTH + 1, count;
 
 	if (!plaintext.length)
 		return true;
+	if (is_time_for_sealer(&session->sealer, plaintext.length))
+		start_sealer(session);
 	buffer_reserve(&session->ciphertext, plaintext.length + records * RECORD_OVERHEAD_BYTES);
 	if (session->sealer.cipher
 		    ? tls_sealer_seal(&session->sealer, SSL3_RT_APPLICATION_DATA, plaintext,

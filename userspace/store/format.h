@@ -148,6 +148,7 @@ static inline size_t record_bytes(size_t payload_bytes)
 /* For a header with its whole payload behind it, and its offset on the disk. */
 uint64_t record_checksum(const struct record_header *header, uint64_t offset);
 
+/* The same for a payload that lies elsewhere. */
 uint64_t record_checksum_apart(const struct record_header *header, const char *payload,
 			       uint64_t offset);
 

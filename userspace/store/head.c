@@ -1,16 +1,12 @@
 #include "store/head.h"
 
 #include <stdlib.h>
-#ifdef __SSE2__
-#include <emmintrin.h>
-#endif
 
 #include "base/huge.h"
 #include "store/internal.h"
 #include "store/scan.h"
 
 #define MAX_STAGED 4096
-#define MIN_STREAMED_BYTES (4 * KIB)
 
 struct summary_entry *summary_allocate(const struct superblock *superblock)
 {
@@ -81,23 +77,6 @@ static void pad(struct head *head, uint64_t alignment)
 	head->fill = end;
 }
 
-/* Only the disk reads the copy, so where possible it is written past the CPU's caches. */
-static void stage(void *destination, const char *payload, size_t size)
-{
-	size_t done = 0;
-
-#ifdef __SSE2__
-	if (size >= MIN_STREAMED_BYTES) {
-		for (; done + sizeof(__m128i) <= size; done += sizeof(__m128i))
-			_mm_stream_si128((__m128i *)((char *)destination + done),
-					 _mm_loadu_si128((const __m128i *)(payload + done)));
-		_mm_sfence();
-	}
-#endif
-	if (done < size)
-		memcpy((char *)destination + done, payload + done, size - done);
-}
-
 void head_append(struct store_disk *disk, struct head *head, const struct record_header *header,
 		 const char *payload, struct staged staged)
 {
@@ -116,7 +95,7 @@ void head_append(struct store_disk *disk, struct head *head, const struct record
 	copy->serial = disk->next_serial++;
 	copy->checksum =
 		record_checksum_apart(copy, payload, segment_offset(disk, head->segment) + offset);
-	stage(copy + 1, payload, copy->payload_bytes);
+	slice_copy_for_device(copy + 1, slice_make(payload, copy->payload_bytes));
 	head->fill += record_bytes(copy->payload_bytes);
 	pad(head, alignment_of(disk, header));
 	head->entries[head->count++] = summary_entry_of(copy, offset);
@@ -152,7 +131,7 @@ void head_flush(struct store_disk *disk, struct head *head)
 
 	for (uint32_t i = 0; i < head->staged_count; i++) {
 		if (i + 1 < head->staged_count && head->staged[i + 1].item)
-			pending_prefetch(head->staged[i + 1].item);
+			pending_prefetch(disk->store, head->staged[i + 1].item);
 		publish(disk, head, &head->entries[first + i], &head->staged[i], written);
 	}
 	writer_note_written(disk, head->fill, head->staged_count);

@@ -1,6 +1,6 @@
 /*
- * Bounded memory for reads that pass the page cache by. It is in huge pages, which a disk fills with
- * one transfer and the kernel pins in one step. Any thread may call these.
+ * Bounded memory for reads that pass the page cache by. It is in huge pages, which a disk fills
+ * with one transfer and the kernel pins in one step. Any thread may call these.
  */
 #pragma once
 

@@ -2,8 +2,6 @@
 
 #include <stdlib.h>
 
-#include "store/disk.h"
-
 void pending_table_init(struct pending_table *table)
 {
 	for (size_t i = 0; i < PENDING_STRIPES; i++)
@@ -64,9 +62,9 @@ struct pending *pending_create(struct store_disk *disk, const struct store_recor
 	return item;
 }
 
-void pending_prefetch(const struct pending *item)
+void pending_prefetch(struct store *store, const struct pending *item)
 {
-	store_prefetch(item->disk->store, &item->key);
+	store_prefetch(store, &item->key);
 	__builtin_prefetch(item->blob);
 }
 

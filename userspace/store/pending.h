@@ -56,7 +56,7 @@ struct pending *pending_create(struct store_disk *disk, const struct store_recor
 void pending_destroy(struct pending *item);
 
 /* Starts loading into the CPU's cache what writing or settling the item will touch. */
-void pending_prefetch(const struct pending *item);
+void pending_prefetch(struct store *store, const struct pending *item);
 
 /* The memory that it keeps alive; more for a tiny record, so that the stripes stay short. */
 static inline size_t pending_cost(const struct pending *item)

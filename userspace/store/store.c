@@ -130,7 +130,7 @@ struct store *store_open(const struct store_options *options, struct error *erro
 		pending_table_init(&store->pending);
 		open_disks(store, options, openings);
 		opened = start_disks(store, openings, error) &&
- prepare_reading(store, options->memory_bytes, error);
+			 prepare_reading(store, options->memory_bytes, error);
 	} else {
 		error_format(error, "no memory for the store; free some");
 	}

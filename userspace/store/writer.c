@@ -203,7 +203,8 @@ static void write_items(struct store_disk *disk, struct list *items)
 		struct pending *item = CONTAINER_OF(link, struct pending, link);
 
 		if (link->next != items)
-			pending_prefetch(CONTAINER_OF(link->next, struct pending, link));
+			pending_prefetch(disk->store,
+					 CONTAINER_OF(link->next, struct pending, link));
 		if (!append(disk, item, hurry_ms))
 			writer_settle(disk, item, NULL);
 	}

@@ -43,6 +43,21 @@ static void test_a_cold_copy_is_exact(void **state __attribute__((unused)))
 	}
 }
 
+static void test_a_copy_for_a_device_is_exact(void **state __attribute__((unused)))
+{
+	static const size_t lengths[] = { 0, 15, 2048, 2049, 4096, 9998 };
+	_Alignas(16) char source[10000], copy[sizeof(source)];
+
+	for (size_t i = 0; i < sizeof(source); i++)
+		source[i] = (char)(i % 251 + 1);
+	for_each_row(length, lengths) {
+		memset(copy, 0, sizeof(copy));
+		slice_copy_for_device(copy, slice_make(source + 1, *length));
+		assert_memory_equal(copy, source + 1, *length);
+		assert_int_equal(copy[*length], 0);
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -50,6 +65,7 @@ int main(void)
 		cmocka_unit_test(test_cutting_and_trimming),
 		cmocka_unit_test(test_only_letters_have_a_case),
 		cmocka_unit_test(test_a_cold_copy_is_exact),
+		cmocka_unit_test(test_a_copy_for_a_device_is_exact),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

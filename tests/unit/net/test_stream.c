@@ -121,17 +121,20 @@ static size_t send_mixed(struct blob *blob, int file, size_t offset)
 	return offset;
 }
 
-static void a_write_that_empties_a_full_queue_wakes_the_owner(void **state)
+static void full_queues_leave_at_once_until_others_are_due_a_turn(void **state)
 {
 	struct blob *blob = rig_blob(MIB);
 
 	(void)state;
 	connect_pair();
 	rig_turn();
-	stream_send_memory(server, slice_make(blob->data, blob->size), blob);
-	assert_int_equal(stream_room(server), 0);
+
+	size_t room = stream_room(server), sent = 0, taken;
+
+	while ((taken = stream_send_memory(server, slice_make(blob->data, blob->size), blob)))
+		sent += taken;
+	assert_in_range(sent, 2 * room, MIB);
 	server_owner.runs = 0;
-	stream_write(server, SLICE("!"));
 	rig_run_until(server_owner.runs);
 	blob_drop(blob);
 }
@@ -381,7 +384,7 @@ static void mutual_tls_admits_only_known_clients(void **state)
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
-		plain(a_write_that_empties_a_full_queue_wakes_the_owner),
+		plain(full_queues_leave_at_once_until_others_are_due_a_turn),
 		both(memory_blobs_and_files_arrive_in_order),
 		both(a_reader_that_stalls_holds_little_and_times_the_writer_out),
 		both(a_half_close_leaves_the_other_direction_open),

@@ -293,12 +293,14 @@ static bool accept_whole(struct fill *fill, struct object_content content,
 	}
 	content.chunk_bytes = 0;
 	content.tail = slice_make(piece.data, piece.length);
-	keep_for_leader(fill, whole);
 
 	bool adopted = adopt(fill, &content, true);
 
-	body_consume(fill->body, piece.length);
-	if (!adopted) {
+	body_consume(fill->body, adopted ? piece.length : 0);
+	if (!adopted)
+		return false;
+	keep_for_leader(fill, whole);
+	if (fill->arena.overflowed) {
 		fill_fail(fill, 503, "out-of-memory");
 		return true;
 	}
@@ -452,7 +454,7 @@ static void add_date(struct fill *fill, int64_t now_ms)
 				arena_copy(&fill->arena, http_date_format(text, now_ms / 1000)));
 }
 
-static void consider_response(struct fill *fill)
+void fill_consider_response(struct fill *fill)
 {
 	struct judgement judgement = { .now_ms = clock_wall_ms() };
 	unsigned status = fill->response.status;
@@ -481,72 +483,4 @@ static void consider_response(struct fill *fill)
 		consider_not_modified(fill, &judgement);
 	else
 		consider_storing(fill, &judgement);
-}
-
-static void take_failure(struct fill *fill)
-{
-	struct origin_failure failure = origin_fetch_failure(fill->fetch);
-
-	if (fill->stored && fill->purpose != FILL_CHUNKS)
-		object_back_off(fill->stored, 0);
-	fill_fail(fill, failure.status, failure.token);
-}
-
-/* False if the fill has failed. */
-static bool start_fetch(struct fill *fill)
-{
-	if (fill->upstream_group) {
-		fill->fetch = origin_fetch_start(fill->upstream_group, &fill->upstream_request,
-						 NULL, &fill->task);
-	} else if (fill->upstream && fill->upstream->is_last) {
-		fill_fail(fill, 502, "no-copy");
-		return false;
-	} else {
-		fill->fetch =
-			origin_fetch_start(fill->site->origins, &fill->request,
-					   fill->has_upload ? &fill->upload : NULL, &fill->task);
-	}
-	if (fill->fetch)
-		return true;
-	fill_fail(fill, 503, "out-of-memory");
-	return false;
-}
-
-/* Only the origin can say that the version whose chunks are wanted has been replaced. */
-static bool upstream_has_answered(struct fill *fill, enum origin_event event)
-{
-	struct http_response *response = origin_fetch_response(fill->fetch);
-
-	return event == ORIGIN_RESPONSE && fill->upstream->accept(response) &&
-	       (fill->purpose != FILL_CHUNKS || response->status == 206);
-}
-
-void fill_advance_head(struct fill *fill)
-{
-	enum origin_event event;
-
-	if (!fill->fetch)
-		fill->sent_ms = clock_wall_ms();
-	if (fill->purpose == FILL_PUSH) {
-		fill->body = &fill->upload;
-		fill->upload_ended = !fill->has_upload;
-		consider_response(fill);
-		return;
-	}
-	if (!fill->fetch && !start_fetch(fill))
-		return;
-	while ((event = origin_fetch_poll(fill->fetch)) == ORIGIN_INTERIM)
-		if (fill->leader)
-			fill->leader->inform(fill->leader, origin_fetch_response(fill->fetch));
-	if (fill->upstream_group && event != ORIGIN_WAIT && !upstream_has_answered(fill, event)) {
-		fill_close_fetch(fill);
-		fill->upstream_group = NULL;
-		task_schedule(&fill->task);
-	} else if (event == ORIGIN_FAILED) {
-		take_failure(fill);
-	} else if (event == ORIGIN_RESPONSE) {
-		fill->response = *origin_fetch_response(fill->fetch);
-		fill->body = origin_fetch_body(fill->fetch);
-		consider_response(fill);
-	}
 }

@@ -97,9 +97,13 @@ void fill_unlist(struct fill *fill);
 void fill_prepare_request(struct fill *fill, const struct fill_order *order);
 void fill_drop_conditions(struct fill *fill);
 
-/* head.c: waits for the response and decides what becomes of it. */
+/* ask.c: sends the request and waits for the response. */
 
 void fill_advance_head(struct fill *fill);
+
+/* head.c: decides what becomes of `response`. */
+
+void fill_consider_response(struct fill *fill);
 
 /* invalidate.c */
 
