@@ -10,12 +10,13 @@
  * before a crowd of slightly smaller holders that have stalled.
  */
 #define USUAL_MIN_BYTES (64 * KIB)
-#define USUAL_MAX_BYTES (512 * KIB)
+#define USUAL_MAX_BYTES MIB
+#define EXCESS_DISCOUNT 8
 
 static size_t weight_of(size_t bytes)
 {
 	if (bytes > USUAL_MAX_BYTES)
-		return bytes / (USUAL_MAX_BYTES / USUAL_MIN_BYTES);
+		return bytes / EXCESS_DISCOUNT;
 	return MIN(bytes + 1, USUAL_MIN_BYTES);
 }
 

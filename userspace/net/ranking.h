@@ -6,8 +6,9 @@
 
 #include "base/macros.h"
 
-#define RANKS_PER_DOUBLING 4
-#define RANK_COUNT (64 * RANKS_PER_DOUBLING)
+/* Fine enough to tell a millisecond of lag, since a flood replaces its members that fast. */
+#define RANKS_PER_DOUBLING 64
+#define RANK_COUNT (48 * RANKS_PER_DOUBLING)
 
 struct ranking {
 	size_t bytes_by_rank[RANK_COUNT];

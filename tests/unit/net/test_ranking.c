@@ -39,7 +39,7 @@ static void among_equals_the_first_go_and_no_more_than_needed(void **state)
 static void a_newcomer_outlasts_a_smaller_holder_that_has_stalled(void **state)
 {
 	(void)state;
-	assert_int_equal(TAKEN(1, { 500 * KIB, 0 }, { 100 * KIB, 50 }), 0b10);
+	assert_int_equal(TAKEN(1, { MIB, 0 }, { 100 * KIB, 2 }), 0b10);
 }
 
 static void a_hoarder_goes_before_a_client_that_lags_a_little(void **state)
