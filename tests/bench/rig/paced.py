@@ -44,9 +44,10 @@ class PacedClient:
 def generate_at(rate, server, workload, prefix, seconds):
     """Like load.generate(), at so many requests a second."""
     with PacedClient(server, workload, prefix) as client:
+        count = round(rate * seconds)
         # The first request on each connection is not timed.
-        client.run(workload.connections, first=-1 if workload.objects else rate * seconds)
-        return client.run(rate * seconds, rate, first=-1 if workload.objects else 0)
+        client.run(workload.connections, first=-1 if workload.objects else count)
+        return client.run(count, rate, first=-1 if workload.objects else 0)
 
 
 def fill(server, origin, workload, prefix):

@@ -88,7 +88,7 @@ def test_a_client_that_asks_for_short_records_gets_them(edge, origin, limit):
     assert max(record_sizes(trace)) == limit + TYPE_AND_TAG_BYTES
 
 
-@pytest.mark.parametrize("responses", [0, 2])
+@pytest.mark.parametrize("responses", [0, 2, 8])
 def test_a_damaged_record_gets_an_alert_that_the_client_can_read(edge, origin, responses):
     origin.serve("/a")
     with RawClient(edge.address("tls"), "tls", tls_version="1.3") as client:
@@ -191,6 +191,17 @@ def test_a_key_update_is_answered_once_and_only_if_it_asks(edge, origin):
             assert client.server_updates == answers
             if edge.metric("ringside_ktls_connections_total"):
                 pytest.skip("the kernel encrypts here, and cannot be given a new key")
+
+
+@pytest.mark.parametrize("early_responses", range(5))
+def test_a_large_response_follows_any_number_of_small_ones(edge, origin, early_responses):
+    """The sealer takes over from OpenSSL at some point, and must go on with its record numbers."""
+    origin.serve("/a")
+    origin.serve("/large", body := Seeded(MIB))
+    client = edge.client("tls")
+    for _ in range(early_responses):
+        assert client.get("/a").body == b"hello"
+    client.open("/large").check(body)
 
 
 def test_a_storm_of_key_updates_ends_in_a_clean_close(edge, origin):
