@@ -29,7 +29,7 @@ static bool enters_page_cache(struct rig *rig, uint64_t number)
 
 static void open_with_page_cache_full(struct rig *rig)
 {
-	rig_describe_disks(rig, 1, 800 * MIB);
+	rig_describe_disks(rig, 1, 400 * MIB);
 	rig->options.memory_bytes = MEMORY_BYTES;
 	rig_open(rig);
 	rig_require_a_real_disk(rig);
@@ -62,7 +62,8 @@ static void records_of_every_length_and_position_are_read_whole(void **state)
 	uint64_t count = 0;
 
 	open_with_page_cache_full(rig);
-	for (size_t size = RIG_MIN_PAYLOAD_BYTES; size <= MIB; size += size / 6 + 333) {
+	for (size_t size = RIG_MIN_PAYLOAD_BYTES; size <= store_max_payload(rig->store);
+	     size += size / 6 + 333) {
 		rig->sequence = count % 2 ? STORE_NO_SEQUENCE : 7;
 		rig_put(rig, count++, 0, size);
 	}
@@ -79,7 +80,8 @@ static void a_rotten_record_is_missing(void **state)
 
 	open_with_page_cache_full(rig);
 	rig_put_range(rig, 0, 1, CHUNK_BYTES);
-	rig_flip_byte(rig, rig_locate(rig, 0).offset + CHUNK_BYTES);
+	store_flush(rig->store);
+	rig_flip_byte(rig, rig_find_record(rig, 0) + CHUNK_BYTES);
 	rig_read(rig, 0, STORE_READ_EXTENT, &read);
 	assert_int_equal(read.state, STORE_READ_MISSING);
 	assert_int_equal(rig_status(rig, 0).checksum_errors, 1);
