@@ -15,6 +15,8 @@ from .servers import Ringside
 SPARE_ROUNDS = 2
 # The machine's speed drifts by more than the servers' handshakes differ. Short turns even that out.
 HANDSHAKE_TURNS = 12
+# Until its RAM cache is full, a server pays for fresh pages instead of evictions.
+MISS_WARMING_SECONDS = 4
 STORED_SAMPLE = 200
 LEAST_COLD_SHARE = 0.5
 
@@ -36,6 +38,8 @@ def race(settings, origin, workload, servers):
         fill(server, origin, workload, prefix)
         if workload.objects and not settings.smoke:
             generate(server, workload, prefix, 1)
+        elif not settings.smoke:
+            generate(server, workload, f"{prefix}warm{next(_serials)}-", MISS_WARMING_SECONDS)
     turns = HANDSHAKE_TURNS if workload.reconnect and not settings.smoke else 1
     runs = take_turns(workload.title, settings.rounds * turns, {
         name: functools.partial(time_run, server, origin, workload, settings.seconds / turns)
