@@ -5,8 +5,8 @@ Needs root, and a $TMPDIR that is on a disk.
 import contextlib
 
 from harness import KIB, MIB
+from harness.cgroup import MemoryCgroup
 from rig import FileOrigin, Ringside, Workload, lead, print_table, race
-from rig.cgroup import memory_limit
 from rig.servers import Nginx
 
 LIMIT = 256 * MIB
@@ -41,7 +41,7 @@ def workloads(settings):
 def measure(settings, origin, workload):
     with contextlib.ExitStack() as stack:
         servers = {kind.title: stack.enter_context(
-            kind(origin, stack.enter_context(memory_limit(LIMIT))))
+            kind(origin, stack.enter_context(MemoryCgroup(LIMIT)).prefix))
             for name in settings.servers for kind in ENTRANTS.get(name, [])}
         return race(settings, origin, workload, servers)
 

@@ -1,6 +1,6 @@
 """The caches under test, each with one worker on the server core and 2 GiB of storage.
 
-`confinement` is a command prefix, such as that of cgroup.memory_limit().
+`confinement` is a command prefix, such as that of a MemoryCgroup.
 """
 import os
 

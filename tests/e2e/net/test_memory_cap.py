@@ -8,8 +8,8 @@ import select
 import pytest
 
 from harness import KIB, MIB, PATIENCE_S, PROTOCOLS, Cut, Edge, Seeded
+from harness.cgroup import MemoryCgroup
 from http2_bytes import http2_requests
-from memory_cgroup import MemoryCgroup
 
 pytestmark = [pytest.mark.needs_root, pytest.mark.release_only, pytest.mark.time_limit(300)]
 

@@ -1,11 +1,13 @@
-"""A memory cgroup of version 1 or 2, below the one that the tests run in."""
+"""A memory limit, which covers the page cache too, in a cgroup of version 1 or 2."""
+import itertools
 import os
 import re
 from pathlib import Path
 
-import pytest
+from .host import unavailable, wait_until
+from .seeded import GIB
 
-from harness import GIB, unavailable, wait_until
+_serials = itertools.count()
 
 
 class MemoryCgroup:
@@ -14,13 +16,14 @@ class MemoryCgroup:
     def __init__(self, limit_bytes):
         membership = Path("/proc/self/cgroup").read_text()
         self._version_1 = re.search(r":memory:(.*)", membership)
+        # Version 2 limits no child of a cgroup that has processes, except the root's.
         parent = Path(f"/sys/fs/cgroup/memory{self._version_1[1]}" if self._version_1
-                      else "/sys/fs/cgroup" + re.search(r"^0::(.*)", membership, re.M)[1])
+                      else "/sys/fs/cgroup")
         if not os.access(parent, os.W_OK):
-            unavailable("needs to write to its own cgroup")
+            unavailable(f"needs to write to {parent}")
         if not self._version_1:
             self._delegate(parent)
-        self.folder = parent / f"ringside-test-{os.getpid()}"
+        self.folder = parent / f"ringside-test-{os.getpid()}-{next(_serials)}"
         self.folder.mkdir()
         self.prefix = ["sh", "-c", 'echo $$ >"$0/cgroup.procs" && exec "$@"', self.folder]
         # Version 1 counts socket buffers apart, and only if they have a limit.
@@ -36,7 +39,7 @@ class MemoryCgroup:
         try:
             (parent / "cgroup.subtree_control").write_text("+memory")
         except OSError:
-            pytest.skip("version 2 limits no child of a cgroup that has processes, but the root's")
+            unavailable("needs the memory controller in the root cgroup")
 
     def _file(self, name):
         return self.folder / f"memory.{name}"
