@@ -118,8 +118,11 @@ static void survey(struct task *task)
 /* Waiting for an eighth of the limit spreads the cost of looking at every stream. */
 static void add(size_t bytes)
 {
+	/* Queues must be shortened at half the limit, while that can still spare everyone. */
+	size_t mark_bytes = budget.is_tight ? budget.limit_bytes : budget.limit_bytes / 2;
+
 	budget.added_bytes += bytes;
-	if (budget.possible_bytes + budget.added_bytes > budget.limit_bytes &&
+	if (budget.possible_bytes + budget.added_bytes > mark_bytes &&
 	    budget.added_bytes > budget.limit_bytes / 8)
 		task_schedule_first(&budget.survey);
 }

@@ -1,7 +1,7 @@
 /*
  * Bounds the kernel's memory for the calling thread's sockets, which counts against a cgroup's
  * limit. Traffic is only added up. The kernel is asked when the sum says that the limit may be
- * passed, and then the streams that hold most and lag longest fail with STREAM_SHED.
+ * near. Past it, the streams that hold most and lag longest fail with STREAM_SHED.
  */
 #pragma once
 
