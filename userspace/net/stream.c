@@ -173,15 +173,6 @@ static bool is_finished(struct stream *stream)
 	return false;
 }
 
-static void cancel_operations(struct stream *stream)
-{
-	stream_input_cancel(stream);
-	if (stream->send_state != SEND_NONE && !stream->send_cancelled) {
-		stream->send_cancelled = true;
-		loop_cancel(&stream->send);
-	}
-}
-
 static void step(struct task *task)
 {
 	struct stream *stream = CONTAINER_OF(task, struct stream, step);
@@ -195,7 +186,8 @@ static void step(struct task *task)
 		stream_weigh(stream);
 		return;
 	}
-	cancel_operations(stream);
+	stream_input_cancel(stream);
+	stream_output_cancel(stream);
 	if (!stream->owner && stream->receive_state == RECEIVE_NONE &&
 	    stream->send_state == SEND_NONE)
 		destroy(stream);

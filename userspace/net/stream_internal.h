@@ -104,3 +104,4 @@ void stream_input_cancel(struct stream *stream);
 
 void stream_output_complete(struct operation *operation, int result, unsigned flags);
 void stream_output_step(struct stream *stream);
+void stream_output_cancel(struct stream *stream);

@@ -406,16 +406,18 @@ void stream_shutdown(struct stream *stream)
 	task_schedule(&stream->step);
 }
 
+/* Left to wait, io_uring would block a thread for each peer that has half-closed. */
 static void submit_flying(struct stream *stream)
 {
 	const struct msghdr *message = batch_message(stream->flying);
 	struct io_uring_sqe *entry = begin(stream, SEND_BATCH);
+	int flags = MSG_DONTWAIT | MSG_NOSIGNAL;
 
 	if (message->msg_iovlen == 1)
 		io_uring_prep_send(entry, stream->fd, message->msg_iov->iov_base,
-				   message->msg_iov->iov_len, MSG_NOSIGNAL);
+				   message->msg_iov->iov_len, flags);
 	else
-		io_uring_prep_sendmsg(entry, stream->fd, message, MSG_NOSIGNAL);
+		io_uring_prep_sendmsg(entry, stream->fd, message, flags);
 }
 
 static void send_close_notify(struct stream *stream)
@@ -481,16 +483,42 @@ static void complete_connect(struct stream *stream, int result)
 	}
 }
 
+void stream_output_cancel(struct stream *stream)
+{
+	if (stream->send_state == SEND_NONE || stream->send_cancelled)
+		return;
+	stream->send_cancelled = true;
+	loop_cancel(&stream->send);
+}
+
+/* Any poll reports a half-close at once. A multishot one then goes on, until it is cancelled. */
+static bool keep_polling(struct stream *stream, int result, unsigned flags)
+{
+	if (flags & IORING_CQE_F_MORE) {
+		if (result != POLLRDHUP)
+			stream_output_cancel(stream);
+		return true;
+	}
+	if (result != POLLRDHUP || stream->send_cancelled)
+		return false;
+	io_uring_prep_poll_multishot(loop_prepare(&stream->send), stream->fd, POLLOUT);
+	return true;
+}
+
 void stream_output_complete(struct operation *operation, int result, unsigned flags)
 {
 	struct stream *stream = CONTAINER_OF(operation, struct stream, send);
 	enum send_state state = stream->send_state;
 
-	(void)flags;
+	if (state == SEND_POLL && keep_polling(stream, result, flags))
+		return;
 	stream->send_state = SEND_NONE;
+	stream->send_cancelled = false;
 	stream->burst_bytes = 0;
 	if (state == SEND_CONNECT)
 		complete_connect(stream, result);
+	else if (state == SEND_BATCH && result == -EAGAIN)
+		await_writable(stream);
 	else if (state == SEND_BATCH)
 		note_batch_sent(stream, result);
 	else if (stream->handshake_needs_room && stream->owner && !stream->error)
