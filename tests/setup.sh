@@ -14,6 +14,7 @@ setup() {
 		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
 			zlib1g-dev libyaml-dev libjansson-dev libcurl4-openssl-dev \
 			libsystemd-dev clang bpftool libbpf-dev libxdp-dev
+		[[ $(uname -m) != x86_64 ]] || need libipsec-mb-dev
 		setup llhttp
 		;;
 	run) need python3 curl ca-certificates ;;

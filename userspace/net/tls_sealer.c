@@ -35,7 +35,10 @@ static bool derive_keys(struct tls_sealer *sealer)
 		expand(sealer, SLICE("tls13 key"), key, key_bytes) &&
 		expand(sealer, SLICE("tls13 iv"), sealer->nonce_base, TLS_SEALER_NONCE_BYTES) &&
 		EVP_EncryptInit_ex2(sealer->cipher, NULL, key, NULL, NULL);
+	bool is_aes_128_gcm = EVP_CIPHER_CTX_get_nid(sealer->cipher) == NID_aes_128_gcm;
 
+	vector_gcm_destroy(sealer->faster);
+	sealer->faster = derived && is_aes_128_gcm ? vector_gcm_create(key) : NULL;
 	OPENSSL_cleanse(key, sizeof(key));
 	return derived;
 }
@@ -51,22 +54,34 @@ bool tls_sealer_start(struct tls_sealer *sealer, const EVP_CIPHER *cipher, const
 	return !sealer->failed;
 }
 
+/* `record` has its header, and room for the rest. */
+static bool encrypt_with_openssl(EVP_CIPHER_CTX *cipher, const unsigned char *nonce,
+				 struct slice plaintext, unsigned char type, unsigned char *record)
+{
+	unsigned char *text = record + SSL3_RT_HEADER_LENGTH, *end = text + plaintext.length;
+	OSSL_PARAM tag[] = { OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, end + 1,
+						     TAG_BYTES),
+			     OSSL_PARAM_END };
+	int count;
+
+	return EVP_EncryptInit_ex2(cipher, NULL, NULL, nonce, NULL) &&
+	       EVP_EncryptUpdate(cipher, NULL, &count, record, SSL3_RT_HEADER_LENGTH) &&
+	       EVP_EncryptUpdate(cipher, text, &count, (const unsigned char *)plaintext.data,
+				 (int)plaintext.length) &&
+	       EVP_EncryptUpdate(cipher, end, &count, &type, 1) &&
+	       EVP_EncryptFinal_ex(cipher, end + 1, &count) &&
+	       EVP_CIPHER_CTX_get_params(cipher, tag);
+}
+
 static bool seal_record(struct tls_sealer *sealer, unsigned char type, struct slice plaintext,
 			struct buffer *output)
 {
 	size_t size = plaintext.length + OVERHEAD_BYTES, inner = size - SSL3_RT_HEADER_LENGTH;
 	unsigned char *record = (unsigned char *)buffer_reserve(output, size);
 	unsigned char nonce[TLS_SEALER_NONCE_BYTES];
-	int count;
 
 	if (!record)
 		return false;
-
-	unsigned char *text = record + SSL3_RT_HEADER_LENGTH, *end = text + plaintext.length;
-	OSSL_PARAM tag[] = { OSSL_PARAM_octet_string(OSSL_CIPHER_PARAM_AEAD_TAG, end + 1,
-						     TAG_BYTES),
-			     OSSL_PARAM_END };
-
 	memcpy(record,
 	       (unsigned char[]){ SSL3_RT_APPLICATION_DATA, 3, 3, inner >> 8, inner & 0xff },
 	       SSL3_RT_HEADER_LENGTH);
@@ -74,13 +89,10 @@ static bool seal_record(struct tls_sealer *sealer, unsigned char type, struct sl
 	for (size_t i = 0; i < sizeof(sealer->sequence); i++)
 		nonce[sizeof(nonce) - 1 - i] ^= (unsigned char)(sealer->sequence >> 8 * i);
 	sealer->sequence++;
-	if (!EVP_EncryptInit_ex2(sealer->cipher, NULL, NULL, nonce, NULL) ||
-	    !EVP_EncryptUpdate(sealer->cipher, NULL, &count, record, SSL3_RT_HEADER_LENGTH) ||
-	    !EVP_EncryptUpdate(sealer->cipher, text, &count, (const unsigned char *)plaintext.data,
-			       (int)plaintext.length) ||
-	    !EVP_EncryptUpdate(sealer->cipher, end, &count, &type, 1) ||
-	    !EVP_EncryptFinal_ex(sealer->cipher, end + 1, &count) ||
-	    !EVP_CIPHER_CTX_get_params(sealer->cipher, tag))
+	if (sealer->faster)
+		vector_gcm_seal(sealer->faster, nonce, slice_make(record, SSL3_RT_HEADER_LENGTH),
+				plaintext, type, record + SSL3_RT_HEADER_LENGTH);
+	else if (!encrypt_with_openssl(sealer->cipher, nonce, plaintext, type, record))
 		return false;
 	buffer_commit(output, size);
 	return true;
@@ -117,5 +129,6 @@ bool tls_sealer_seal(struct tls_sealer *sealer, unsigned char type, struct slice
 void tls_sealer_release(struct tls_sealer *sealer)
 {
 	EVP_CIPHER_CTX_free(sealer->cipher);
+	vector_gcm_destroy(sealer->faster);
 	OPENSSL_cleanse(sealer, sizeof(*sealer));
 }

@@ -8,6 +8,7 @@
 #include <openssl/evp.h>
 
 #include "base/buffer.h"
+#include "net/vector_gcm.h"
 
 #define TLS_SEALER_NONCE_BYTES 12
 
@@ -23,6 +24,7 @@ struct tls_sealer {
 	bool update_due; /* the caller may set it: a KeyUpdate then precedes the next record */
 
 	EVP_CIPHER_CTX *cipher; /* NULL until it has started */
+	struct vector_gcm *faster; /* if set, it encrypts in place of `cipher` */
 	const EVP_MD *digest;
 	unsigned char nonce_base[TLS_SEALER_NONCE_BYTES];
 	bool failed;

@@ -7,6 +7,7 @@
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "net/tls_internal.h"
+#include "net/vector_gcm.h"
 
 #define DEFAULT_TICKET_ROTATION_MS ((int64_t)6 * 3600 * 1000)
 #define TICKET_NAME_BYTES 16 /* fixed by OpenSSL */
@@ -225,6 +226,8 @@ struct tls_server *tls_server_create(const struct tls_server_options *options, s
 		.tickets_lock = PTHREAD_MUTEX_INITIALIZER,
 		.ticket_rotation_ms = options->ticket_rotation_ms ?: DEFAULT_TICKET_ROTATION_MS,
 	};
+	if (!tls_kernel_is_available(NULL))
+		vector_gcm_load();
 	buffer_append(&server->client_ca, options->client_ca);
 	if (server->client_ca.failed)
 		error_format(error, "out of memory");

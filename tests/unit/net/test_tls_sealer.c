@@ -199,15 +199,35 @@ static void test_a_secret_of_another_hash_is_refused(void **state __attribute__(
 	link_close(&link);
 }
 
+static void test_every_short_length_opens(void **state __attribute__((unused)))
+{
+	struct slice text = long_text();
+	struct link link;
+
+	link_open(&link, suites, 0);
+	for (size_t length = 1; length < 2100; length++) {
+		send_data(&link, slice_make(text.data + length % 7, length));
+		expect_data(&link, slice_make(text.data + length % 7, length));
+	}
+	link_close(&link);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_records_open_in_sequence),
 		cmocka_unit_test(test_each_update_that_is_due_is_sent_once),
 		cmocka_unit_test(test_the_key_changes_at_the_record_limit),
+		cmocka_unit_test(test_every_short_length_opens),
 		cmocka_unit_test(test_a_failure_is_final),
 		cmocka_unit_test(test_a_secret_of_another_hash_is_refused),
 	};
 
-	return cmocka_run_group_tests(tests, NULL, NULL);
+	int failures = cmocka_run_group_tests(tests, NULL, NULL);
+
+	if (!vector_gcm_load()) {
+		print_message("no vector AES here, so only OpenSSL's cipher was tested\n");
+		return failures;
+	}
+	return failures + cmocka_run_group_tests(tests, NULL, NULL);
 }
