@@ -144,7 +144,7 @@ install: build/ringside build/man/ringside.yaml.5
 	install -D -m 644 image/completion/ringside.bash '$(SHARE)/bash-completion/completions/ringside'
 	install -D -m 644 -t '$(SHARE)/ringside' image/ringside.yaml image/prometheus/alerts.yml
 	cp -R --no-preserve=mode,ownership image/anycast '$(SHARE)/ringside'
-	install -D -m 644 -t '$(SHARE)/doc/ringside' README.md LICENSE docs/*.md
+	install -D -m 644 -t '$(SHARE)/doc/ringside' README.md LICENSE docs/*.md docs/*.svg
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/lib/systemd/system' image/systemd/*.service
 	install -D -m 644 image/systemd/sysusers.conf '$(DESTDIR)$(PREFIX)/lib/sysusers.d/ringside.conf'
 	install -D -m 644 image/systemd/modules.conf '$(DESTDIR)$(PREFIX)/lib/modules-load.d/ringside.conf'
