@@ -161,8 +161,9 @@ void http_fields_clone(struct http_fields *copy, const struct http_fields *sourc
 
 	char *text = arena_allocate(arena, size);
 
-	if (text)
-		http_fields_append_all(copy, source);
+	if (!text)
+		return;
+	http_fields_append_all(copy, source);
 	for (uint32_t i = 0; i < copy->count; i++) {
 		move_text(&copy->items[i].name, &text);
 		move_text(&copy->items[i].value, &text);
