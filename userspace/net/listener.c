@@ -17,6 +17,10 @@
 #define SHORTAGE_PAUSE_MS 50
 #define SOCKET_FLAGS (SOCK_NONBLOCK | SOCK_CLOEXEC)
 
+/* A killed process's sockets go on listening until the kernel has torn its io_uring down. */
+#define IN_USE_RETRIES 100
+#define IN_USE_PAUSE_US 10000
+
 METRIC_COUNTER(connections_shed, "ringside_connections_shed_total", "",
 	       "Connections closed on arrival for lack of descriptors.");
 
@@ -40,6 +44,16 @@ static bool enable(int fd, int level, int option)
 	return setsockopt(fd, level, option, &(int){ 1 }, sizeof(int)) == 0;
 }
 
+static bool bind_patiently(int fd, const struct address *address)
+{
+	for (int retries = 0; bind(fd, &address->any, address_size(address)); retries++) {
+		if (errno != EADDRINUSE || retries == IN_USE_RETRIES)
+			return false;
+		usleep(IN_USE_PAUSE_US);
+	}
+	return true;
+}
+
 /*
  * The first socket binds before it allows sharing, so it fails if another process has the port, and
  * for port 0 gets one that nobody shares.
@@ -50,7 +64,7 @@ static bool bind_shared(int fd, struct address *address, bool first)
 
 	return enable(fd, SOL_SOCKET, SO_REUSEADDR) && enable(fd, IPPROTO_TCP, TCP_NODELAY) &&
 	       (address->any.sa_family != AF_INET6 || enable(fd, IPPROTO_IPV6, IPV6_V6ONLY)) &&
-	       (first || enable(fd, SOL_SOCKET, SO_REUSEPORT)) && !bind(fd, &address->any, size) &&
+	       (first || enable(fd, SOL_SOCKET, SO_REUSEPORT)) && bind_patiently(fd, address) &&
 	       enable(fd, SOL_SOCKET, SO_REUSEPORT) && !listen(fd, BACKLOG) &&
 	       !getsockname(fd, &address->any, &size);
 }
@@ -93,6 +107,18 @@ bool listener_bind(struct address *address, int *fds, size_t count, struct error
 	return true;
 }
 
+static bool is_abandoned(const struct sockaddr_un *address)
+{
+	int probe = socket(AF_UNIX, SOCK_STREAM | SOCKET_FLAGS, 0);
+	bool refused = probe >= 0 &&
+		       connect(probe, (const struct sockaddr *)address, sizeof(*address)) &&
+		       errno == ECONNREFUSED;
+
+	if (probe >= 0)
+		close(probe);
+	return refused;
+}
+
 static bool clear_unix_path(const struct sockaddr_un *address, struct error *error)
 {
 	const char *path = address->sun_path;
@@ -102,18 +128,14 @@ static bool clear_unix_path(const struct sockaddr_un *address, struct error *err
 		return true;
 	if (!S_ISSOCK(status.st_mode))
 		return error_set(error, "%s exists and is not a socket; choose another path", path);
-
-	int probe = socket(AF_UNIX, SOCK_STREAM | SOCKET_FLAGS, 0);
-	bool stale = probe >= 0 &&
-		     connect(probe, (const struct sockaddr *)address, sizeof(*address)) &&
-		     errno == ECONNREFUSED;
-
-	if (probe >= 0)
-		close(probe);
-	if (!stale)
-		return error_set(error,
-				 "%s is in use by another process; stop it, or choose another path",
-				 path);
+	for (int retries = 0; !is_abandoned(address); retries++) {
+		if (retries == IN_USE_RETRIES)
+			return error_set(error,
+					 "%s is in use by another process; stop it, or choose "
+					 "another path",
+					 path);
+		usleep(IN_USE_PAUSE_US);
+	}
 	unlink(path);
 	return true;
 }

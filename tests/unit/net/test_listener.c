@@ -119,6 +119,41 @@ static void a_unix_socket_replaces_only_a_dead_socket(void **state)
 	rmdir(folder);
 }
 
+static int lingering_fd = -1;
+
+/* A wait is when a dead process's socket goes. */
+int __wrap_usleep(useconds_t pause_us)
+{
+	(void)pause_us;
+	if (lingering_fd >= 0)
+		close(lingering_fd);
+	lingering_fd = -1;
+	return 0;
+}
+
+static void a_socket_that_outlives_its_process_for_a_moment_is_waited_for(void **state)
+{
+	char folder[] = "/tmp/ringside-XXXXXX", path[64];
+	struct address address;
+	struct error error;
+	int fd;
+
+	(void)state;
+	(void)snprintf(path, sizeof(path), "%s/socket", mkdtemp(folder));
+	lingering_fd = listener_bind_unix(path, 0660, &error);
+	assert_int_equal(close(listener_bind_unix(path, 0660, &error)), 0);
+	assert_int_equal(lingering_fd, -1);
+	unlink(path);
+	rmdir(folder);
+
+	assert_true(address_parse(&address, SLICE("127.0.0.1:0"), &error));
+	assert_true(listener_bind(&address, &fd, 1, &error));
+	lingering_fd = fd;
+	assert_true(listener_bind(&address, &fd, 1, &error));
+	assert_int_equal(lingering_fd, -1);
+	close(fd);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -127,6 +162,7 @@ int main(void)
 		cmocka_unit_test(workers_share_a_port_that_nobody_else_can_join),
 		rig_test(stopping_hands_over_the_backlog_and_refuses_the_rest),
 		cmocka_unit_test(a_unix_socket_replaces_only_a_dead_socket),
+		cmocka_unit_test(a_socket_that_outlives_its_process_for_a_moment_is_waited_for),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
