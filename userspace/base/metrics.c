@@ -4,7 +4,7 @@
 
 #define SLOT_COUNT 256
 
-static _Alignas(64) _Atomic int64_t cells[METRICS_SHARDS][SLOT_COUNT];
+static _Alignas(CACHE_LINE_BYTES) _Atomic int64_t cells[METRICS_SHARDS][SLOT_COUNT];
 static struct metric *first;
 static unsigned slots_used;
 

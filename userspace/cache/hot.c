@@ -29,7 +29,7 @@ struct queue {
 };
 
 struct shard {
-	_Alignas(64) pthread_mutex_t lock;
+	_Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock;
 	struct queue small, main;
 	struct bucket *buckets;
 };

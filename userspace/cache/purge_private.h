@@ -16,7 +16,7 @@ struct purge_group {
 
 /* Held during a check, so that the writer can tell when nobody reads a replaced table. */
 struct purge_reader {
-	_Alignas(64) pthread_mutex_t lock;
+	_Alignas(CACHE_LINE_BYTES) pthread_mutex_t lock;
 };
 
 /* Locks are taken in the order of their members. */

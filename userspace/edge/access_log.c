@@ -28,9 +28,9 @@ METRIC_COUNTER(lines_dropped, "ringside_access_log_lines_total", "result=\"dropp
 
 /* A ring of whole lines. Its positions count all the bytes that have ever passed. */
 struct queue {
-	_Alignas(64) _Atomic uint64_t added;
+	_Alignas(CACHE_LINE_BYTES) _Atomic uint64_t added;
 	struct buffer line;
-	_Alignas(64) _Atomic uint64_t taken;
+	_Alignas(CACHE_LINE_BYTES) _Atomic uint64_t taken;
 	char bytes[QUEUE_BYTES];
 };
 

@@ -1,8 +1,9 @@
 #include "edge/memory_plan.h"
 
 /*
- * The shares come to two thirds at most. The rest is for the index, for what each thread
- * keeps for reuse, for the heap's gaps and for the page cache.
+ * With the eighth that a disk store takes for direct reads, in place of STORE_PART, the shares come
+ * to three quarters at most. The rest is for the index, for what each thread keeps for reuse, for
+ * the heap's gaps and for the page cache.
  */
 #define CLIENT_PART 4
 #define SOCKET_PART 8

@@ -21,7 +21,7 @@ struct lease {
 };
 
 struct worker {
-	_Alignas(64) struct http_handler handler;
+	_Alignas(CACHE_LINE_BYTES) struct http_handler handler;
 	struct node *node;
 	unsigned index;
 	struct lease *lease;

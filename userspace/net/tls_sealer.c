@@ -4,7 +4,7 @@
 #include <openssl/hmac.h>
 #include <openssl/ssl.h>
 
-#define TAG_BYTES 16
+#define TAG_BYTES VECTOR_GCM_TAG_BYTES /* the same in all three suites */
 #define OVERHEAD_BYTES (SSL3_RT_HEADER_LENGTH + 1 + TAG_BYTES)
 #define MAX_LABEL_BYTES 32
 

@@ -23,7 +23,7 @@ struct index {
 	uint64_t bucket_count;
 	uint64_t tag_mask, position_mask;
 	unsigned unit_shift;
-	_Alignas(64) _Atomic int64_t records;
+	_Alignas(CACHE_LINE_BYTES) _Atomic int64_t records;
 	atomic_bool changed; /* since a checkpoint last cleared this */
 };
 

@@ -18,7 +18,7 @@ struct allowance {
 static struct allowance accounts[SET_COUNT][SET_SIZE];
 
 static struct {
-	_Alignas(64) pthread_mutex_t mutex;
+	_Alignas(CACHE_LINE_BYTES) pthread_mutex_t mutex;
 } locks[LOCK_COUNT];
 
 /* Secret, so that nobody can pick addresses that push another's account out. */

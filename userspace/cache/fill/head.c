@@ -138,6 +138,16 @@ static void keep_for_leader(struct fill *fill, const struct http_response *respo
 	http_fields_clone(&fill->response.fields, &response->fields, &fill->arena);
 }
 
+/* False if the fill has ended. */
+static bool keep_for_leader_or_fail(struct fill *fill, const struct http_response *response)
+{
+	keep_for_leader(fill, response);
+	if (!fill->arena.overflowed)
+		return true;
+	fill_fail(fill, 503, "out-of-memory");
+	return false;
+}
+
 /* The origin has confirmed the stored body, and may have changed its fields. */
 static void update_stored(struct fill *fill, struct judgement *judgement)
 {
@@ -299,11 +309,8 @@ static bool accept_whole(struct fill *fill, struct object_content content,
 	body_consume(fill->body, adopted ? piece.length : 0);
 	if (!adopted)
 		return false;
-	keep_for_leader(fill, whole);
-	if (fill->arena.overflowed) {
-		fill_fail(fill, 503, "out-of-memory");
+	if (!keep_for_leader_or_fail(fill, whole))
 		return true;
-	}
 	fill->final = object_hold(fill->progress.object);
 	fill_close_fetch(fill);
 	fill_settle(fill);
@@ -343,11 +350,8 @@ static void accept_object(struct fill *fill, const struct judgement *judgement, 
 
 	bool ignores_ranges = fill->asked_span.end && fill->response.status != 206;
 
-	keep_for_leader(fill, &judgement->whole);
-	if (fill->arena.overflowed) {
-		fill_fail(fill, 503, "out-of-memory");
+	if (!keep_for_leader_or_fail(fill, &judgement->whole))
 		return;
-	}
 	fill->holding = compressible || length <= OBJECT_MAX_INLINE_BYTES;
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.compressing = compressible;
