@@ -186,7 +186,7 @@ enum relay_sender relay_identify(struct http_exchange *exchange, struct relay_cl
 	if (exchange->client_announced)
 		return RELAY_FROM_CLIENT;
 	if (!relay_claim_take(&request->fields, claim) || exchange->request_body ||
-	    !(http_request_is(request, "GET") || http_request_is(request, "HEAD")))
+	    !http_request_is_read(request))
 		return RELAY_FROM_STRANGER;
 	if (!exchange->secure && (claim->secure || claim->kind > RELAY_TIER))
 		return RELAY_FROM_STRANGER;

@@ -27,7 +27,7 @@ struct slice relay_redirect(const struct http_exchange *exchange, struct slice t
 			    struct arena *arena)
 {
 	const struct http_request *request = &exchange->request;
-	bool is_read = http_request_is(request, "GET") || http_request_is(request, "HEAD");
+	bool is_read = http_request_is_read(request);
 	struct relay_peer *owner =
 		is_read && !exchange->request_body && takes_subdomains(request->host)
 			? choose_owner(request)
