@@ -2,7 +2,7 @@
 #include <stdio.h>
 
 #include "base/clock.h"
-#include "cache/purge_table.h"
+#include "purge/table.h"
 
 #define SEED 1
 #define URL_BYTES 128

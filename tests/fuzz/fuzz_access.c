@@ -5,7 +5,7 @@
 
 #include "base/clock.h"
 #include "fuzz.h"
-#include "zone/access.h"
+#include "zone/access/access.h"
 #include "zone/cookies.h"
 #include "zone/crypto.h"
 #include "zone/path.h"

@@ -1,5 +1,5 @@
 /* A configuration file. Every file that it names holds the same secret. */
-#include "control/announcer/bird.h"
+#include "anycast/announcer/bird.h"
 #include "fuzz.h"
 
 static int open_secret(void *context, const char *path)

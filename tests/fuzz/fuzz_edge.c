@@ -24,7 +24,7 @@
 #include "edge/truth.h"
 #include "edge/worker.h"
 #include "fuzz.h"
-#include "http/http2.h"
+#include "http/http2/http2.h"
 #include "net/listener.h"
 
 #define CLIENTS 3
@@ -372,19 +372,19 @@ static void take_step(struct slice text)
 	settle();
 }
 
-/* New sites know nothing of the origin's health, and under new names they find nothing cached. */
-static struct sites *create_sites(void)
+/* New zones know nothing of the origin's health, and under new names they find nothing cached. */
+static struct zone_set *create_zone_set(void)
 {
 	struct error error;
-	struct sites *sites = sites_create(rig.node->config, NULL, 1, &error);
+	struct zone_set *zone_set = zone_set_create(rig.node->config, NULL, 1, &error);
 
-	fuzz_require(sites, &error);
+	fuzz_require(zone_set, &error);
 	rig.runs++;
-	for (size_t i = 0; i < sites->count; i++) {
+	for (size_t i = 0; i < zone_set->count; i++) {
 		snprintf(rig.zone_names[i], sizeof(rig.zone_names[i]), "%zu-%u", i, rig.runs);
-		sites->items[i]->cache.name = slice_from_string(rig.zone_names[i]);
+		zone_set->items[i]->cache.name = slice_from_string(rig.zone_names[i]);
 	}
-	return sites;
+	return zone_set;
 }
 
 /* A client that is not being read from is noticed only once the origin has failed its request. */
@@ -408,7 +408,7 @@ static void end_run(void)
 
 void fuzz_one(struct slice input, struct arena *arena)
 {
-	struct lease lease = { .sites = create_sites(), .users = 1 };
+	struct lease lease = { .zone_set = create_zone_set(), .users = 1 };
 
 	rig.worker.lease = &lease;
 	run.client = run.clients;
@@ -419,5 +419,5 @@ void fuzz_one(struct slice input, struct arena *arena)
 		take_step(slice_cut(&input, '~'));
 	end_run();
 	assert(lease.users == 1);
-	sites_drop(lease.sites);
+	zone_set_drop(lease.zone_set);
 }

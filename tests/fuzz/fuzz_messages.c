@@ -11,10 +11,10 @@
 #include "cache/rules/range.h"
 #include "cache/rules/validation.h"
 #include "cache/rules/vary.h"
-#include "edge/access_line.h"
 #include "fuzz.h"
 #include "http/date.h"
 #include "http/url.h"
+#include "logs/access_line.h"
 
 #define NOW_S INT64_C(1800000000)
 #define NOW_MS (NOW_S * 1000)

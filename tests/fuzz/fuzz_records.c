@@ -4,12 +4,12 @@
 #include <xxhash.h>
 
 #include "cache/object.h"
-#include "cache/purge_journal.h"
-#include "cache/purge_record.h"
 #include "cache/rules/vary.h"
-#include "cluster/feed.h"
-#include "cluster/relay_protocol.h"
 #include "fuzz.h"
+#include "purge/feed/feed.h"
+#include "purge/journal.h"
+#include "purge/record.h"
+#include "relay/protocol.h"
 
 #define EDIT_BYTES 3
 

@@ -59,10 +59,10 @@ struct key_source cache_key_source(const struct cache *cache, const struct cache
 {
 	return (struct key_source){
 		.purge_identity = purge_log_identity(cache->catalog.purges),
-		.zone = request->site->name,
+		.zone = request->zone->name,
 		.secure = request->secure,
 		.host = request->request->host,
-		.target = request->key_target(request->site, request->request->target,
+		.target = request->key_target(request->zone, request->request->target,
 					      request->arena),
 	};
 }

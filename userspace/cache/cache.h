@@ -4,10 +4,10 @@
  */
 #pragma once
 
-#include "cache/purge.h"
 #include "cache/rules/freshness.h"
 #include "net/offload.h"
 #include "origin/origin.h"
+#include "purge/purge.h"
 #include "store/store.h"
 
 struct cache_options {
@@ -35,7 +35,7 @@ void cache_destroy(struct cache *cache);
 bool cache_may_rescue(void *purges, struct slice payload, uint64_t *sequence);
 
 /* What the cache needs of a zone. It never changes, and fills keep it alive past a reload. */
-struct cache_site {
+struct cache_zone {
 	struct refcount references;
 	struct slice name; /* part of every key */
 	struct origin_group *origins;
@@ -45,26 +45,26 @@ struct cache_site {
 			    */
 
 	/* For each response from the origin, before it is judged: edits it, and sets the policy. */
-	void (*adjust)(const struct cache_site *site, const struct http_request *request,
+	void (*adjust)(const struct cache_zone *zone, const struct http_request *request,
 		       struct http_response *response, struct freshness_policy *policy);
 
 	/* `response->content_length` is that of the whole object, if it is known. */
-	enum store_tier (*choose_tier)(const struct cache_site *site,
+	enum store_tier (*choose_tier)(const struct cache_zone *zone,
 				       const struct http_request *request,
 				       const struct http_response *response);
 
 	/* Respells a target as a client's would be. False if a client would be refused it. */
-	bool (*clean_target)(const struct cache_site *site, struct slice *target,
+	bool (*clean_target)(const struct cache_zone *zone, struct slice *target,
 			     struct arena *arena);
 
 	/* On whichever thread drops the last reference. */
-	void (*destroy)(struct cache_site *site);
+	void (*destroy)(struct cache_zone *zone);
 };
 
-static inline void cache_site_drop(struct cache_site *site)
+static inline void cache_zone_drop(struct cache_zone *zone)
 {
-	if (refcount_drop(&site->references))
-		site->destroy(site);
+	if (refcount_drop(&zone->references))
+		zone->destroy(zone);
 }
 
 /* Each with its name in logs and metrics. */
@@ -103,7 +103,7 @@ struct cache_upstream {
 
 /* The caller fills in the members down to `respond`, and keeps them valid until the finish. */
 struct cache_request {
-	struct cache_site *site;
+	struct cache_zone *zone;
 	struct arena *arena;
 	const struct http_request *request; /* its target is what the origin is asked for */
 	struct body *body;
@@ -120,7 +120,7 @@ struct cache_request {
 	int64_t confirm_after_ms; /* unless 0: what was fetched longer ago is validated first */
 
 	/* The target as the zone's key rule reduces it; an arena's overflow reports a failure. */
-	struct slice (*key_target)(const struct cache_site *site, struct slice target,
+	struct slice (*key_target)(const struct cache_zone *zone, struct slice target,
 				   struct arena *arena);
 
 	/* Adds Via and the like, from `outgoing->fields.arena`; not called for a hit. */
@@ -148,7 +148,7 @@ void cache_invalidate(struct cache *cache, const struct cache_request *request);
 struct cache_observer {
 	/* `cause` has yet to be given its response, and is NULL if it has finished. */
 	void (*invalidated)(struct cache_observer *observer, struct cache_request *cause,
-			    const struct cache_site *site, const struct http_request *url);
+			    const struct cache_zone *zone, const struct http_request *url);
 };
 
 /* Before any request. */

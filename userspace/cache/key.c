@@ -5,8 +5,8 @@
 
 #include <openssl/sha.h>
 
-#include "cache/purge.h"
 #include "cache/rules/vary.h"
+#include "purge/purge.h"
 
 /* Each part is preceded by its length, so that no two lists of parts run together alike. */
 static void digest(struct store_key *key, const struct slice *parts, size_t count)

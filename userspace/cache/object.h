@@ -6,8 +6,8 @@
 
 #include "base/list.h"
 #include "cache/key.h"
-#include "cache/purge.h"
 #include "cache/rules/freshness.h"
+#include "purge/purge.h"
 
 /* A body up to this size shares the record of its head. */
 #define OBJECT_MAX_INLINE_BYTES (64 * KIB)

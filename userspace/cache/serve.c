@@ -1,15 +1,15 @@
 /*
  * The steps of a request through the cache:
  *
- *	await_trust -> look_up -> decide -> deliver -> await_first_bytes -> respond
+ *	await_purges -> look_up -> decide -> deliver -> await_first_bytes -> respond
  *				    |          ^
  *				  fetch -> await_head -> pass_response, an error or look_up
  */
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
+#include "cache/coherence.h"
 #include "cache/partial.h"
-#include "cache/trust.h"
 
 #define MAX_RELOOKUPS 3
 
@@ -135,7 +135,7 @@ static bool stand_in(struct cache_transaction *transaction, unsigned origin_stat
 
 	if (!object ||
 	    object_check_purges(object, transaction->cache->catalog.purges) == PURGE_HARD ||
-	    trust_withholds(transaction, object))
+	    coherence_withholds(transaction, object))
 		return false;
 
 	struct freshness freshness = object_freshness(object);
@@ -249,7 +249,8 @@ static void deliver_filled(struct cache_transaction *transaction,
 		source.fields = &own_fields;
 	}
 	transaction->status.stored = transaction->fill.leads && !progress->why_unstored;
-	transaction->status.detail = progress->why_unstored ?: trust_detail(transaction, progress);
+	transaction->status.detail =
+		progress->why_unstored ?: coherence_detail(transaction, progress);
 	if (progress->compressed &&
 	    delivery_wants_gzip(request_of(transaction), &transaction->demand)) {
 		source.object = progress->compressed;
@@ -403,8 +404,8 @@ static void use_stored(struct cache_transaction *transaction, struct object *obj
 	struct freshness freshness = object_freshness(object);
 	int64_t now_ms = clock_wall_ms();
 
-	if (trust_demands_validation(transaction, object)) {
-		trust_drop_unprovable(transaction);
+	if (coherence_demands_validation(transaction, object)) {
+		coherence_drop_unprovable(transaction);
 		fetch(transaction, "stale");
 		return;
 	}
@@ -469,10 +470,10 @@ static void look_up(struct cache_transaction *transaction)
 		decide(transaction);
 }
 
-static void await_trust(struct cache_transaction *transaction)
+static void await_purges(struct cache_transaction *transaction)
 {
-	transaction->step = await_trust;
-	if (trust_settle(transaction))
+	transaction->step = await_purges;
+	if (coherence_settle(transaction))
 		look_up(transaction);
 }
 
@@ -494,7 +495,7 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 		transaction_run_out_of_memory(request);
 		return;
 	}
-	if (!request->site->ignore_client_directives)
+	if (!request->zone->ignore_client_directives)
 		freshness_parse_demand(&message->fields, &transaction->demand);
 	transaction->demand.only_if_cached |= request->only_if_cached;
 	transaction->demand.no_transform |= request->verbatim;
@@ -505,6 +506,6 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 		transaction->status.forwarded = "bypass";
 		forward(transaction, FILL_PASS);
 	} else {
-		await_trust(transaction);
+		await_purges(transaction);
 	}
 }

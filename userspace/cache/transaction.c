@@ -60,7 +60,7 @@ struct fill_order transaction_order(struct cache_transaction *transaction,
 		.selector = transaction->selector,
 		.demand = &transaction->demand,
 		.stored = transaction->lookup.object,
-		.doubted = transaction->doubted,
+		.out_of_sync = transaction->out_of_sync,
 	};
 }
 

@@ -21,8 +21,8 @@ struct cache_transaction {
 	struct fill_reader fill;
 	struct delivery delivery;
 	struct cache_status status;
-	bool doubted; /* this node may not know of every purge */
-	int64_t trust_deadline_ms; /* for it to catch up with the asker; 0 until it waits */
+	bool out_of_sync; /* this node may not know of every purge */
+	int64_t sync_deadline_ms; /* for it to catch up with the asker; 0 until it waits */
 	bool alone; /* other requests' fetches will be of no use to it */
 	unsigned relookups; /* because the catalog changed under a lookup */
 	unsigned restarts; /* because a fill or an object turned out to be of no use */

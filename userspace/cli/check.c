@@ -1,10 +1,10 @@
 /* `ringside check`: whether a configuration would start, short of its sockets and disks. */
 #include "cli/commands.h"
 #include "cluster/cluster.h"
-#include "cluster/feed.h"
-#include "edge/sites.h"
+#include "edge/config/config.h"
+#include "edge/zone_set.h"
+#include "purge/feed/feed.h"
 #include "store/label.h"
-#include "zone/config.h"
 
 /* One store is enough to start, and a path may hold one already, whatever sizes are asked for. */
 static bool check_stores(const struct config *config, struct error *error)
@@ -45,7 +45,7 @@ static enum cli_status run(const struct cli_arguments *arguments)
 	struct config_flags flags = { .file = arguments->operands[0] };
 	struct error error;
 	struct config *config = config_load(&flags, &error);
-	bool ok = config && check_stores(config, &error) && sites_check(config, &error) &&
+	bool ok = config && check_stores(config, &error) && zone_set_check(config, &error) &&
 		  check_links(config, &flags, &error);
 
 	if (ok)

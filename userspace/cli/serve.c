@@ -2,8 +2,8 @@
 
 #include "cli/commands.h"
 #include "control/control.h"
+#include "edge/host/process.h"
 #include "edge/lifecycle.h"
-#include "edge/process.h"
 #include "edge/service.h"
 
 static const struct cli_option options[] = {

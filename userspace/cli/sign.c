@@ -1,9 +1,9 @@
 /* `ringside sign`: makes the links that a zone's access rules ask for. */
 #include "base/clock.h"
 #include "cli/commands.h"
+#include "edge/config/config.h"
 #include "http/url.h"
-#include "zone/access.h"
-#include "zone/config.h"
+#include "zone/access/access.h"
 #include "zone/path.h"
 
 #define DEFAULT_LIFETIME "1h"

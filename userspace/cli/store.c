@@ -4,8 +4,8 @@
 #include "base/clock.h"
 #include "cli/commands.h"
 #include "cli/terminal.h"
+#include "config/units.h"
 #include "store/offline.h"
-#include "zone/units.h"
 
 #define TERMINAL_PROGRESS_MS 200
 #define LOGGED_PROGRESS_MS 5000

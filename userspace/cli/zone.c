@@ -1,8 +1,8 @@
 #include "cli/client.h"
 #include "cli/commands.h"
 #include "cli/terminal.h"
-#include "cluster/bundle.h"
-#include "edge/sites.h"
+#include "cluster/published/bundle.h"
+#include "edge/zone_set.h"
 
 static void print_list(const json_t *answer)
 {
@@ -56,7 +56,7 @@ static enum cli_status apply(const struct cli_arguments *arguments, const char *
 	json_t *zones = bundle_pack(file, &error);
 	struct config *config =
 		zones ? config_load(&(struct config_flags){ .file = file }, &error) : NULL;
-	bool valid = config && sites_check(config, &error);
+	bool valid = config && zone_set_check(config, &error);
 
 	config_drop(config);
 	if (valid)

@@ -10,7 +10,7 @@
 
 #include "base/random.h"
 #include "cluster/file.h"
-#include "zone/values.h"
+#include "config/values.h"
 
 #define AUTHORITY_NAME "ca"
 #define AUTHORITY_DAYS (20 * 365)

@@ -6,9 +6,9 @@
 #include "base/random.h"
 #include "base/thread.h"
 #include "cluster/authority.h"
-#include "cluster/cluster_private.h"
+#include "cluster/private.h"
 #include "cluster/record.h"
-#include "zone/schema.h"
+#include "config/schema.h"
 
 #define START_WAIT_MS 1000 /* beyond what one silent endpoint takes */
 

@@ -6,9 +6,9 @@
 #pragma once
 
 #include "base/list.h"
-#include "cluster/etcd.h"
+#include "cluster/etcd/etcd.h"
 #include "cluster/view.h"
-#include "zone/config.h"
+#include "edge/config/config.h"
 
 struct cluster;
 

@@ -3,7 +3,7 @@
 
 #include <jansson.h>
 
-#include "cluster/etcd.h"
+#include "cluster/etcd/etcd.h"
 #include "cluster/view.h"
 
 /* What the record and the control API both say of a member. NULL if memory is short. */

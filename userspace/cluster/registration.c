@@ -6,7 +6,7 @@
 #include "base/metrics.h"
 #include "base/random.h"
 #include "base/thread.h"
-#include "cluster/cluster_private.h"
+#include "cluster/private.h"
 #include "cluster/record.h"
 
 #define RENEWALS_PER_LEASE 4
@@ -16,7 +16,7 @@
 #define SHEDDING_ATTEMPTS 8
 
 /* The part of a lease that is relied on, since etcd's clock may run faster than ours. */
-#define TRUSTED_MS_PER_SECOND 950
+#define HELD_MS_PER_SECOND 950
 
 METRIC_COUNTER(registrations, "ringside_cluster_registrations_total", "",
 	       "Times that this node has registered; more than one means that it lost its lease.");
@@ -146,7 +146,7 @@ static bool join(struct cluster *cluster, bool *is_taken, struct error *error)
 	bool joined = claim_name(cluster, &own, &written, is_taken, error);
 
 	if (joined) {
-		int64_t held_until_ms = asked_ms + granted.count * TRUSTED_MS_PER_SECOND;
+		int64_t held_until_ms = asked_ms + granted.count * HELD_MS_PER_SECOND;
 
 		set_lease(cluster, (struct cluster_lease){ id, held_until_ms });
 		cluster->has_registered = true;
@@ -179,7 +179,7 @@ static bool renew(struct cluster *cluster, struct cluster_lease lease, struct er
 	} else if (held && (!renewed.count || renewed.term != found.term)) {
 		held = error_set(error, "etcd did not renew this node's lease");
 	} else if (held) {
-		lease.held_until_ms = asked_ms + renewed.count * TRUSTED_MS_PER_SECOND;
+		lease.held_until_ms = asked_ms + renewed.count * HELD_MS_PER_SECOND;
 		set_lease(cluster, lease);
 	}
 	etcd_result_release(&renewed);

@@ -36,7 +36,7 @@ void transfer_release(struct transfer *transfer)
 	curl_multi_cleanup(transfer->multi);
 }
 
-bool transfer_trust_only(struct transfer *transfer, struct slice ca)
+bool transfer_use_roots(struct transfer *transfer, struct slice ca)
 {
 	struct curl_blob *authorities = BLOB(ca);
 

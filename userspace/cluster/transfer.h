@@ -25,7 +25,7 @@ bool transfer_init(struct transfer *transfer, int64_t connect_timeout_ms, size_t
 void transfer_release(struct transfer *transfer);
 
 /* These take PEM that outlives the transfer. */
-bool transfer_trust_only(struct transfer *transfer, struct slice ca);
+bool transfer_use_roots(struct transfer *transfer, struct slice ca);
 bool transfer_identify(struct transfer *transfer, struct slice chain, struct slice key);
 
 /* Ends any request, and forgets it. Until transfer_begin() succeeds, the next one has failed. */

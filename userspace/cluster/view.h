@@ -6,8 +6,8 @@
 #pragma once
 
 #include "base/refcount.h"
+#include "cluster/settings.h"
 #include "shard.h"
-#include "zone/cluster_settings.h"
 
 #define CLUSTER_MAX_MEMBERS 255
 #define CLUSTER_NOBODY 255 /* in place of a member's index */

@@ -32,7 +32,7 @@ bool control_authenticate(struct control_call *call)
 	if (!slice_equal_nocase(slice_cut(&secret, ' '), SLICE("Bearer")) || !secret.length)
 		return control_fail(call, CONTROL_UNAUTHORIZED,
 				    "send a token, as \"Authorization: Bearer TOKEN\"");
-	call->token = find_token(&call->sites->config->admin, slice_trim(secret));
+	call->token = find_token(&call->zone_set->config->admin, slice_trim(secret));
 	return call->token || control_fail(call, CONTROL_UNAUTHORIZED, "the token is not known");
 }
 
@@ -75,7 +75,7 @@ bool control_sees_zone(const struct control_call *call, struct slice name)
 	return false;
 }
 
-struct site *control_find_site(struct control_call *call, struct slice name)
+struct zone_runtime *control_find_zone(struct control_call *call, struct slice name)
 {
 	/* Scope comes first, so that a limited token cannot learn which other zones exist. */
 	if (!control_sees_zone(call, name)) {
@@ -84,10 +84,10 @@ struct site *control_find_site(struct control_call *call, struct slice name)
 		return NULL;
 	}
 
-	struct site *site = sites_find_by_name(call->sites, name);
+	struct zone_runtime *runtime = zone_set_find_by_name(call->zone_set, name);
 
-	if (!site)
+	if (!runtime)
 		control_reply_fault(call, CONTROL_NOT_FOUND, "there is no zone \"%.*s\"",
 				    SLICE_PRINT(name));
-	return site;
+	return runtime;
 }

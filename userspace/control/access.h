@@ -9,8 +9,8 @@ bool control_authenticate(struct control_call *call);
 /* Whether the caller may use the call's route. */
 bool control_authorise(struct control_call *call);
 
-/* The site of that name, if the caller may touch it. */
-struct site *control_find_site(struct control_call *call, struct slice name);
+/* The zone of that name, if the caller may touch it. */
+struct zone_runtime *control_find_zone(struct control_call *call, struct slice name);
 
 /* These two only answer. */
 bool control_sees_node(const struct control_call *call);

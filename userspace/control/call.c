@@ -4,8 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-#include "control/audit.h"
 #include "http/reply.h"
+#include "logs/audit.h"
 
 /* The status page runs only its own script, which cannot turn a string into markup. */
 #define SECURITY_POLICY                                                                 \
@@ -32,7 +32,7 @@ struct control_call *control_call_create(struct control_service *service,
 	*call = (struct control_call){
 		.service = service,
 		.exchange = exchange,
-		.sites = node_hold_sites(service->node),
+		.zone_set = node_hold_zones(service->node),
 		.local = local,
 		.client = *exchange->client,
 	};
@@ -61,7 +61,7 @@ static void destroy(struct control_call *call)
 	buffer_release(&call->content);
 	json_decref(call->input);
 	json_decref(call->subjects);
-	sites_drop(call->sites);
+	zone_set_drop(call->zone_set);
 	free(call);
 	if (!--service->call_count && service->stopping)
 		loop_stop();

@@ -19,7 +19,7 @@ struct control_service {
 struct control_call {
 	struct control_service *service;
 	struct http_exchange *exchange; /* NULL once the caller has gone */
-	struct sites *sites; /* as they were when the call began */
+	struct zone_set *zone_set; /* as they were when the call began */
 	const struct control_route *route; /* NULL if there is none for the request */
 
 	bool local; /* it came over the Unix socket, and may do everything */

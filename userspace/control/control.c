@@ -4,12 +4,12 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "cluster/feed.h"
-#include "control/audit.h"
 #include "control/dispatch.h"
 #include "control/socket.h"
 #include "http/server.h"
+#include "logs/audit.h"
 #include "net/listener.h"
+#include "purge/feed/feed.h"
 
 /* A follower of the purge feed has up to four. */
 #define MAX_CONNECTIONS (256 + 4 * FEED_MAX_FOLLOWERS)

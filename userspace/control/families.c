@@ -4,7 +4,7 @@
 #include <stdio.h>
 #include <sys/resource.h>
 
-#include "edge/anycast.h"
+#include "anycast/anycast.h"
 #include "version.h"
 
 static void write_count(struct exposition *out, const void *figure)

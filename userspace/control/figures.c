@@ -5,7 +5,7 @@
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "zone/config.h"
+#include "edge/config/config.h"
 
 uint64_t control_count_hits(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
 {

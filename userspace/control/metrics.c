@@ -33,21 +33,21 @@ static void write_subject(struct scrape *scrape, const union metric_subject *sub
 	exposition_clear_labels(&scrape->out);
 }
 
-static void write_site(struct scrape *scrape, const struct site *site)
+static void write_zone(struct scrape *scrape, const struct zone_runtime *runtime)
 {
 	union metric_subject subject;
 
-	if (!control_sees_zone(scrape->call, site->cache.name))
+	if (!control_sees_zone(scrape->call, runtime->cache.name))
 		return;
 	if (scrape->family->scope == METRIC_PER_ZONE) {
-		traffic_read(site->traffic, &subject.zone);
-		exposition_add_label(&scrape->out, "zone", site->cache.name);
+		traffic_read(runtime->traffic, &subject.zone);
+		exposition_add_label(&scrape->out, "zone", runtime->cache.name);
 		write_subject(scrape, &subject);
 		return;
 	}
-	for (size_t i = 0; i < origin_group_size(site->cache.origins); i++) {
-		origin_group_stats(site->cache.origins, i, &subject.origin);
-		exposition_add_label(&scrape->out, "zone", site->cache.name);
+	for (size_t i = 0; i < origin_group_size(runtime->cache.origins); i++) {
+		origin_group_stats(runtime->cache.origins, i, &subject.origin);
+		exposition_add_label(&scrape->out, "zone", runtime->cache.name);
 		exposition_add_label(&scrape->out, "origin", slice_from_string(subject.origin.url));
 		write_subject(scrape, &subject);
 	}
@@ -64,9 +64,9 @@ static bool write_next_subject(struct scrape *scrape)
 	case METRIC_PER_ZONE:
 	case METRIC_PER_ORIGIN:
 		/* A member of a cluster may have no zone yet. */
-		if (index < call->sites->count)
-			write_site(scrape, call->sites->items[index]);
-		return scrape->index < call->sites->count;
+		if (index < call->zone_set->count)
+			write_zone(scrape, call->zone_set->items[index]);
+		return scrape->index < call->zone_set->count;
 	case METRIC_PER_DISK:
 		control_read_disk(control_facts(call), index, &subject.disk);
 		exposition_add_label(&scrape->out, "disk",
@@ -75,7 +75,7 @@ static bool write_next_subject(struct scrape *scrape)
 		return scrape->index < store_disk_count(control_facts(call)->store);
 	case METRIC_PER_NODE:
 		subject.node.node = call->service->node;
-		subject.node.generation = call->sites->generation;
+		subject.node.generation = call->zone_set->generation;
 		control_read_process(&subject.node.process);
 		write_subject(scrape, &subject);
 		break;

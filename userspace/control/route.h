@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "zone/config.h"
+#include "edge/config/config.h"
 
 struct control_call;
 

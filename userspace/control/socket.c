@@ -8,7 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "edge/process.h"
+#include "edge/host/process.h"
 #include "net/listener.h"
 
 bool control_user_socket(char path[PATH_MAX])

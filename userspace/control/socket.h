@@ -3,7 +3,7 @@
 
 #include <limits.h>
 
-#include "zone/config.h"
+#include "edge/config/config.h"
 
 /* Where a node serves when it is given no path, and where clients look. */
 #define CONTROL_SYSTEM_SOCKET "/run/ringside/control.sock"

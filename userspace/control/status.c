@@ -3,22 +3,22 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "anycast/anycast.h"
 #include "base/clock.h"
 #include "control/access.h"
-#include "control/audit.h"
-#include "control/disks.h"
 #include "control/figures.h"
 #include "control/input.h"
 #include "control/sections.h"
-#include "edge/anycast.h"
+#include "logs/audit.h"
 #include "origin/stats.h"
+#include "store/part/disks.h"
 #include "version.h"
 
 /* Status is polled every second, so it lists only the busiest. */
 #define MAX_ZONES_LISTED 100
 
-struct ranked_site {
-	const struct site *site;
+struct ranked_zone {
+	const struct zone_runtime *runtime;
 	struct traffic_totals totals;
 	uint64_t requests;
 };
@@ -63,18 +63,18 @@ static json_t *describe_traffic(const struct traffic_totals *totals)
 			 describe_outcomes(totals->body_bytes), "statuses", statuses);
 }
 
-static json_t *describe_zone(const struct ranked_site *ranked)
+static json_t *describe_zone(const struct ranked_zone *ranked)
 {
-	const struct cache_site *site = &ranked->site->cache;
-	const struct slice_list *names = &ranked->site->zone->hosts;
+	const struct cache_zone *runtime = &ranked->runtime->cache;
+	const struct slice_list *names = &ranked->runtime->zone->hosts;
 	json_t *hosts = json_array(), *origins = json_array();
 
 	for (size_t i = 0; i < names->count; i++)
 		json_array_append_new(hosts, control_json_text(names->items[i]));
-	for (size_t i = 0; i < origin_group_size(site->origins); i++) {
+	for (size_t i = 0; i < origin_group_size(runtime->origins); i++) {
 		struct origin_stats stats;
 
-		origin_group_stats(site->origins, i, &stats);
+		origin_group_stats(runtime->origins, i, &stats);
 		json_array_append_new(
 			origins,
 			json_pack("{so sb ss? si sI sI}", "url", control_json_string(stats.url),
@@ -82,7 +82,7 @@ static json_t *describe_zone(const struct ranked_site *ranked)
 				  (int)stats.connections, "requests", (json_int_t)stats.requests,
 				  "failures", (json_int_t)stats.failures));
 	}
-	return json_pack("{so so so so}", "name", control_json_text(site->name), "hosts", hosts,
+	return json_pack("{so so so so}", "name", control_json_text(runtime->name), "hosts", hosts,
 			 "traffic", describe_traffic(&ranked->totals), "origins", origins);
 }
 
@@ -98,30 +98,30 @@ static void add_totals(struct traffic_totals *sum, const struct traffic_totals *
 
 static int busiest_first(const void *left, const void *right)
 {
-	const struct ranked_site *a = left, *b = right;
+	const struct ranked_zone *a = left, *b = right;
 
 	if (a->requests != b->requests)
 		return a->requests > b->requests ? -1 : 1;
-	return a->site->zone->index < b->site->zone->index ? -1 : 1;
+	return a->runtime->zone->index < b->runtime->zone->index ? -1 : 1;
 }
 
 /* Those that the caller sees; of them, `only` if it is set. */
-static json_t *describe_zones(const struct control_call *call, const struct site *only)
+static json_t *describe_zones(const struct control_call *call, const struct zone_runtime *only)
 {
-	struct ranked_site *ranking = calloc(call->sites->count, sizeof(*ranking));
+	struct ranked_zone *ranking = calloc(call->zone_set->count, sizeof(*ranking));
 	struct traffic_totals sum = { 0 };
 	size_t count = 0;
 
 	if (!ranking)
 		return NULL;
-	for (size_t i = 0; i < call->sites->count; i++) {
-		const struct site *site = call->sites->items[i];
-		struct ranked_site *ranked = &ranking[count];
+	for (size_t i = 0; i < call->zone_set->count; i++) {
+		const struct zone_runtime *runtime = call->zone_set->items[i];
+		struct ranked_zone *ranked = &ranking[count];
 
-		if ((only && site != only) || !control_sees_zone(call, site->cache.name))
+		if ((only && runtime != only) || !control_sees_zone(call, runtime->cache.name))
 			continue;
-		ranked->site = site;
-		traffic_read(site->traffic, &ranked->totals);
+		ranked->runtime = runtime;
+		traffic_read(runtime->traffic, &ranked->totals);
 		ranked->requests = count_all(ranked->totals.requests);
 		add_totals(&sum, &ranked->totals);
 		count++;
@@ -158,7 +158,7 @@ static json_t *describe_node(const struct control_call *call)
 			 control_json_string(hostname), "uptime_seconds",
 			 (json_int_t)MAX(clock_wall_ms() - facts->started_wall_ms, 0) / 1000,
 			 "workers", (int)facts->worker_count, "generation",
-			 (json_int_t)call->sites->generation, "listeners",
+			 (json_int_t)call->zone_set->generation, "listeners",
 			 describe_strings(facts->listeners, facts->listener_count), "lacks",
 			 describe_strings(facts->lacks, facts->lack_count), "running_requests",
 			 (json_int_t)node_running_requests(call->service->node), "purge_sequence",
@@ -175,13 +175,13 @@ static bool add_node(json_t *status, const struct control_call *call)
 
 void control_get_status(struct control_call *call)
 {
-	const struct site *only = NULL;
+	const struct zone_runtime *only = NULL;
 	struct slice name;
 
 	if (json_object_get(call->input, "zone")) {
 		if (!control_take_text(call, call->input, "zone", &name))
 			return;
-		only = control_find_site(call, name);
+		only = control_find_zone(call, name);
 		if (!only)
 			return;
 	}

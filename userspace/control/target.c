@@ -13,9 +13,9 @@ bool control_resolve_url(struct control_call *call, struct slice url,
 				    (int)(HTTP_MAX_TARGET_BYTES / KIB));
 	if (!internal_request_init(request, call->service->node, url, &error))
 		return control_fail(call, CONTROL_BAD_REQUEST, "%s", error.text);
-	if (control_sees_zone(call, request->site->cache.name))
+	if (control_sees_zone(call, request->runtime->cache.name))
 		return true;
-	control_call_note(call, request->site->cache.name, "url", request->purge_url);
+	control_call_note(call, request->runtime->cache.name, "url", request->purge_url);
 	internal_request_release(request);
 	return control_fail(call, CONTROL_FORBIDDEN, "the token is not for the zone of %.*s",
 			    SLICE_PRINT(url));
@@ -34,7 +34,7 @@ bool control_target_init(struct control_target *target, struct control_call *cal
 	target->url = ARENA_JOIN(&request->arena,
 				 request->cache.secure ? SLICE("https://") : SLICE("http://"),
 				 request->request.host, request->request.target);
-	control_call_note(call, request->site->cache.name, "url", target->url);
+	control_call_note(call, request->runtime->cache.name, "url", target->url);
 	return target->url.length || control_fail_memory(call);
 }
 

@@ -5,8 +5,8 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
-#include "edge/settings.h"
-#include "zone/schema.h"
+#include "config/schema.h"
+#include "edge/config/changes.h"
 
 #define MAX_FILE_BYTES MIB
 

@@ -1,8 +1,8 @@
 #include "edge/internal.h"
 
-#include "cluster/feed.h"
 #include "edge/node_private.h"
 #include "http/url.h"
+#include "purge/feed/feed.h"
 
 static void forward(struct cache_request *cache, struct http_request *outgoing)
 {
@@ -10,7 +10,7 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 
 	forward_stamp(&request->node->identity, outgoing, NULL, cache->secure);
 	feed_stamp(request->node->facts.feed, &cache->asker, &outgoing->fields);
-	zone_forward(request->site->zone, outgoing);
+	zone_forward(request->runtime->zone, outgoing);
 }
 
 static void ignore_interim(struct cache_request *cache, const struct http_response *response)
@@ -29,16 +29,16 @@ static bool resolve(struct internal_request *request, struct slice text, struct 
 	if (!http_url_parse(&url, arena_copy(arena, text), arena))
 		return error_set(error, "'%.*s' is not a URL such as https://example.com/path",
 				 SLICE_PRINT(text));
-	request->site = sites_find_by_host(request->sites, url.authority);
-	if (!request->site)
+	request->runtime = zone_set_find_by_host(request->zone_set, url.authority);
+	if (!request->runtime)
 		return error_set(error, "no zone has the host '%.*s'", SLICE_PRINT(url.authority));
-	if (!zone_clean_target(request->site->zone, &url.target, arena))
+	if (!zone_clean_target(request->runtime->zone, &url.target, arena))
 		return error_set(error, "the path of '%.*s' is one that clients are refused",
 				 SLICE_PRINT(text));
 	request->request.host = url.authority;
 	request->request.target = url.target;
 	request->cache.secure = url.secure;
-	request->purge_url = site_purge_url(request->site, &request->request, arena);
+	request->purge_url = zone_runtime_purge_url(request->runtime, &request->request, arena);
 	return !arena->overflowed || error_set(error, "out of memory");
 }
 
@@ -49,7 +49,7 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
 		.cache = { .forward = forward, .inform = ignore_interim },
 		.request = { .method = SLICE_INIT("GET"), .version = HTTP_VERSION_1_1 },
 		.node = node,
-		.sites = node_hold_sites(node),
+		.zone_set = node_hold_zones(node),
 	};
 	arena_init(&request->arena, HTTP_ARENA_BYTES);
 	http_fields_init(&request->request.fields, &request->arena);
@@ -57,7 +57,8 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
 		internal_request_release(request);
 		return false;
 	}
-	site_prepare_request(request->site, &request->cache, &request->request, &request->arena);
+	zone_runtime_prepare_request(request->runtime, &request->cache, &request->request,
+				     &request->arena);
 	return true;
 }
 
@@ -81,5 +82,5 @@ void internal_request_release(struct internal_request *request)
 	relay_request_finish(&request->relay);
 	cache_request_finish(&request->cache);
 	arena_release(&request->arena);
-	sites_drop(request->sites);
+	zone_set_drop(request->zone_set);
 }

@@ -5,18 +5,18 @@
  */
 #pragma once
 
-#include "cluster/relay.h"
 #include "edge/node.h"
+#include "relay/relay.h"
 
 struct internal_request {
 	struct cache_request cache; /* all is set but `respond` */
 	struct arena arena;
 	struct http_request request; /* the caller may add fields */
-	struct site *site;
+	struct zone_runtime *runtime;
 	struct slice purge_url; /* as in struct purge_subject */
 	struct relay_order relay;
 	struct node *node;
-	struct sites *sites;
+	struct zone_set *zone_set;
 };
 
 /*

@@ -8,7 +8,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "edge/machine_memory.h"
+#include "edge/host/machine_memory.h"
 #include "edge/parts.h"
 #include "edge/worker.h"
 
@@ -112,7 +112,7 @@ static bool open_store(struct node *node, struct error *error)
 		disks[i] = (struct store_disk_options){
 			.path = store->path,
 			.size_bytes = node->memory.default_store_bytes ?: store->size_bytes,
-			.tier = site_store_tier(store->tier),
+			.tier = zone_store_tier(store->tier),
 			.average_record_bytes = store->average_object_bytes,
 		};
 	}
@@ -149,8 +149,8 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 	node->facts.purge_notices = &node->purge_notices;
 	node->facts.started_wall_ms = clock_wall_ms();
 	pthread_mutex_init(&node->reload_lock, NULL);
-	pthread_mutex_init(&node->sites_lock, NULL);
-	list_init(&node->replaced_sites);
+	pthread_mutex_init(&node->zone_set_lock, NULL);
+	list_init(&node->replaced_zone_sets);
 	forward_identity_init(&node->identity);
 	if (load_config(node, error) && prepare_to_drop_root(node, error) &&
 	    create_tls_servers(node, error) && node_apply(node, node->config, error) &&
@@ -244,7 +244,7 @@ bool node_tick(struct node *node)
 	for (unsigned i = 0; i < node->started_workers; i++)
 		responsive &= worker_has_stirred(node->workers[i]);
 	node_poke_workers(node);
-	node_free_replaced_sites(node);
+	node_free_replaced_zones(node);
 	purge_log_retire(node->facts.purges, store_oldest_sequence(node->facts.store),
 			 clock_monotonic_ms());
 	parts_update(node);
@@ -307,12 +307,12 @@ void node_close(struct node *node)
 	endpoints_release(&node->endpoints);
 	tls_server_destroy(node->tls);
 	tls_server_destroy(node->facts.admin_tls);
-	node_free_replaced_sites(node);
-	sites_drop(node->sites);
+	node_free_replaced_zones(node);
+	zone_set_drop(node->zone_set);
 	opener_stop(node->opener);
 	config_drop(node->config);
 	purge_notices_release(&node->purge_notices);
 	pthread_mutex_destroy(&node->reload_lock);
-	pthread_mutex_destroy(&node->sites_lock);
+	pthread_mutex_destroy(&node->zone_set_lock);
 	free(node);
 }

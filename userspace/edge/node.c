@@ -9,8 +9,8 @@
 #include "base/log.h"
 #include "base/metrics.h"
 #include "edge/certificates.h"
+#include "edge/config/changes.h"
 #include "edge/parts.h"
-#include "edge/settings.h"
 #include "edge/worker.h"
 #include "http/server.h"
 
@@ -43,15 +43,15 @@ void node_note_lack(struct node *node, const char *format, ...)
 	node->facts.lacks = node->lack_texts;
 }
 
-struct sites *node_hold_sites(struct node *node)
+struct zone_set *node_hold_zones(struct node *node)
 {
-	struct sites *sites;
+	struct zone_set *zone_set;
 
-	pthread_mutex_lock(&node->sites_lock);
-	sites = node->sites;
-	refcount_hold(&sites->references);
-	pthread_mutex_unlock(&node->sites_lock);
-	return sites;
+	pthread_mutex_lock(&node->zone_set_lock);
+	zone_set = node->zone_set;
+	refcount_hold(&zone_set->references);
+	pthread_mutex_unlock(&node->zone_set_lock);
+	return zone_set;
 }
 
 void node_poke_workers(struct node *node)
@@ -60,48 +60,49 @@ void node_poke_workers(struct node *node)
 		worker_order(node->workers[i], WORKER_SERVE);
 }
 
-void node_free_replaced_sites(struct node *node)
+void node_free_replaced_zones(struct node *node)
 {
 	struct list unused;
 
 	list_init(&unused);
-	pthread_mutex_lock(&node->sites_lock);
-	list_for_each(link, &node->replaced_sites) {
-		if (atomic_load(&CONTAINER_OF(link, struct sites, link)->references.count) == 1) {
+	pthread_mutex_lock(&node->zone_set_lock);
+	list_for_each(link, &node->replaced_zone_sets) {
+		if (atomic_load(&CONTAINER_OF(link, struct zone_set, link)->references.count) ==
+		    1) {
 			list_remove(link);
 			list_append(&unused, link);
 		}
 	}
-	pthread_mutex_unlock(&node->sites_lock);
+	pthread_mutex_unlock(&node->zone_set_lock);
 	list_for_each(link, &unused)
-		sites_drop(CONTAINER_OF(link, struct sites, link));
+		zone_set_drop(CONTAINER_OF(link, struct zone_set, link));
 }
 
-static void publish(struct node *node, struct sites *sites)
+static void publish(struct node *node, struct zone_set *zone_set)
 {
-	pthread_mutex_lock(&node->sites_lock);
-	if (node->sites)
-		list_append(&node->replaced_sites, &node->sites->link);
-	node->sites = sites;
-	atomic_store(&node->generation, sites->generation);
-	pthread_mutex_unlock(&node->sites_lock);
+	pthread_mutex_lock(&node->zone_set_lock);
+	if (node->zone_set)
+		list_append(&node->replaced_zone_sets, &node->zone_set->link);
+	node->zone_set = zone_set;
+	atomic_store(&node->generation, zone_set->generation);
+	pthread_mutex_unlock(&node->zone_set_lock);
 	node_poke_workers(node);
-	node_free_replaced_sites(node);
+	node_free_replaced_zones(node);
 }
 
 bool node_apply(struct node *node, struct config *config, struct error *error)
 {
 	struct certificates certificates = { 0 };
-	struct sites *sites = NULL;
+	struct zone_set *zone_set = NULL;
 
 	if (certificates_load(&certificates, config, node->opener, error))
-		sites = sites_create(config, node->sites, node->facts.worker_count, error);
-	if (sites) {
+		zone_set = zone_set_create(config, node->zone_set, node->facts.worker_count, error);
+	if (zone_set) {
 		certificates_install(&certificates, node->tls, node->facts.admin_tls);
-		publish(node, sites);
+		publish(node, zone_set);
 	}
 	certificates_release(&certificates);
-	return sites;
+	return zone_set;
 }
 
 static bool reload(struct node *node, struct node_reload_report *report, struct error *error)
@@ -114,8 +115,8 @@ static bool reload(struct node *node, struct node_reload_report *report, struct 
 		log_line("reload failed, so the running configuration stays: %s", error->text);
 		return false;
 	}
-	report->generation = node->sites->generation;
-	report->zone_count = node->sites->count;
+	report->generation = node->zone_set->generation;
+	report->zone_count = node->zone_set->count;
 	settings_needing_restart(node->config, config, report->needs_restart,
 				 sizeof(report->needs_restart));
 	config_drop(config);

@@ -1,17 +1,17 @@
 /*
- * A running edge: its store, purge log, cache, sites and workers. Any thread may call what follows
+ * A running edge: its store, purge log, cache, zones and workers. Any thread may call what follows
  * unless a comment says otherwise, and only those that say so wait.
  */
 #pragma once
 
-#include "edge/sites.h"
-#include "net/tls.h"
+#include "edge/zone_set.h"
+#include "net/tls/tls.h"
 
 struct node;
 
 /* What stays the same from start to stop. */
 struct node_facts {
-	const struct config *config; /* as at the start; node_hold_sites() has the current zones */
+	const struct config *config; /* as at the start; node_hold_zones() has the current zones */
 	struct store *store;
 	struct purge_log *purges;
 	struct purge_notices *purge_notices;
@@ -36,8 +36,8 @@ struct node_facts {
 
 const struct node_facts *node_facts(const struct node *node);
 
-/* The current generation, until sites_drop(). It takes a lock: not for each client request. */
-struct sites *node_hold_sites(struct node *node);
+/* The current generation, until zone_set_drop(). It takes a lock: not for each client request. */
+struct zone_set *node_hold_zones(struct node *node);
 
 struct node_reload_report {
 	uint64_t generation;

@@ -3,20 +3,20 @@
 
 #include <pthread.h>
 
-#include "edge/access_log.h"
 #include "edge/endpoints.h"
 #include "edge/forward.h"
-#include "edge/memory_plan.h"
+#include "edge/host/memory_plan.h"
+#include "edge/host/process.h"
+#include "edge/host/state.h"
 #include "edge/node.h"
-#include "edge/process.h"
-#include "edge/purge_notices.h"
-#include "edge/state.h"
+#include "logs/access_log.h"
+#include "purge/notices.h"
 
 #define NODE_MAX_LACKS 8
 
 struct node {
 	/* Every request reads these, and they seldom change. */
-	_Atomic uint64_t generation; /* of `sites` */
+	_Atomic uint64_t generation; /* of `zone_set` */
 	struct node_facts facts;
 	struct forward_identity identity;
 	struct access_log *access_log; /* NULL without one */
@@ -45,9 +45,9 @@ struct node {
 
 	pthread_mutex_t reload_lock;
 	struct json_t *published; /* the cluster's zones in use, or NULL; under that lock */
-	pthread_mutex_t sites_lock; /* over the next two, and never held for long */
-	struct sites *sites;
-	struct list replaced_sites;
+	pthread_mutex_t zone_set_lock; /* over the next two, and never held for long */
+	struct zone_set *zone_set;
+	struct list replaced_zone_sets;
 };
 
 /* Over all workers. */
@@ -59,11 +59,11 @@ void node_note_lack(struct node *node, const char *format, ...) PRINTF_LIKE(2, 3
 /* Has every worker catch up with the node's state and generation. */
 void node_poke_workers(struct node *node);
 
-/* Builds and publishes the next generation of sites and certificates, or changes nothing. */
+/* Builds and publishes the next generation of zones and certificates, or changes nothing. */
 bool node_apply(struct node *node, struct config *config, struct error *error);
 
 /* The same for a reloaded file, with the published zones added. */
 bool node_apply_file(struct node *node, struct config *file, struct error *error);
 
 /* Frees the replaced generations that nothing uses, so that no worker has to. */
-void node_free_replaced_sites(struct node *node);
+void node_free_replaced_zones(struct node *node);

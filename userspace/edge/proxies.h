@@ -2,7 +2,7 @@
 #pragma once
 
 #include "http/exchange.h"
-#include "zone/cidr.h"
+#include "net/cidr.h"
 
 /*
  * If the exchange's client is a trusted proxy, replaces it and the scheme by those that the proxy

@@ -1,16 +1,16 @@
 #include "edge/request.h"
 
+#include "anycast/health.h"
 #include "base/clock.h"
 #include "base/metrics.h"
-#include "cluster/feed.h"
-#include "cluster/relay.h"
-#include "edge/health.h"
 #include "edge/proxies.h"
-#include "edge/purge_method.h"
-#include "edge/shortcut.h"
 #include "edge/worker.h"
 #include "http/reply.h"
-#include "zone/pacer.h"
+#include "purge/feed/feed.h"
+#include "purge/part/method.h"
+#include "relay/relay.h"
+#include "relay/sockmap/client.h"
+#include "zone/access/pacer.h"
 
 #define STATUS_CLIENT_LEFT 499
 #define ALLOWED_METHODS SLICE("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
@@ -22,9 +22,9 @@ METRIC_COUNTER(misdirected, "ringside_misdirected_requests_total", "",
 struct request {
 	struct worker *worker;
 	struct http_exchange *exchange;
-	struct lease *lease;
-	struct site *site; /* NULL for a Host of no zone */
-	struct cache_request cache; /* its `site` is set once the cache has been asked */
+	struct zone_set_reference *reference;
+	struct zone_runtime *runtime; /* NULL for a Host of no zone */
+	struct cache_request cache; /* its `runtime` is set once the cache has been asked */
 	struct relay_order relay; /* in a cluster; its `claim` is set for a peer's request */
 	struct slice given_target;
 	bool was_redirected;
@@ -62,7 +62,7 @@ static struct body *apply_zone(struct request *request, struct http_response *re
 			       struct body *body)
 {
 	struct http_exchange *exchange = request->exchange;
-	const struct zone *zone = request->site->zone;
+	const struct zone *zone = request->runtime->zone;
 
 	forward_hide_surrogate_fields(&exchange->request, response);
 	zone_deliver(zone, &exchange->request, response);
@@ -70,19 +70,20 @@ static struct body *apply_zone(struct request *request, struct http_response *re
 }
 
 /* An owner gives a peer's kernel small hits and the zone's own answers, and declines the rest. */
-static void consider_shortcut(struct request *request, const struct http_response *response)
+static void consider_sockmap(struct request *request, const struct http_response *response)
 {
 	struct http_exchange *exchange = request->exchange;
-	bool suits = request->site && shortcut_suits_zone(request->site->zone) &&
-		     shortcut_suits_response(&exchange->request, response);
+	bool suits = request->runtime && sockmap_suits_zone(request->runtime->zone) &&
+		     sockmap_suits_response(&exchange->request, response);
 	bool is_hit = request->sample.outcome == CACHE_HIT;
 
 	if (exchange->client_announced)
 		exchange->declined =
 			!suits || (!is_hit && request->sample.outcome != TRAFFIC_LOCAL);
 	else if (suits && is_hit && request->relay.is_from_first_owner)
-		shortcut_offer(request->worker, exchange, request->lease->sites->generation,
-			       request->relay.purge_sequence);
+		sockmap_client_offer(request->worker, exchange,
+				     request->reference->zone_set->generation,
+				     request->relay.purge_sequence);
 }
 
 /* Every response leaves through here. */
@@ -92,7 +93,7 @@ static void deliver(struct request *request, struct http_response *response, str
 
 	if (request->worker->node->access_log)
 		request->cache_status = own_cache_status(response);
-	if (request->site && !request->relay.claim)
+	if (request->runtime && !request->relay.claim)
 		body = apply_zone(request, response, body);
 	if (exchange->arena.overflowed) {
 		body = http_reply_init(response, &exchange->arena, 503, "out-of-memory", SLICE(""));
@@ -100,7 +101,7 @@ static void deliver(struct request *request, struct http_response *response, str
 	}
 	if (exchange->client_announced ||
 	    (exchange->reused_connection && request->worker->node->facts.sockmap))
-		consider_shortcut(request, response);
+		consider_sockmap(request, response);
 	request->sample.status = response->status;
 	request->sample.latency_us = (uint64_t)(clock_monotonic_us() - request->started_us);
 	http_exchange_respond(exchange, response, body);
@@ -171,7 +172,7 @@ static enum progress identify_peer(struct request *request)
 
 static enum progress identify_client(struct request *request)
 {
-	const struct config *config = request->lease->sites->config;
+	const struct config *config = request->reference->zone_set->config;
 	struct cache_request *cache = &request->cache;
 
 	if (request->relay.claim)
@@ -191,18 +192,20 @@ static enum progress undo_redirect(struct request *request)
 		return NEXT_STEP;
 
 	struct slice host = relay_redirected_from(request->exchange->request.host);
-	struct site *site = host.length ? sites_find_by_host(request->lease->sites, host) : NULL;
+	struct zone_runtime *runtime =
+		host.length ? zone_set_find_by_host(request->reference->zone_set, host) : NULL;
 
-	request->was_redirected = site && site->zone->sharding == ZONE_REDIRECT;
+	request->was_redirected = runtime && runtime->zone->sharding == ZONE_REDIRECT;
 	if (request->was_redirected)
 		request->exchange->request.host = host;
 	return NEXT_STEP;
 }
 
-static enum progress find_site(struct request *request)
+static enum progress find_zone(struct request *request)
 {
-	request->site = sites_find_by_host(request->lease->sites, request->exchange->request.host);
-	if (request->site)
+	request->runtime = zone_set_find_by_host(request->reference->zone_set,
+						 request->exchange->request.host);
+	if (request->runtime)
 		return NEXT_STEP;
 	metric_add(&misdirected, 1);
 	return reply(request, 421, "unknown-host", "no zone has this host");
@@ -240,7 +243,7 @@ static enum progress start_purge(struct request *request)
 	struct pending_purge *purge = arena_allocate_zeroed(arena, sizeof(*purge));
 	struct purge_rules rules;
 	const char *problem =
-		purge_method_parse(&rules, request->site, &request->exchange->request, arena);
+		purge_method_parse(&rules, request->runtime, &request->exchange->request, arena);
 
 	if (problem || arena->overflowed)
 		return reply(request, 400, "purge-failed", problem);
@@ -261,7 +264,7 @@ static enum progress admit(struct request *request)
 		return NEXT_STEP;
 	request->given_target = request->exchange->request.target;
 
-	enum zone_verdict verdict = zone_admit(request->site->zone, request->exchange, &answer);
+	enum zone_verdict verdict = zone_admit(request->runtime->zone, request->exchange, &answer);
 
 	request->tokens_removed = true;
 	if (verdict == ZONE_ANSWER)
@@ -288,8 +291,9 @@ static enum progress redirect_to_owner(struct request *request)
 	struct arena *arena = &request->exchange->arena;
 	struct http_fields fields;
 
-	if (request->site->zone->sharding != ZONE_REDIRECT || !request->worker->node->facts.relay ||
-	    request->relay.has_hopped || request->was_redirected || request->cache.asker_keeps)
+	if (request->runtime->zone->sharding != ZONE_REDIRECT ||
+	    !request->worker->node->facts.relay || request->relay.has_hopped ||
+	    request->was_redirected || request->cache.asker_keeps)
 		return NEXT_STEP;
 
 	struct slice location = relay_redirect(request->exchange, request->given_target, arena);
@@ -308,7 +312,7 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 	forward_stamp(&request->worker->node->identity, outgoing, request->exchange->client,
 		      cache->secure);
 	feed_stamp(request->worker->node->facts.feed, &cache->asker, &outgoing->fields);
-	zone_forward(request->site->zone, outgoing);
+	zone_forward(request->runtime->zone, outgoing);
 }
 
 static void inform(struct cache_request *cache, const struct http_response *response)
@@ -331,7 +335,7 @@ static enum progress ask_cache(struct request *request)
 
 	if (exchange->arena.overflowed)
 		return reply(request, 503, "out-of-memory", NULL);
-	site_prepare_request(request->site, cache, &exchange->request, &exchange->arena);
+	zone_runtime_prepare_request(request->runtime, cache, &exchange->request, &exchange->arena);
 	cache->body = exchange->request_body;
 	cache->secure = exchange->secure;
 	cache->only_if_cached = exchange->client_announced;
@@ -351,7 +355,7 @@ static enum progress ask_cache(struct request *request)
 }
 
 static enum progress (*const steps[])(struct request *request) = {
-	identify_peer, identify_client, undo_redirect,	   find_site, check_method,
+	identify_peer, identify_client, undo_redirect,	   find_zone, check_method,
 	admit,	       check_hops,	redirect_to_owner, ask_cache,
 };
 
@@ -374,7 +378,7 @@ void request_start(struct http_handler *handler, struct http_exchange *exchange)
 	*request = (struct request){
 		.worker = worker,
 		.exchange = exchange,
-		.lease = worker_begin_request(worker),
+		.reference = worker_begin_request(worker),
 		.relay.came_in_plaintext = !exchange->secure,
 		.started_us = clock_monotonic_us(),
 		.sample.outcome = TRAFFIC_LOCAL,
@@ -387,7 +391,7 @@ static void write_log(struct request *request, struct access_log *log)
 {
 	struct http_exchange *exchange = request->exchange;
 	const struct http_request *asked = &exchange->request;
-	const struct config *config = request->lease->sites->config;
+	const struct config *config = request->reference->zone_set->config;
 	struct slice referer = http_fields_get(&asked->fields, HTTP_REFERER);
 	struct access_entry entry = {
 		.wall_ms = clock_wall_ms(),
@@ -395,7 +399,7 @@ static void write_log(struct request *request, struct access_log *log)
 		.client = exchange->client,
 		.secure = exchange->secure,
 		.version = asked->version,
-		.zone = request->site ? request->site->zone->name : SLICE(""),
+		.zone = request->runtime ? request->runtime->zone->name : SLICE(""),
 		.method = asked->method,
 		.host = asked->host,
 		.target =
@@ -420,8 +424,8 @@ static void account(struct request *request, bool complete)
 		sample->status = STATUS_CLIENT_LEFT;
 		sample->latency_us = (uint64_t)(clock_monotonic_us() - request->started_us);
 	}
-	if (request->site)
-		traffic_count(request->site->traffic, worker->index, sample);
+	if (request->runtime)
+		traffic_count(request->runtime->traffic, worker->index, sample);
 	if (worker->node->access_log)
 		write_log(request, worker->node->access_log);
 }
@@ -446,7 +450,7 @@ void request_finish(struct http_handler *handler, struct http_exchange *exchange
 	}
 	if (request->relay.cache)
 		relay_request_finish(&request->relay);
-	else if (request->cache.site)
+	else if (request->cache.zone)
 		cache_request_finish(&request->cache);
-	worker_end_request(CONTAINER_OF(handler, struct worker, handler), request->lease);
+	worker_end_request(CONTAINER_OF(handler, struct worker, handler), request->reference);
 }

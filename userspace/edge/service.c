@@ -8,8 +8,8 @@
 #include <systemd/sd-daemon.h>
 #include <unistd.h>
 
+#include "anycast/anycast.h"
 #include "base/log.h"
-#include "edge/anycast.h"
 #include "edge/lifecycle.h"
 
 #define TICK_MS 1000
@@ -111,7 +111,7 @@ static void hurry(struct task *task)
 
 static void stop(struct service *service)
 {
-	struct sites *sites;
+	struct zone_set *zone_set;
 
 	if (node_state(service->node) == NODE_STOPPING) {
 		task_schedule(&service->deadline);
@@ -122,9 +122,9 @@ static void stop(struct service *service)
 		return;
 	node_stop(service->node, &service->drained);
 	log_line("stopping");
-	sites = node_hold_sites(service->node);
-	timer_start(&service->deadline_timer, sites->config->shutdown_timeout_ms);
-	sites_drop(sites);
+	zone_set = node_hold_zones(service->node);
+	timer_start(&service->deadline_timer, zone_set->config->shutdown_timeout_ms);
+	zone_set_drop(zone_set);
 }
 
 static void note_withdrawn(struct task *task)

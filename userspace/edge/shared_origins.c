@@ -19,17 +19,17 @@ static bool is_same_origin(const struct zone_origin *a, const struct zone_origin
 	       a->max_connections == b->max_connections;
 }
 
-static bool can_share(const struct site *site, const struct site *previous)
+static bool can_share(const struct zone_runtime *runtime, const struct zone_runtime *previous)
 {
-	return is_same_origin(&site->zone->origin, &previous->zone->origin) &&
-	       s3_bucket_is_same(site->zone->s3, previous->zone->s3) &&
-	       setting_is_same(site->config->name_servers, previous->config->name_servers) &&
-	       origin_group_trusts(previous->origins->group, site->zone->origin.ca_file);
+	return is_same_origin(&runtime->zone->origin, &previous->zone->origin) &&
+	       s3_bucket_is_same(runtime->zone->s3, previous->zone->s3) &&
+	       setting_is_same(runtime->config->name_servers, previous->config->name_servers) &&
+	       origin_group_has_roots(previous->origins->group, runtime->zone->origin.ca_file);
 }
 
-static struct shared_origins *create(const struct site *site, struct error *error)
+static struct shared_origins *create(const struct zone_runtime *runtime, struct error *error)
 {
-	const struct zone *zone = site->zone;
+	const struct zone *zone = runtime->zone;
 	struct shared_origins *origins = calloc(1, sizeof(*origins));
 
 	if (!origins)
@@ -40,7 +40,7 @@ static struct shared_origins *create(const struct site *site, struct error *erro
 		.url_count = zone->origin.urls.count,
 		.host = zone->origin.host,
 		.ca_file = zone->origin.ca_file,
-		.name_servers = site->config->name_servers,
+		.name_servers = runtime->config->name_servers,
 		.connect_timeout_ms = zone->origin.connect_timeout_ms,
 		.progress_timeout_ms = zone->origin.progress_timeout_ms,
 		.max_connections = zone->origin.max_connections,
@@ -60,11 +60,11 @@ static struct shared_origins *create(const struct site *site, struct error *erro
 	return NULL;
 }
 
-struct shared_origins *shared_origins_take(const struct site *site, const struct site *previous,
-					   struct error *error)
+struct shared_origins *shared_origins_take(const struct zone_runtime *runtime,
+					   const struct zone_runtime *previous, struct error *error)
 {
-	if (!previous || !can_share(site, previous))
-		return create(site, error);
+	if (!previous || !can_share(runtime, previous))
+		return create(runtime, error);
 	refcount_hold(&previous->origins->references);
 	return previous->origins;
 }

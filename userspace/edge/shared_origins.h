@@ -1,7 +1,7 @@
 /* A zone's origin group, which lasts through every reload that does not change it. */
 #pragma once
 
-#include "edge/sites.h"
+#include "edge/zone_set.h"
 #include "zone/s3.h"
 
 struct shared_origins {
@@ -14,10 +14,11 @@ struct shared_origins {
 };
 
 /*
- * Those of `previous` (or NULL) if they fit the site's zone, or else new ones. Waits for the disk.
- * A lack of memory may leave `error` as it was.
+ * Those of `previous` (or NULL) if they fit the runtime's zone, or else new ones. Waits for the
+ * disk. A lack of memory may leave `error` as it was.
  */
-struct shared_origins *shared_origins_take(const struct site *site, const struct site *previous,
+struct shared_origins *shared_origins_take(const struct zone_runtime *runtime,
+					   const struct zone_runtime *previous,
 					   struct error *error);
 
 /* NULL is ignored. */

@@ -5,22 +5,22 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
-#include "cluster/relay.h"
 #include "edge/request.h"
-#include "http/http2.h"
+#include "http/http2/http2.h"
 #include "net/socket_budget.h"
+#include "relay/relay.h"
 
-static void drop_lease(struct lease *lease)
+static void drop_reference(struct zone_set_reference *reference)
 {
-	if (!lease || --lease->users)
+	if (!reference || --reference->users)
 		return;
-	sites_drop(lease->sites);
-	free(lease);
+	zone_set_drop(reference->zone_set);
+	free(reference);
 }
 
 static struct http_server_options server_options(const struct worker *worker)
 {
-	const struct config *config = worker->lease->sites->config;
+	const struct config *config = worker->reference->zone_set->config;
 	unsigned worker_count = worker->node->facts.worker_count;
 
 	return (struct http_server_options){
@@ -37,26 +37,27 @@ static struct http_server_options server_options(const struct worker *worker)
 	};
 }
 
-/* Without memory the old lease stays, and the next request tries again. */
-static void renew_lease(struct worker *worker)
+/* Without memory the old reference stays, and the next request tries again. */
+static void renew_reference(struct worker *worker)
 {
-	struct lease *lease = malloc(sizeof(*lease));
+	struct zone_set_reference *reference = malloc(sizeof(*reference));
 	struct http_server_options options;
 
-	if (!lease)
+	if (!reference)
 		return;
-	*lease = (struct lease){ .sites = node_hold_sites(worker->node), .users = 1 };
-	drop_lease(worker->lease);
-	worker->lease = lease;
+	*reference = (struct zone_set_reference){ .zone_set = node_hold_zones(worker->node),
+						  .users = 1 };
+	drop_reference(worker->reference);
+	worker->reference = reference;
 	options = server_options(worker);
 	if (worker->server)
 		http_server_configure(worker->server, &options);
 }
 
-static void keep_lease_current(struct worker *worker)
+static void keep_reference_current(struct worker *worker)
 {
-	if (worker->lease->sites->generation != atomic_load(&worker->node->generation))
-		renew_lease(worker);
+	if (worker->reference->zone_set->generation != atomic_load(&worker->node->generation))
+		renew_reference(worker);
 }
 
 static void count_running(struct worker *worker, int change)
@@ -67,18 +68,18 @@ static void count_running(struct worker *worker, int change)
 			      memory_order_relaxed);
 }
 
-struct lease *worker_begin_request(struct worker *worker)
+struct zone_set_reference *worker_begin_request(struct worker *worker)
 {
-	keep_lease_current(worker);
+	keep_reference_current(worker);
 	count_running(worker, 1);
-	worker->lease->users++;
-	return worker->lease;
+	worker->reference->users++;
+	return worker->reference;
 }
 
-void worker_end_request(struct worker *worker, struct lease *lease)
+void worker_end_request(struct worker *worker, struct zone_set_reference *reference)
 {
 	count_running(worker, -1);
-	drop_lease(lease);
+	drop_reference(reference);
 }
 
 static void obey(struct worker *worker, enum worker_order order)
@@ -108,7 +109,7 @@ static void catch_up(struct task *task)
 	pthread_mutex_unlock(&worker->lock);
 	atomic_store(&worker->connections, http_server_connection_count(worker->server));
 	atomic_store(&worker->stirred, true);
-	keep_lease_current(worker);
+	keep_reference_current(worker);
 	obey(worker, order);
 }
 
@@ -160,8 +161,8 @@ static bool set_up(struct worker *worker)
 	task_init(&worker->emptied, note_emptied);
 	wakeup_init(&worker->wakeup, &worker->catch_up);
 	socket_budget_start(worker->node->memory.socket_bytes / worker->node->facts.worker_count);
-	renew_lease(worker);
-	if (worker->lease && (!relay || relay_thread_start(relay))) {
+	renew_reference(worker);
+	if (worker->reference && (!relay || relay_thread_start(relay))) {
 		options = server_options(worker);
 		worker->server = http_server_create(&worker->handler, &options);
 	}
@@ -181,7 +182,7 @@ static void tear_down(struct worker *worker)
 	relay_thread_finish();
 	origin_thread_finish();
 	http_server_destroy(worker->server);
-	drop_lease(worker->lease);
+	drop_reference(worker->reference);
 }
 
 static void *run(void *argument)

@@ -15,8 +15,8 @@ enum worker_order {
 };
 
 /* One worker's reference to a generation, which its requests share without an atomic operation. */
-struct lease {
-	struct sites *sites;
+struct zone_set_reference {
+	struct zone_set *zone_set;
 	size_t users;
 };
 
@@ -24,7 +24,7 @@ struct worker {
 	_Alignas(CACHE_LINE_BYTES) struct http_handler handler;
 	struct node *node;
 	unsigned index;
-	struct lease *lease;
+	struct zone_set_reference *reference;
 	_Atomic uint64_t running_requests; /* only the worker writes it */
 
 	struct http_server *server;
@@ -57,6 +57,6 @@ bool worker_has_stirred(struct worker *worker);
 /* After WORKER_EXIT. Frees it. */
 void worker_join(struct worker *worker);
 
-/* On the worker, around each request. The lease is of the newest generation. */
-struct lease *worker_begin_request(struct worker *worker);
-void worker_end_request(struct worker *worker, struct lease *lease);
+/* On the worker, around each request. The reference is of the newest generation. */
+struct zone_set_reference *worker_begin_request(struct worker *worker);
+void worker_end_request(struct worker *worker, struct zone_set_reference *reference);

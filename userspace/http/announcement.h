@@ -2,7 +2,7 @@
  */
 #pragma once
 
-#include "http/http1_parser.h"
+#include "http/http1/parser.h"
 #include "net/stream.h"
 
 /*

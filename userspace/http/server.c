@@ -5,7 +5,7 @@
 
 #include "base/log.h"
 #include "base/metrics.h"
-#include "http/http1_server.h"
+#include "http/http1/server.h"
 #include "net/listener.h"
 
 #define DEFAULT_HEAD_TIMEOUT_MS 10000

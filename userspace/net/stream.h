@@ -9,7 +9,7 @@
 #include "base/blob.h"
 #include "net/address.h"
 #include "net/loop.h"
-#include "net/tls.h"
+#include "net/tls/tls.h"
 
 /* A stream stops receiving while more than this is left unconsumed. */
 #define STREAM_INPUT_BYTES (64 * KIB)

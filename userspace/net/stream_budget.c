@@ -50,7 +50,7 @@ void stream_weigh(struct stream *stream)
 	if (!stream->account.budget)
 		return;
 	account_update(&stream->account, &stream->own_bytes,
-		       sizeof(*stream) + stream->input.capacity + stream->landing.capacity +
+		       sizeof(*stream) + stream->input.capacity + stream->receiving.capacity +
 			       batch_weight(stream->queued) + batch_weight(stream->flying) +
 			       (stream->tls ? tls_session_weight(stream->tls) : 0));
 	update_gauge(stream->group);

@@ -6,7 +6,7 @@
 #include <errno.h>
 #include <poll.h>
 
-#include "net/parking.h"
+#include "net/lending.h"
 #include "net/receive_buffers.h"
 #include "net/socket_budget.h"
 #include "net/stream_internal.h"
@@ -139,19 +139,19 @@ static void complete_direct(struct stream *stream, int result)
 	stream->readable = result == DIRECT_READ_BYTES;
 	if (result <= 0) {
 		stream_take_no_bytes(stream, result);
-		buffer_release(&stream->landing);
+		buffer_release(&stream->receiving);
 		return;
 	}
 	stream->bulk = result >= RECEIVE_BUFFER_BYTES;
-	buffer_commit(&stream->landing, (size_t)result);
+	buffer_commit(&stream->receiving, (size_t)result);
 	if (stream->bulk && stream->owner && !stream->error && !stream->tls &&
 	    !stream->input.data) {
-		stream->input = stream->landing;
-		stream->landing = (struct buffer){ 0 };
+		stream->input = stream->receiving;
+		stream->receiving = (struct buffer){ 0 };
 		stream_wake_owner(stream);
 	} else {
-		take_bytes(stream, buffer_slice(&stream->landing));
-		buffer_release(&stream->landing);
+		take_bytes(stream, buffer_slice(&stream->receiving));
+		buffer_release(&stream->receiving);
 	}
 }
 
@@ -159,7 +159,7 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 {
 	struct stream *stream = CONTAINER_OF(operation, struct stream, receive);
 
-	if (result > 0 && parking_is_pending(stream))
+	if (result > 0 && lending_is_pending(stream))
 		stream->read_bytes += (uint64_t)result;
 	if (stream->receive_state == RECEIVE_SHARED)
 		complete_shared(stream, result, flags);
@@ -175,7 +175,7 @@ void stream_input_complete(struct operation *operation, int result, unsigned fla
 		stream->hung_up = true;
 	if (stream->bulk && result > 0)
 		socket_budget_note_received(stream, (size_t)result);
-	if (stream->parked)
+	if (stream->lent)
 		stream_wake_owner(stream);
 	if (!(flags & IORING_CQE_F_MORE)) {
 		stream->receive_state = RECEIVE_NONE;
@@ -211,7 +211,7 @@ static void receive_shared(struct stream *stream)
 
 static void receive_direct(struct stream *stream)
 {
-	char *room = buffer_reserve(&stream->landing, DIRECT_READ_BYTES);
+	char *room = buffer_reserve(&stream->receiving, DIRECT_READ_BYTES);
 
 	if (room)
 		io_uring_prep_recv(begin(stream, RECEIVE_DIRECT), stream->fd, room,
@@ -223,7 +223,7 @@ static void receive_direct(struct stream *stream)
 /* Multishot, because io_uring reports the half-close itself whatever events are asked for. */
 static void watch_for_reset(struct stream *stream)
 {
-	if ((stream->accepted || stream->parked) && stream->owner && !stream->output_ended)
+	if ((stream->accepted || stream->lent) && stream->owner && !stream->output_ended)
 		io_uring_prep_poll_multishot(begin(stream, RECEIVE_WATCH), stream->fd, POLLERR);
 }
 
@@ -234,7 +234,7 @@ void stream_input_step(struct stream *stream)
 	if (stream->error || stream->receive_state != RECEIVE_NONE ||
 	    stream->send_state == SEND_CONNECT)
 		return;
-	if (stream->socket_ended || stream->parked)
+	if (stream->socket_ended || stream->lent)
 		watch_for_reset(stream);
 	else if (stream_is_backed_up(stream))
 		return;

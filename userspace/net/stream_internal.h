@@ -7,14 +7,14 @@
 
 #include "net/batch.h"
 #include "net/stream.h"
-#include "net/tls_session.h"
+#include "net/tls/session.h"
 
 enum receive_state {
 	RECEIVE_NONE,
 	RECEIVE_SHARED, /* multishot, into the thread's small buffers */
 	RECEIVE_DIRECT, /* bulk: one large read that does not wait */
 	RECEIVE_POLL, /* bulk: waiting without a buffer */
-	RECEIVE_WATCH, /* after the end of input or while parked, for a hang-up or reset */
+	RECEIVE_WATCH, /* after the end of input or while lent, for a hang-up or reset */
 };
 
 enum send_state {
@@ -36,10 +36,10 @@ struct stream {
 	enum receive_state receive_state;
 	enum stream_input input_state;
 	struct buffer input;
-	struct buffer landing; /* of a direct read */
+	struct buffer receiving; /* of a direct read */
 	struct splice_pipe *pipe; /* while the owner reads the socket by splice_peek() */
 	bool receive_cancelled, bulk, readable, socket_ended;
-	bool parked, hung_up;
+	bool lent, hung_up;
 	uint64_t read_bytes, sent_bytes;
 	const volatile __u64 *expected_bytes;
 

@@ -40,7 +40,7 @@ struct origin_fetch {
 	struct origin *origin;
 	int64_t started_us;
 	struct timer queue_timer;
-	struct origin_lease lease;
+	struct origin_permit permit;
 	struct origin_dial dial;
 	struct origin_transfer transfer;
 	bool transferring;
@@ -56,9 +56,9 @@ static void end_attempt(struct origin_fetch *fetch)
 	timer_stop(&fetch->queue_timer);
 	origin_dial_cancel(&fetch->dial);
 	if (fetch->transferring && origin_transfer_finish(&fetch->transfer, &how))
-		origin_lease_return(&fetch->lease);
+		origin_permit_return(&fetch->permit);
 	else
-		origin_lease_close(&fetch->lease, how);
+		origin_permit_close(&fetch->permit, how);
 	fetch->transferring = false;
 }
 
@@ -96,7 +96,7 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int64_t max_idle_ms)
 {
 	enum origin_fault fault =
-		origin_lease_start(&fetch->lease, origin, max_idle_ms, &fetch->task);
+		origin_permit_start(&fetch->permit, origin, max_idle_ms, &fetch->task);
 
 	fetch->origin = origin;
 	fetch->started_us = clock_monotonic_us();
@@ -106,7 +106,7 @@ static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int
 		origin->retries++;
 	if (fault)
 		fail_attempt(fetch, fault, NULL);
-	else if (!fetch->lease.granted)
+	else if (!fetch->permit.granted)
 		timer_start(&fetch->queue_timer, fetch->group->progress_timeout_ms);
 }
 
@@ -168,7 +168,7 @@ static void send_request(struct origin_fetch *fetch)
 		fail_attempt(fetch, ORIGIN_FAULT_EXHAUSTED, NULL);
 		return;
 	}
-	origin_transfer_start(&fetch->transfer, fetch->origin, fetch->lease.stream, &request,
+	origin_transfer_start(&fetch->transfer, fetch->origin, fetch->permit.stream, &request,
 			      fetch->request_body, &fetch->task);
 	fetch->transferring = true;
 	fetch->sends++;
@@ -178,7 +178,7 @@ static void send_request(struct origin_fetch *fetch)
 /* This and the other steps return false when they have to wait. */
 static bool await_lease(struct origin_fetch *fetch)
 {
-	if (!fetch->lease.granted) {
+	if (!fetch->permit.granted) {
 		if (!timer_has_expired(&fetch->queue_timer))
 			return false;
 		fail_attempt(fetch, ORIGIN_FAULT_LIMIT, NULL);
@@ -190,8 +190,8 @@ static bool await_lease(struct origin_fetch *fetch)
 	 * A handshake with a peer costs both nodes as much as a hundred hits. If a burst began one
 	 * for each request, all would end late and together, and the peer might be taken for dead.
 	 */
-	if (!fetch->lease.reused && fetch->group->peer && fetch->origin->tls) {
-		origin_lease_ask_for_turn(&fetch->lease);
+	if (!fetch->permit.reused && fetch->group->peer && fetch->origin->tls) {
+		origin_permit_ask_for_turn(&fetch->permit);
 		timer_start(&fetch->queue_timer, fetch->group->progress_timeout_ms);
 	}
 	return true;
@@ -200,13 +200,13 @@ static bool await_lease(struct origin_fetch *fetch)
 /* One that has waited for long dials out of turn. */
 static bool await_turn(struct origin_fetch *fetch)
 {
-	if (!list_is_empty(&fetch->lease.turn_link)) {
+	if (!list_is_empty(&fetch->permit.turn_link)) {
 		if (!timer_has_expired(&fetch->queue_timer))
 			return false;
-		origin_lease_end_turn(&fetch->lease);
+		origin_permit_end_turn(&fetch->permit);
 	}
 	timer_stop(&fetch->queue_timer);
-	if (fetch->lease.reused) {
+	if (fetch->permit.reused) {
 		fetch->origin->connections_reused++;
 		send_request(fetch);
 	} else {
@@ -218,9 +218,9 @@ static bool await_turn(struct origin_fetch *fetch)
 
 static bool await_connection(struct origin_fetch *fetch)
 {
-	fetch->lease.stream = origin_dial_poll(&fetch->dial);
-	if (fetch->lease.stream) {
-		origin_lease_end_turn(&fetch->lease);
+	fetch->permit.stream = origin_dial_poll(&fetch->dial);
+	if (fetch->permit.stream) {
+		origin_permit_end_turn(&fetch->permit);
 		send_request(fetch);
 	} else if (fetch->dial.fault) {
 		fail_attempt(fetch, fetch->dial.fault, fetch->dial.cause);
@@ -246,8 +246,8 @@ static void handle_failure(struct origin_fetch *fetch)
 
 	/* On a reused connection, nonsense may be the late tail of the response before. */
 	bool may_be_chance =
-		(fault == ORIGIN_FAULT_TERMINATED && (fetch->lease.reused || is_last)) ||
-		(fault == ORIGIN_FAULT_PROTOCOL && fetch->lease.reused);
+		(fault == ORIGIN_FAULT_TERMINATED && (fetch->permit.reused || is_last)) ||
+		(fault == ORIGIN_FAULT_PROTOCOL && fetch->permit.reused);
 
 	if (!may_be_chance || fetch->transfer.interim_count || !repeat(fetch))
 		fail_attempt(fetch, fault, fetch->transfer.cause);
@@ -273,7 +273,7 @@ static void handle_response(struct origin_fetch *fetch)
 	unsigned status = fetch->response.status;
 
 	/* Some servers announce with 408 that they are closing an idle connection. */
-	if (status == 408 && fetch->lease.reused && !fetch->transfer.reader.parser.keep_alive &&
+	if (status == 408 && fetch->permit.reused && !fetch->transfer.reader.parser.keep_alive &&
 	    repeat(fetch))
 		return;
 	if (status >= 502 && status <= 504 && fail_over(fetch))

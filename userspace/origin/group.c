@@ -3,7 +3,7 @@
 #include <xxhash.h>
 
 #include "base/log.h"
-#include "origin/trust.h"
+#include "origin/roots.h"
 
 #define DEFAULT_CONNECT_TIMEOUT_MS 5000
 #define DEFAULT_PROGRESS_TIMEOUT_MS 30000
@@ -43,7 +43,7 @@ static bool add_origin(struct origin_group *group, const char *text, const char 
 				 " or https://HOST[:PORT][/PATH]",
 				 text);
 	if (url.secure && !group->tls && !group->peer)
-		group->tls = origin_trust_take(options->ca_file, error);
+		group->tls = origin_roots_take(options->ca_file, error);
 	if (url.secure && !group->tls && !group->peer)
 		return false;
 
@@ -107,13 +107,13 @@ struct origin_group *origin_group_create(const struct origin_options *options, s
 	return NULL;
 }
 
-bool origin_group_trusts(const struct origin_group *group, const char *ca_file)
+bool origin_group_has_roots(const struct origin_group *group, const char *ca_file)
 {
 	struct error ignored;
-	struct tls_client *current = group->tls ? origin_trust_take(ca_file, &ignored) : NULL;
+	struct tls_client *current = group->tls ? origin_roots_take(ca_file, &ignored) : NULL;
 	bool is_same = current == group->tls;
 
-	origin_trust_give(current);
+	origin_roots_give(current);
 	return is_same;
 }
 
@@ -125,7 +125,7 @@ void origin_group_drop(struct origin_group *group)
 		resolver_name_release(&group->origins[i].name);
 		pthread_mutex_destroy(&group->origins[i].lock);
 	}
-	origin_trust_give(group->tls);
+	origin_roots_give(group->tls);
 	arena_release(&group->arena);
 }
 

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "http/url.h"
-#include "net/tls.h"
+#include "net/tls/tls.h"
 #include "origin/breaker.h"
 #include "origin/failure.h"
 #include "origin/resolver.h"

@@ -8,7 +8,7 @@
 #include "http/body.h"
 #include "http/message.h"
 #include "net/address.h"
-#include "net/tls.h"
+#include "net/tls/tls.h"
 
 /* What makes a group's one URL another node. It has no breaker: its owner judges its health. */
 struct origin_peer {
@@ -55,8 +55,8 @@ struct origin_group;
 /* Copies the options. Any thread may call it; it reads certificates, but does no network I/O. */
 struct origin_group *origin_group_create(const struct origin_options *options, struct error *error);
 
-/* Whether a group made now would trust what this one does. It reads `ca_file` if that changed. */
-bool origin_group_trusts(const struct origin_group *group, const char *ca_file);
+/* Whether a group made now would have the roots of this one. It reads `ca_file` if that changed. */
+bool origin_group_has_roots(const struct origin_group *group, const char *ca_file);
 
 /* Any thread; the group lives on while fetches or idle connections use it. */
 void origin_group_drop(struct origin_group *group);

@@ -16,7 +16,7 @@
 #define BUCKET_BITS 12
 #define DIAL_TURNS 4
 
-/* One thread's share of one origin. It lasts while it has leases or idle connections. */
+/* One thread's share of one origin. It lasts while it has permits or idle connections. */
 struct origin_pool {
 	struct origin_pool *next; /* in its bucket */
 	struct origin *origin;
@@ -70,26 +70,26 @@ static void pool_leave(struct origin_pool *pool)
 }
 
 /* With the origin locked. */
-static void dequeue(struct origin_lease *lease)
+static void dequeue(struct origin_permit *permit)
 {
-	list_remove(&lease->queue_link);
-	list_remove(&lease->pool_link);
-	lease->pool->origin->queued--;
+	list_remove(&permit->queue_link);
+	list_remove(&permit->pool_link);
+	permit->pool->origin->queued--;
 }
 
-/* With the origin locked, which the lease's thread waits for before it lets the lease go. */
-static void grant(struct origin_lease *lease)
+/* With the origin locked, which the permit's thread waits for before it lets the permit go. */
+static void grant(struct origin_permit *permit)
 {
-	dequeue(lease);
-	lease->granted = true;
-	wakeup_send(&lease->wakeup);
+	dequeue(permit);
+	permit->granted = true;
+	wakeup_send(&permit->wakeup);
 }
 
 static void free_slot(struct origin *origin)
 {
 	pthread_mutex_lock(&origin->lock);
 	if (origin->queued)
-		grant(CONTAINER_OF(origin->queue.next, struct origin_lease, queue_link));
+		grant(CONTAINER_OF(origin->queue.next, struct origin_permit, queue_link));
 	else
 		origin->connections--;
 	pthread_mutex_unlock(&origin->lock);
@@ -176,33 +176,33 @@ static struct origin_pool *pool_enter(struct origin *origin)
 	return pool;
 }
 
-static void adopt(struct origin_lease *lease, struct stream *stream, int64_t opened_ms)
+static void adopt(struct origin_permit *permit, struct stream *stream, int64_t opened_ms)
 {
-	lease->stream = stream;
-	lease->opened_ms = opened_ms;
-	lease->reused = true;
-	stream_set_owner(stream, lease->wakeup.task);
+	permit->stream = stream;
+	permit->opened_ms = opened_ms;
+	permit->reused = true;
+	stream_set_owner(stream, permit->wakeup.task);
 }
 
-static void take_idle(struct origin_lease *lease, int64_t max_idle_ms)
+static void take_idle(struct origin_permit *permit, int64_t max_idle_ms)
 {
 	struct idle_connection *idle =
-		CONTAINER_OF(lease->pool->idle.previous, struct idle_connection, link);
+		CONTAINER_OF(permit->pool->idle.previous, struct idle_connection, link);
 
 	if (loop_now_ms() - idle->idle_since_ms < max_idle_ms && is_quiet(idle->stream))
-		adopt(lease, idle->stream, idle->opened_ms);
+		adopt(permit, idle->stream, idle->opened_ms);
 	else
 		stream_close(idle->stream, STREAM_FLUSH);
-	lease->granted = true;
+	permit->granted = true;
 	idle_destroy(idle);
 }
 
 /* With the origin locked. */
-static void enqueue(struct origin_lease *lease, struct origin *origin)
+static void enqueue(struct origin_permit *permit, struct origin *origin)
 {
-	lease->queued_ms = loop_now_ms();
-	list_append(&origin->queue, &lease->queue_link);
-	list_append(&lease->pool->waiters, &lease->pool_link);
+	permit->queued_ms = loop_now_ms();
+	list_append(&origin->queue, &permit->queue_link);
+	list_append(&permit->pool->waiters, &permit->pool_link);
 
 	/* No connection goes idle while there is a queue, so the pools need telling only once. */
 	if (origin->queued++ == 0)
@@ -210,123 +210,123 @@ static void enqueue(struct origin_lease *lease, struct origin *origin)
 			wakeup_send(&CONTAINER_OF(link, struct origin_pool, link)->wakeup);
 }
 
-enum origin_fault origin_lease_start(struct origin_lease *lease, struct origin *origin,
-				     int64_t max_idle_ms, struct task *task)
+enum origin_fault origin_permit_start(struct origin_permit *permit, struct origin *origin,
+				      int64_t max_idle_ms, struct task *task)
 {
 	enum origin_fault fault = ORIGIN_FAULT_NONE;
 
-	*lease = (struct origin_lease){ .pool = pool_enter(origin), .opened_ms = loop_now_ms() };
-	if (!lease->pool)
+	*permit = (struct origin_permit){ .pool = pool_enter(origin), .opened_ms = loop_now_ms() };
+	if (!permit->pool)
 		return ORIGIN_FAULT_EXHAUSTED;
-	wakeup_init(&lease->wakeup, task);
-	list_init(&lease->turn_link);
-	if (!list_is_empty(&lease->pool->idle)) {
-		take_idle(lease, max_idle_ms);
+	wakeup_init(&permit->wakeup, task);
+	list_init(&permit->turn_link);
+	if (!list_is_empty(&permit->pool->idle)) {
+		take_idle(permit, max_idle_ms);
 		return fault;
 	}
 	pthread_mutex_lock(&origin->lock);
 	if (origin->connections < origin->group->max_connections) {
 		origin->connections++;
-		lease->granted = true;
+		permit->granted = true;
 	} else if (origin->queued < ORIGIN_MAX_QUEUED) {
-		enqueue(lease, origin);
+		enqueue(permit, origin);
 	} else {
 		fault = ORIGIN_FAULT_LIMIT;
 	}
 	pthread_mutex_unlock(&origin->lock);
 	if (fault) {
-		pool_leave(lease->pool);
-		lease->pool = NULL;
+		pool_leave(permit->pool);
+		permit->pool = NULL;
 	}
 	return fault;
 }
 
-/* After this no other thread knows of the lease, and `granted` is final. */
-static void leave_queue(struct origin_lease *lease)
+/* After this no other thread knows of the permit, and `granted` is final. */
+static void leave_queue(struct origin_permit *permit)
 {
-	struct origin *origin = lease->pool->origin;
+	struct origin *origin = permit->pool->origin;
 
-	if (!lease->queued_ms)
+	if (!permit->queued_ms)
 		return;
 	pthread_mutex_lock(&origin->lock);
-	if (!lease->granted)
-		dequeue(lease);
+	if (!permit->granted)
+		dequeue(permit);
 	pthread_mutex_unlock(&origin->lock);
-	wakeup_cancel(&lease->wakeup);
+	wakeup_cancel(&permit->wakeup);
 }
 
-void origin_lease_ask_for_turn(struct origin_lease *lease)
+void origin_permit_ask_for_turn(struct origin_permit *permit)
 {
-	lease->has_turn = lease->pool->turns_taken < DIAL_TURNS;
-	if (lease->has_turn)
-		lease->pool->turns_taken++;
+	permit->has_turn = permit->pool->turns_taken < DIAL_TURNS;
+	if (permit->has_turn)
+		permit->pool->turns_taken++;
 	else
-		list_append(&lease->pool->turn_queue, &lease->turn_link);
+		list_append(&permit->pool->turn_queue, &permit->turn_link);
 }
 
 /* Takes the first out of the queue for turns, and schedules its task. NULL if there is none. */
-static struct origin_lease *call_next(struct origin_pool *pool)
+static struct origin_permit *call_next(struct origin_pool *pool)
 {
 	struct list *link = list_pop(&pool->turn_queue);
-	struct origin_lease *next =
-		link ? CONTAINER_OF(link, struct origin_lease, turn_link) : NULL;
+	struct origin_permit *next =
+		link ? CONTAINER_OF(link, struct origin_permit, turn_link) : NULL;
 
 	if (next)
 		task_schedule(next->wakeup.task);
 	return next;
 }
 
-void origin_lease_end_turn(struct origin_lease *lease)
+void origin_permit_end_turn(struct origin_permit *permit)
 {
-	list_remove(&lease->turn_link);
-	if (!lease->has_turn)
+	list_remove(&permit->turn_link);
+	if (!permit->has_turn)
 		return;
 
-	struct origin_lease *next = call_next(lease->pool);
+	struct origin_permit *next = call_next(permit->pool);
 
-	lease->has_turn = false;
+	permit->has_turn = false;
 	if (next)
 		next->has_turn = true;
 	else
-		lease->pool->turns_taken--;
+		permit->pool->turns_taken--;
 }
 
-static void lease_forget(struct origin_lease *lease)
+static void lease_forget(struct origin_permit *permit)
 {
-	origin_lease_end_turn(lease);
-	pool_leave(lease->pool);
-	lease->pool = NULL;
-	lease->stream = NULL;
+	origin_permit_end_turn(permit);
+	pool_leave(permit->pool);
+	permit->pool = NULL;
+	permit->stream = NULL;
 }
 
-void origin_lease_close(struct origin_lease *lease, enum stream_close how)
+void origin_permit_close(struct origin_permit *permit, enum stream_close how)
 {
-	if (!lease->pool)
+	if (!permit->pool)
 		return;
-	leave_queue(lease);
-	if (lease->stream)
-		stream_close(lease->stream, how);
-	if (lease->granted)
-		free_slot(lease->pool->origin);
-	lease_forget(lease);
+	leave_queue(permit);
+	if (permit->stream)
+		stream_close(permit->stream, how);
+	if (permit->granted)
+		free_slot(permit->pool->origin);
+	lease_forget(permit);
 }
 
-static bool pass_to_waiter(const struct origin_lease *lease)
+static bool pass_to_waiter(const struct origin_permit *permit)
 {
-	struct origin_pool *pool = lease->pool;
+	struct origin_pool *pool = permit->pool;
 	struct origin *origin = pool->origin;
 	bool passed = false;
 
 	pthread_mutex_lock(&origin->lock);
 	if (!list_is_empty(&pool->waiters)) {
-		struct origin_lease *first =
-			CONTAINER_OF(origin->queue.next, struct origin_lease, queue_link);
-		struct origin_lease *local =
-			CONTAINER_OF(pool->waiters.next, struct origin_lease, pool_link);
+		struct origin_permit *first =
+			CONTAINER_OF(origin->queue.next, struct origin_permit, queue_link);
+		struct origin_permit *local =
+			CONTAINER_OF(pool->waiters.next, struct origin_permit, pool_link);
 
 		passed = local->queued_ms - first->queued_ms <= OVERTAKE_MS;
 		if (passed) {
-			adopt(local, lease->stream, lease->opened_ms);
+			adopt(local, permit->stream, permit->opened_ms);
 			grant(local);
 		}
 	}
@@ -334,15 +334,15 @@ static bool pass_to_waiter(const struct origin_lease *lease)
 	return passed;
 }
 
-static bool keep_idle(const struct origin_lease *lease)
+static bool keep_idle(const struct origin_permit *permit)
 {
 	struct idle_connection *idle = pool_take(sizeof(*idle));
 
 	if (!idle)
 		return false;
-	*idle = (struct idle_connection){ .pool = lease->pool,
-					  .stream = lease->stream,
-					  .opened_ms = lease->opened_ms,
+	*idle = (struct idle_connection){ .pool = permit->pool,
+					  .stream = permit->stream,
+					  .opened_ms = permit->opened_ms,
 					  .idle_since_ms = loop_now_ms() };
 	idle->pool->users++;
 	list_append(&idle->pool->idle, &idle->link);
@@ -353,21 +353,21 @@ static bool keep_idle(const struct origin_lease *lease)
 	return true;
 }
 
-void origin_lease_return(struct origin_lease *lease)
+void origin_permit_return(struct origin_permit *permit)
 {
-	bool reusable = is_quiet(lease->stream) && loop_now_ms() - lease->opened_ms < MAX_AGE_MS;
-	struct origin_lease *next = reusable ? call_next(lease->pool) : NULL;
+	bool reusable = is_quiet(permit->stream) && loop_now_ms() - permit->opened_ms < MAX_AGE_MS;
+	struct origin_permit *next = reusable ? call_next(permit->pool) : NULL;
 
 	/* That one has a slot of its own. */
 	if (next) {
-		adopt(next, lease->stream, lease->opened_ms);
-		lease->stream = NULL;
+		adopt(next, permit->stream, permit->opened_ms);
+		permit->stream = NULL;
 	}
 	if (next || !reusable ||
-	    !(lease->pool->origin->queued ? pass_to_waiter(lease) : keep_idle(lease))) {
-		origin_lease_close(lease, STREAM_FLUSH);
+	    !(permit->pool->origin->queued ? pass_to_waiter(permit) : keep_idle(permit))) {
+		origin_permit_close(permit, STREAM_FLUSH);
 		return;
 	}
-	leave_queue(lease);
-	lease_forget(lease);
+	leave_queue(permit);
+	lease_forget(permit);
 }

@@ -12,13 +12,13 @@
 
 struct origin_pool;
 
-struct origin_lease {
+struct origin_permit {
 	/* Once granted: a used connection, or NULL for the holder to put its own. */
 	struct stream *stream;
 	int64_t opened_ms;
 	bool reused;
 
-	struct origin_pool *pool; /* NULL when there is no lease */
+	struct origin_pool *pool; /* NULL when there is no permit */
 	atomic_bool granted;
 	struct list queue_link, pool_link;
 	struct wakeup wakeup;
@@ -28,23 +28,23 @@ struct origin_lease {
 };
 
 /*
- * Grants the lease at once or schedules `task` when it is. `task` becomes the stream's owner. A
+ * Grants the permit at once or schedules `task` when it is. `task` becomes the stream's owner. A
  * connection that has been idle for `max_idle_ms` or more is replaced rather than reused.
  */
-enum origin_fault origin_lease_start(struct origin_lease *lease, struct origin *origin,
-				     int64_t max_idle_ms, struct task *task);
+enum origin_fault origin_permit_start(struct origin_permit *permit, struct origin *origin,
+				      int64_t max_idle_ms, struct task *task);
 
-/* Ends the lease, and passes its stream, which must be between messages, on for reuse. */
-void origin_lease_return(struct origin_lease *lease);
+/* Ends the permit, and passes its stream, which must be between messages, on for reuse. */
+void origin_permit_return(struct origin_permit *permit);
 
-/* Ends the lease in any state. */
-void origin_lease_close(struct origin_lease *lease, enum stream_close how);
+/* Ends the permit in any state. */
+void origin_permit_close(struct origin_permit *permit, enum stream_close how);
 
 /*
  * For one that is granted without a stream, so that a thread dials only a few at once. It gets a
  * turn, or waits until its task is scheduled with a turn or with a stream that another has
  * returned.
  */
-void origin_lease_ask_for_turn(struct origin_lease *lease);
+void origin_permit_ask_for_turn(struct origin_permit *permit);
 /* Or the wait for one. Harmless with neither. */
-void origin_lease_end_turn(struct origin_lease *lease);
+void origin_permit_end_turn(struct origin_permit *permit);

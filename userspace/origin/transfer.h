@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "http/http1.h"
+#include "http/http1/http1.h"
 #include "origin/group.h"
 
 struct origin_transfer {

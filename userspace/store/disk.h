@@ -2,12 +2,12 @@
 #pragma once
 
 #include "store/checkpoint.h"
-#include "store/head.h"
 #include "store/label.h"
-#include "store/readers.h"
-#include "store/reclaim.h"
+#include "store/read/readers.h"
 #include "store/segments.h"
-#include "store/writer.h"
+#include "store/write/head.h"
+#include "store/write/reclaim.h"
+#include "store/write/writer.h"
 
 struct disk_latency {
 	_Atomic uint64_t buckets[STORE_LATENCY_BUCKETS];

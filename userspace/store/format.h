@@ -152,7 +152,7 @@ uint64_t record_checksum(const struct record_header *header, uint64_t offset);
 uint64_t record_checksum_apart(const struct record_header *header, const char *payload,
 			       uint64_t offset);
 
-/* The header is one of that opening of a segment, and its length may be trusted for a read. */
+/* The header is one of that opening of a segment, and its length may be relied on for a read. */
 static inline bool record_is_plausible(const struct record_header *header, uint64_t nonce,
 				       const struct superblock *superblock)
 {

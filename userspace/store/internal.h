@@ -2,9 +2,9 @@
 #pragma once
 
 #include "store/disk.h"
-#include "store/doorkeeper.h"
-#include "store/landing.h"
-#include "store/verified.h"
+#include "store/read/direct_area.h"
+#include "store/read/doorkeeper.h"
+#include "store/read/verified.h"
 
 #define STORE_HINTS 65536
 
@@ -19,7 +19,7 @@ struct store {
 	struct pending_table pending;
 	struct verified_table verified;
 	struct doorkeeper doorkeeper;
-	struct landing_area *landings;
+	struct direct_area *direct_area;
 	_Atomic uint16_t hints[STORE_HINTS]; /* the disk where such a key was last found */
 };
 

@@ -7,8 +7,8 @@
 #include "store/internal.h"
 
 #define MAX_DISKS 1024
-#define LANDING_SHARE_OF_MEMORY 8
-#define MAX_LANDING_BYTES (256 * MIB)
+#define DIRECT_AREA_SHARE_OF_MEMORY 8
+#define MAX_DIRECT_AREA_BYTES (256 * MIB)
 #define DEFAULT_QUEUE_BYTES (32 * MIB)
 
 struct opening {
@@ -86,9 +86,9 @@ static bool start_disks(struct store *store, const struct opening *openings, str
 static bool prepare_reading(struct store *store, uint64_t memory_bytes, struct error *error)
 {
 	doorkeeper_init(&store->doorkeeper, memory_bytes, store->capacity_bytes);
-	store->landings =
-		landing_area_create(MIN(memory_bytes / LANDING_SHARE_OF_MEMORY, MAX_LANDING_BYTES));
-	return (store->landings && verified_init(&store->verified, store->capacity_bytes)) ||
+	store->direct_area = direct_area_create(
+		MIN(memory_bytes / DIRECT_AREA_SHARE_OF_MEMORY, MAX_DIRECT_AREA_BYTES));
+	return (store->direct_area && verified_init(&store->verified, store->capacity_bytes)) ||
 	       error_set(error, "no memory for the store; free some");
 }
 
@@ -163,7 +163,7 @@ void store_close(struct store *store)
 	for (size_t i = 0; i < store->disk_count; i++)
 		disk_destroy(store->disks[i]);
 	verified_release(&store->verified);
-	landing_area_drop(store->landings);
+	direct_area_drop(store->direct_area);
 	free(store->disks);
 	free(store->state_directory);
 	free(store);

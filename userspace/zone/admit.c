@@ -1,10 +1,10 @@
 /* What a zone decides about a request before the cache sees it. */
 #include "base/clock.h"
 #include "http/url.h"
-#include "zone/access.h"
+#include "zone/access/access.h"
+#include "zone/access/limiter.h"
 #include "zone/cors.h"
 #include "zone/headers.h"
-#include "zone/limiter.h"
 #include "zone/path.h"
 #include "zone/query.h"
 #include "zone/s3.h"

@@ -1,8 +1,8 @@
 /* Cookie and Set-Cookie fields. Names are compared exactly. */
 #pragma once
 
+#include "config/types.h"
 #include "http/fields.h"
-#include "zone/settings.h"
 
 /* The first such cookie's value; its `data` is NULL if there is none. */
 struct slice cookies_get(const struct http_fields *request, struct slice name);

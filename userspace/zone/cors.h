@@ -1,8 +1,8 @@
 /* Cross-origin resource sharing, decided for each response as it leaves, so never stored. */
 #pragma once
 
+#include "config/types.h"
 #include "http/message.h"
-#include "zone/settings.h"
 
 struct cors {
 	struct slice_list origins, methods, headers, expose;

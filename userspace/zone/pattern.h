@@ -1,7 +1,7 @@
 /* Matching text: by patterns in which "*" stands for any run of bytes, and in any letter case. */
 #pragma once
 
-#include "zone/settings.h"
+#include "config/types.h"
 
 enum pattern_case {
 	PATTERN_EXACT_CASE,

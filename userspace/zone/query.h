@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/arena.h"
-#include "zone/settings.h"
+#include "config/types.h"
 
 /* What follows a target's "?", or nothing. */
 static inline struct slice query_of(struct slice target)

@@ -8,10 +8,10 @@
  */
 #pragma once
 
+#include "config/types.h"
+#include "config/units.h"
 #include "http/exchange.h"
-#include "zone/cidr.h"
-#include "zone/settings.h"
-#include "zone/units.h"
+#include "net/cidr.h"
 
 struct zone_origin {
 	struct string_list urls;

@@ -7,10 +7,10 @@
 #include <stdio.h>
 
 #include "cluster/authority.h"
-#include "control/audit.h"
 #include "control/dispatch.h"
 #include "edge/lifecycle.h"
 #include "edge/node_private.h"
+#include "logs/audit.h"
 #include "parts.h"
 
 #define MAX_CALLS 8
@@ -212,5 +212,5 @@ void try_api(struct slice input, struct arena *arena)
 	assert(had_admin || node_state(service.node) == NODE_READY);
 	if (node_state(service.node) != NODE_READY)
 		node_set_draining(service.node, false);
-	node_free_replaced_sites(service.node);
+	node_free_replaced_zones(service.node);
 }

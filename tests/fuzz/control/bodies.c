@@ -2,7 +2,7 @@
 #include <zlib.h>
 
 #include "cache/inflate.h"
-#include "control/playlist.h"
+#include "cache/part/playlist.h"
 #include "parts.h"
 
 struct drip {

@@ -2,7 +2,7 @@
 #include <fcntl.h>
 #include <stdarg.h>
 
-#include "cluster/bundle.h"
+#include "cluster/published/bundle.h"
 #include "parts.h"
 
 #define ZONE_FILE "/zones.yaml"

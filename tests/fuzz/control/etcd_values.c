@@ -1,6 +1,6 @@
 /* The JSON of etcd's gateway, and the records of members. */
 #include "cluster/cluster.h"
-#include "cluster/etcd_json.h"
+#include "cluster/etcd/json.h"
 #include "cluster/record.h"
 #include "parts.h"
 

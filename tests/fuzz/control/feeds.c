@@ -5,8 +5,8 @@
 #include <openssl/evp.h>
 
 #include "base/clock.h"
-#include "cluster/feed_private.h"
 #include "parts.h"
+#include "purge/feed/private.h"
 #include "wire.h"
 
 #define MAX_ANSWERS 16

@@ -6,7 +6,7 @@
 #include <cmocka.h>
 
 #include "base/macros.h"
-#include "edge/machine_memory.h"
+#include "edge/host/machine_memory.h"
 
 #define ROOT "tests/unit/edge/cgroups"
 

@@ -1,4 +1,4 @@
-#include "edge/memory_plan.h"
+#include "edge/host/memory_plan.h"
 #include "zone/support.h"
 
 static void a_large_machine_gets_the_largest_defaults(void **state)

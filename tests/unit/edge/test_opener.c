@@ -10,7 +10,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
-#include "edge/opener.h"
+#include "edge/host/opener.h"
 
 #define NOBODY 65534
 

@@ -1,6 +1,6 @@
 /* Each case is parsed whole, byte by byte, and split in two at every point. */
 #include "base/buffer.h"
-#include "http/http1_parser.h"
+#include "http/http1/parser.h"
 #include "net/rig.h"
 
 #define GET "GET / HTTP/1.1\r\nHost: a\r\n"

@@ -4,7 +4,7 @@
 #include <openssl/kdf.h>
 #include <openssl/ssl.h>
 
-#include "net/tls_sealer.h"
+#include "net/tls/sealer.h"
 #include "support/table.h"
 
 #define TAG_BYTES 16

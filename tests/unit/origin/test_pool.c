@@ -53,47 +53,47 @@ static int tear_down(void **state)
 	return 0;
 }
 
-static void start(struct origin_lease *lease)
+static void start(struct origin_permit *permit)
 {
-	assert_int_equal(origin_lease_start(lease, origin, INT64_MAX, &stop), ORIGIN_FAULT_NONE);
+	assert_int_equal(origin_permit_start(permit, origin, INT64_MAX, &stop), ORIGIN_FAULT_NONE);
 }
 
-static struct stream *start_connected(struct origin_lease *lease)
+static struct stream *start_connected(struct origin_permit *permit)
 {
 	struct address peer = { .any.sa_family = AF_UNIX };
 	int ends[2];
 
-	start(lease);
+	start(permit);
 	assert_int_equal(socketpair(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0, ends), 0);
 	far_end = ends[1];
-	lease->stream = stream_accept(ends[0], &peer, NULL, NULL, &stop);
-	return lease->stream;
+	permit->stream = stream_accept(ends[0], &peer, NULL, NULL, &stop);
+	return permit->stream;
 }
 
 static void a_returned_connection_is_reused_unless_it_idled_too_long(void **state)
 {
-	struct origin_lease lease;
-	struct stream *stream = start_connected(&lease);
+	struct origin_permit permit;
+	struct stream *stream = start_connected(&permit);
 
 	(void)state;
-	origin_lease_return(&lease);
-	start(&lease);
-	assert_ptr_equal(lease.stream, stream);
-	origin_lease_return(&lease);
-	assert_int_equal(origin_lease_start(&lease, origin, 0, &stop), ORIGIN_FAULT_NONE);
-	assert_true(lease.granted);
-	assert_null(lease.stream);
-	origin_lease_close(&lease, STREAM_RESET);
+	origin_permit_return(&permit);
+	start(&permit);
+	assert_ptr_equal(permit.stream, stream);
+	origin_permit_return(&permit);
+	assert_int_equal(origin_permit_start(&permit, origin, 0, &stop), ORIGIN_FAULT_NONE);
+	assert_true(permit.granted);
+	assert_null(permit.stream);
+	origin_permit_close(&permit, STREAM_RESET);
 }
 
 static void an_idle_connection_expires(void **state)
 {
-	struct origin_lease lease;
+	struct origin_permit permit;
 
 	(void)state;
-	start_connected(&lease);
+	start_connected(&permit);
 	timers_run_out_at_once = true;
-	origin_lease_return(&lease);
+	origin_permit_return(&permit);
 	timers_run_out_at_once = false;
 	assert_int_equal(origin->connections, 1);
 	for (int64_t end_ms = loop_now_ms() + 20000; origin->connections; loop_run()) {
@@ -104,44 +104,44 @@ static void an_idle_connection_expires(void **state)
 
 static void an_old_connection_is_not_kept(void **state)
 {
-	struct origin_lease lease;
+	struct origin_permit permit;
 
 	(void)state;
-	start_connected(&lease);
-	lease.opened_ms -= 600000;
-	origin_lease_return(&lease);
+	start_connected(&permit);
+	permit.opened_ms -= 600000;
+	origin_permit_return(&permit);
 	assert_int_equal(origin->connections, 0);
 }
 
 static void waiters_are_served_in_order_and_may_leave(void **state)
 {
-	struct origin_lease holder, leaver, first, second;
+	struct origin_permit holder, leaver, first, second;
 	struct stream *stream = start_connected(&holder);
 
 	(void)state;
 	start(&leaver);
 	start(&first);
 	start(&second);
-	origin_lease_close(&leaver, STREAM_RESET);
-	origin_lease_return(&holder);
+	origin_permit_close(&leaver, STREAM_RESET);
+	origin_permit_return(&holder);
 	assert_ptr_equal(first.stream, stream);
 	assert_false(second.granted);
-	origin_lease_close(&first, STREAM_RESET);
+	origin_permit_close(&first, STREAM_RESET);
 	assert_true(second.granted);
 	assert_null(second.stream);
-	origin_lease_close(&second, STREAM_RESET);
+	origin_permit_close(&second, STREAM_RESET);
 }
 
 static void the_queue_is_bounded(void **state)
 {
-	static struct origin_lease leases[1 + ORIGIN_MAX_QUEUED], extra;
+	static struct origin_permit permits[1 + ORIGIN_MAX_QUEUED], extra;
 
 	(void)state;
-	for (size_t i = 0; i < ARRAY_LENGTH(leases); i++)
-		start(&leases[i]);
-	assert_int_equal(origin_lease_start(&extra, origin, 0, &stop), ORIGIN_FAULT_LIMIT);
-	for (size_t i = 0; i < ARRAY_LENGTH(leases); i++)
-		origin_lease_close(&leases[i], STREAM_RESET);
+	for (size_t i = 0; i < ARRAY_LENGTH(permits); i++)
+		start(&permits[i]);
+	assert_int_equal(origin_permit_start(&extra, origin, 0, &stop), ORIGIN_FAULT_LIMIT);
+	for (size_t i = 0; i < ARRAY_LENGTH(permits); i++)
+		origin_permit_close(&permits[i], STREAM_RESET);
 }
 
 /* Takes the only slot on a loop of its own, then sends the wakeup. */
@@ -149,14 +149,14 @@ static void *take_slot(void *done)
 {
 	struct error error;
 	struct loop *own = loop_create(&error);
-	struct origin_lease lease;
+	struct origin_permit permit;
 	struct task granted;
 
 	task_init(&granted, stop_loop);
-	origin_lease_start(&lease, origin, INT64_MAX, &granted);
-	while (!lease.granted)
+	origin_permit_start(&permit, origin, INT64_MAX, &granted);
+	while (!permit.granted)
 		loop_run();
-	origin_lease_close(&lease, STREAM_RESET);
+	origin_permit_close(&permit, STREAM_RESET);
 	loop_destroy(own);
 	wakeup_send(done);
 	return NULL;
@@ -164,14 +164,14 @@ static void *take_slot(void *done)
 
 static void an_idle_connection_yields_to_another_thread(void **state)
 {
-	struct origin_lease lease;
+	struct origin_permit permit;
 	struct wakeup done;
 	struct timer before_idle_timeout;
 	pthread_t thread;
 
 	(void)state;
-	start_connected(&lease);
-	origin_lease_return(&lease);
+	start_connected(&permit);
+	origin_permit_return(&permit);
 	task_cancel(&stop);
 	wakeup_init(&done, &stop);
 	timer_init(&before_idle_timeout, &stop);

@@ -4,7 +4,7 @@
 #include <setjmp.h>
 #include <stdarg.h>
 
-#include "zone/config.h"
+#include "edge/config/config.h"
 
 #include <cmocka.h>
 

@@ -1,4 +1,4 @@
-#include "zone/access.h"
+#include "zone/access/access.h"
 #include "zone/crypto.h"
 #include "zone/support.h"
 

@@ -1,7 +1,7 @@
 #include <pthread.h>
 
-#include "zone/limiter.h"
-#include "zone/pacer.h"
+#include "zone/access/limiter.h"
+#include "zone/access/pacer.h"
 #include "zone/support.h"
 
 #define SECOND_US 1000000LL

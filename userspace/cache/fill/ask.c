@@ -22,7 +22,7 @@ static bool start_fetch(struct fill *fill)
 		return false;
 	} else {
 		fill->fetch =
-			origin_fetch_start(fill->site->origins, &fill->request,
+			origin_fetch_start(fill->zone->origins, &fill->request,
 					   fill->has_upload ? &fill->upload : NULL, &fill->task);
 	}
 	if (fill->fetch)

@@ -28,7 +28,7 @@ static void drop(struct fill *fill)
 	object_drop(fill->final);
 	object_drop(fill->stored);
 	object_drop(fill->variants);
-	cache_site_drop(fill->site);
+	cache_zone_drop(fill->zone);
 	pthread_mutex_destroy(&fill->lock);
 	arena_release(&fill->arena);
 	pool_give(fill, sizeof(*fill));
@@ -105,8 +105,8 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 	pthread_mutex_init(&fill->lock, NULL);
 	arena_init(&fill->arena, HTTP_ARENA_BYTES);
 	list_init(&fill->readers);
-	refcount_hold(&request->site->references);
-	fill->site = request->site;
+	refcount_hold(&request->zone->references);
+	fill->zone = request->zone;
 	fill->cache = order->cache;
 	fill->purpose = order->purpose;
 	fill->shared = shared;

@@ -35,7 +35,7 @@ struct fill_order {
 	struct object *stored; /* to revalidate, or whose chunks to fetch; may be NULL */
 	struct range span; /* the bytes to ask for; an end of 0 for all */
 	const struct http_response *pushed;
-	bool doubted; /* see PURGE_DOUBTED */
+	bool out_of_sync; /* see PURGE_OUT_OF_SYNC */
 };
 
 /* One request's attachment to a fill. It must not move. */

@@ -157,7 +157,7 @@ static void update_stored(struct fill *fill, struct judgement *judgement)
 	http_fields_init(&merged.fields, &fill->arena);
 	validation_merge(&merged.fields, &content.fields, &fill->response.fields);
 	/* An override by status applies to the stored status, and not to the 304. */
-	fill->site->adjust(fill->site, &fill->request, &merged, &judgement->policy);
+	fill->zone->adjust(fill->zone, &fill->request, &merged, &judgement->policy);
 	judgement->whole = merged;
 	judge(fill, judgement);
 	describe(fill, judgement, &content);
@@ -269,7 +269,7 @@ static struct store_placement choose_placement(const struct fill *fill,
 
 	while (path.length && path.data[path.length - 1] != '/')
 		path.length--;
-	return (struct store_placement){ fill->site->choose_tier(fill->site, &fill->request, whole),
+	return (struct store_placement){ fill->zone->choose_tier(fill->zone, &fill->request, whole),
 					 XXH64(path.data, path.length, 0) };
 }
 
@@ -277,7 +277,7 @@ static bool is_compressible(const struct fill *fill, const struct judgement *jud
 {
 	uint64_t length = judgement->whole.content_length;
 
-	if (!fill->site->compress || judgement->span.start || judgement->span.end != length)
+	if (!fill->zone->compress || judgement->span.start || judgement->span.end != length)
 		return false;
 	if (length != HTTP_LENGTH_UNKNOWN &&
 	    (length <= COMPRESS_ABOVE_BYTES || length > WINDOW_MAX_BYTES))
@@ -329,7 +329,7 @@ static void accept_object(struct fill *fill, const struct judgement *judgement, 
 		.placement = choose_placement(fill, &judgement->whole),
 		.length = length,
 		.chunk_bytes = choose_chunk_bytes(fill, length),
-		.zone = fill->site->name,
+		.zone = fill->zone->name,
 		.url = fill->url,
 	};
 
@@ -378,7 +378,7 @@ static void consider_storing(struct fill *fill, struct judgement *judgement)
 	if (is_part) {
 		whole->status = 200;
 		http_fields_remove(&whole->fields, HTTP_CONTENT_RANGE);
-		fill->site->adjust(fill->site, &fill->request, whole, &judgement->policy);
+		fill->zone->adjust(fill->zone, &fill->request, whole, &judgement->policy);
 	}
 	judge(fill, judgement);
 
@@ -468,7 +468,7 @@ void fill_consider_response(struct fill *fill)
 	fill->progress.from_upstream = fill->upstream_group != NULL;
 	pthread_mutex_unlock(&fill->lock);
 	add_date(fill, judgement.now_ms);
-	fill->site->adjust(fill->site, &fill->request, &fill->response, &judgement.policy);
+	fill->zone->adjust(fill->zone, &fill->request, &fill->response, &judgement.policy);
 	if (!http_request_is_safe(&fill->request) && status < 400) {
 		fill_invalidate(fill);
 		/* Its own response, if that may be stored, is newer than the invalidation. */

@@ -24,12 +24,12 @@ static void invalidate_target(struct fill *fill, struct slice target)
 	struct cache_observer *observer = fill->cache->observer;
 	struct http_request url = { .host = fill->request.host, .target = target };
 
-	cache_invalidate(fill->cache, &(struct cache_request){ .site = fill->site,
+	cache_invalidate(fill->cache, &(struct cache_request){ .zone = fill->zone,
 							       .arena = &fill->arena,
 							       .request = &url,
 							       .key_target = fill->key_target });
 	if (observer)
-		observer->invalidated(observer, fill->leader, fill->site, &url);
+		observer->invalidated(observer, fill->leader, fill->zone, &url);
 }
 
 /* An origin may invalidate only URLs of the host that it was asked about. */
@@ -47,7 +47,7 @@ static void invalidate_reference(struct fill *fill, enum http_field_id id)
 
 	if (http_url_parse(&base, text, arena) && http_url_resolve(&url, &base, reference, arena) &&
 	    slice_equal(url.authority, base.authority) &&
-	    fill->site->clean_target(fill->site, &url.target, arena))
+	    fill->zone->clean_target(fill->zone, &url.target, arena))
 		invalidate_target(fill, url.target);
 }
 

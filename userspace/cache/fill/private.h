@@ -8,7 +8,7 @@
 struct fill {
 	struct refcount references; /* one while it runs, and one for each reader */
 	struct cache *cache;
-	struct cache_site *site;
+	struct cache_zone *zone;
 	struct arena arena;
 
 	/* Fixed before it is listed. */
@@ -39,7 +39,7 @@ struct fill {
 	struct timer timer;
 	struct wakeup wakeup;
 	struct cache_request *leader; /* NULL once it has left, or if there never was one */
-	struct slice (*key_target)(const struct cache_site *site, struct slice target,
+	struct slice (*key_target)(const struct cache_zone *zone, struct slice target,
 				   struct arena *arena);
 	struct http_request request; /* as sent */
 	struct http_request upstream_request;

@@ -77,7 +77,7 @@ static bool may_ask_upstream(const struct fill_order *order)
 
 	if (order->purpose == FILL_CHUNKS)
 		return true;
-	return order->purpose == FILL_FETCH && !order->doubted &&
+	return order->purpose == FILL_FETCH && !order->out_of_sync &&
 	       (upstream->fetches || (!order->stored && !order->lookup->invalidated_us));
 }
 

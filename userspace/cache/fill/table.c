@@ -63,7 +63,7 @@ static bool suits_before_head(struct fill *fill, const struct fill_order *order)
 {
 	struct purge_log *purges = fill->cache->catalog.purges;
 	struct identifier class = lookup_class(&order->selector, &order->request->request->fields);
-	struct purge_subject subject = { fill->site->name, fill->url, NULL };
+	struct purge_subject subject = { fill->zone->name, fill->url, NULL };
 
 	return identifier_equal(&class, &fill->class) &&
 	       purge_log_check(purges, &subject, fill->progress.sequence) == PURGE_NONE;

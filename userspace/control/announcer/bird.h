@@ -1,7 +1,0 @@
-/* BIRD 2's configuration. It follows the devices of beacon.h, so no change of state rewrites it. */
-#pragma once
-
-#include "base/buffer.h"
-#include "zone/anycast_settings.h"
-
-void bird_write_configuration(struct buffer *out, const struct config_anycast *settings);

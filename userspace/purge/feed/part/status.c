@@ -1,0 +1,66 @@
+/* Whose purges a node follows, and how well. */
+#include "control/sections.h"
+#include "purge/feed/feed.h"
+
+static const char *const standing_names[] = {
+#define X(id, name) name,
+	PURGE_STANDINGS(X)
+#undef X
+};
+
+static json_t *summarise(struct node *node, const struct feed_status *status, const char *standing)
+{
+	struct zone_set *zone_set = node_hold_zones(node);
+	json_t *lines = json_array();
+
+	if (status->source)
+		json_array_append_new(lines,
+				      json_sprintf("%s, following %s", standing, status->source));
+	if (status->trouble.text[0])
+		json_array_append_new(lines, control_json_string(status->trouble.text));
+	if (node_facts(node)->config->purge.serve_feed)
+		json_array_append_new(lines,
+				      json_sprintf("%zu follower(s)", status->follower_count));
+	for (size_t i = 0; i < zone_set->count; i++)
+		if (feed_lacks_zone(node_facts(node)->feed, zone_set->items[i]->cache.name))
+			json_array_append_new(
+				lines, json_sprintf("the parent's feed has no zone \"%.*s\"",
+						    SLICE_PRINT(zone_set->items[i]->cache.name)));
+	zone_set_drop(zone_set);
+	return lines;
+}
+
+static json_t *describe(struct node *node)
+{
+	const struct node_facts *facts = node_facts(node);
+	struct feed_status status = feed_status(facts->feed);
+	struct purge_position position = purge_log_position(facts->purges);
+	const char *standing = standing_names[purge_log_standing(facts->purges)];
+
+	if (!status.source && !facts->config->purge.serve_feed)
+		return NULL;
+	return json_pack("{ss ss sI so}", "standing", standing, "position",
+			 purge_position_format(&position).text, "followers",
+			 (json_int_t)status.follower_count, "summary",
+			 summarise(node, &status, standing));
+}
+
+static void expose(struct node *node, struct exposition *out)
+{
+	const struct node_facts *facts = node_facts(node);
+	enum purge_standing standing = purge_log_standing(facts->purges);
+
+	exposition_family(out, "ringside_purge_standing", "gauge",
+			  "1 for how well this node knows of purges made elsewhere.");
+#define X(id, name) exposition_sample(out, "standing=\"" name "\"", standing == PURGE_##id);
+	PURGE_STANDINGS(X)
+#undef X
+	exposition_family(out, "ringside_purge_position", "gauge",
+			  "How far this node has applied the log that it shares with others.");
+	exposition_sample(out, "", (double)purge_log_position(facts->purges).sequence);
+	exposition_family(out, "ringside_purge_followers", "gauge",
+			  "Followers that are connected to this node's feed.");
+	exposition_sample(out, "", (double)feed_status(facts->feed).follower_count);
+}
+
+const struct control_section control_feed_section = { describe, expose };

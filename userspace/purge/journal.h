@@ -1,0 +1,42 @@
+/*
+ * Purge rules on disk: a header, then checksummed batches. Every call waits for the disk, and one
+ * thread at a time may use a journal.
+ */
+#pragma once
+
+#include "purge/table.h"
+
+/* What a journal amounts to. */
+struct purge_history {
+	uint8_t identity[PURGE_IDENTITY_BYTES];
+	uint64_t sequence;
+	struct purge_position position; /* zeroed before the first step */
+	struct purge_table *table;
+};
+
+/* What is added to a history at once, and what the history then amounts to. */
+struct purge_step {
+	const struct purge_entry *entries; /* their sequences ascend */
+	size_t count; /* at most PURGE_MAX_WAITING */
+	uint64_t sequence, floor;
+	struct purge_position position;
+};
+
+struct purge_journal;
+
+/*
+ * `history` comes in empty, with a new identity, and is replaced by the journal's. It stays as it
+ * is, and starts a new journal, if there is none or if acknowledged rules may have been lost.
+ */
+struct purge_journal *purge_journal_open(const char *directory, struct purge_history *history,
+					 struct error *error);
+
+/* NULL is ignored. */
+void purge_journal_close(struct purge_journal *journal);
+
+/* Makes a step durable, all of it or none. */
+bool purge_journal_append(struct purge_journal *journal, const struct purge_step *step,
+			  struct error *error);
+
+/* Rewrites the file from `history` once it is mostly rules that have retired or been repeated. */
+void purge_journal_compact(struct purge_journal *journal, const struct purge_history *history);

@@ -1,0 +1,15 @@
+/* What a PURGE request asks for, in the dialects of the plugins that send it. */
+#pragma once
+
+#include "edge/zone_set.h"
+
+#define PURGE_METHOD_MAX_TAGS 256
+
+struct purge_rules {
+	struct purge_rule *items;
+	size_t count;
+};
+
+/* Returns NULL, or a sentence on what is wrong. The arena's overflow reports a lack of memory. */
+const char *purge_method_parse(struct purge_rules *rules, const struct zone_runtime *runtime,
+			       const struct http_request *request, struct arena *arena);

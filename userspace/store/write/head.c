@@ -1,0 +1,194 @@
+#include "store/write/head.h"
+
+#include <stdlib.h>
+
+#include "base/huge.h"
+#include "store/internal.h"
+#include "store/scan.h"
+
+#define MAX_STAGED 4096
+
+struct summary_entry *summary_allocate(const struct superblock *superblock)
+{
+	return aligned_alloc(FORMAT_PAGE_BYTES,
+			     summary_bytes(superblock_summary_limit(superblock)));
+}
+
+bool head_init(struct store_disk *disk, enum store_ring ring)
+{
+	struct head *head = &disk->heads[ring];
+
+	head->ring = ring;
+	head->segment = SEGMENT_NONE;
+	head->buffer = huge_allocate(disk->buffer_bytes);
+	head->entries = summary_allocate(&disk->superblock);
+	head->staged = calloc(MAX_STAGED, sizeof(*head->staged));
+	return head->buffer && head->entries && head->staged;
+}
+
+void head_release(const struct store_disk *disk, struct head *head)
+{
+	huge_free(head->buffer, disk->buffer_bytes);
+	free(head->entries);
+	free(head->staged);
+	*head = (struct head){ .segment = SEGMENT_NONE };
+}
+
+static uint64_t alignment_of(const struct store_disk *disk, const struct record_header *header)
+{
+	return header->kind == RECORD_PAGED ? FORMAT_PAGE_BYTES : disk->superblock.unit_bytes;
+}
+
+/* How full the buffer would be with that record. */
+static uint64_t fill_after(const struct store_disk *disk, const struct head *head,
+			   const struct record_header *header)
+{
+	uint64_t alignment = alignment_of(disk, header);
+
+	return align_up(head->fill, alignment) +
+	       align_up(record_bytes(header->payload_bytes), alignment);
+}
+
+static bool buffer_takes(const struct store_disk *disk, const struct head *head,
+			 const struct record_header *header)
+{
+	return head->staged_count < MAX_STAGED &&
+	       fill_after(disk, head, header) <= disk->buffer_bytes;
+}
+
+bool head_fits(const struct store_disk *disk, const struct head *head,
+	       const struct record_header *header)
+{
+	uint64_t end = head->start + fill_after(disk, head, header);
+
+	/* The flush that comes first pads the buffer to a whole page. */
+	if (!buffer_takes(disk, head, header))
+		end += FORMAT_PAGE_BYTES;
+	return head->segment != SEGMENT_NONE &&
+	       head->count < superblock_summary_limit(&disk->superblock) &&
+	       end + summary_bytes(head->count + 1) <= disk->superblock.segment_bytes;
+}
+
+static void pad(struct head *head, uint64_t alignment)
+{
+	uint64_t end = align_up(head->fill, alignment);
+
+	memset(head->buffer + head->fill, 0, end - head->fill);
+	head->fill = end;
+}
+
+void head_append(struct store_disk *disk, struct head *head, const struct record_header *header,
+		 const char *payload, struct staged staged)
+{
+	const struct segment_row *row = &disk->segments.rows[head->segment];
+
+	if (!buffer_takes(disk, head, header))
+		head_flush(disk, head);
+	pad(head, alignment_of(disk, header));
+
+	struct record_header *copy = (struct record_header *)(head->buffer + head->fill);
+	uint64_t offset = head->start + head->fill;
+
+	*copy = *header;
+	copy->nonce = row->nonce;
+	copy->lap = row->lap;
+	copy->serial = disk->next_serial++;
+	copy->checksum =
+		record_checksum_apart(copy, payload, segment_offset(disk, head->segment) + offset);
+	slice_copy_for_device(copy + 1, slice_make(payload, copy->payload_bytes));
+	head->fill += record_bytes(copy->payload_bytes);
+	pad(head, alignment_of(disk, header));
+	head->entries[head->count++] = summary_entry_of(copy, offset);
+	head->staged[head->staged_count++] = staged;
+	segments_note_sequence(&disk->segments, head->segment, copy->sequence);
+}
+
+static void publish(struct store_disk *disk, const struct head *head,
+		    const struct summary_entry *entry, const struct staged *staged, bool written)
+{
+	struct index_entry place =
+		index_entry_make(segment_offset(disk, head->segment) + entry->offset,
+				 entry->payload_bytes, staged->hits);
+
+	if (staged->item)
+		writer_settle(disk, staged->item, written ? &place : NULL);
+	else if (!written)
+		index_remove_at(&disk->index, entry->key, staged->old_offset);
+	else if (index_move(&disk->index, entry->key, staged->old_offset, place))
+		disk->counters.rescued_records++;
+}
+
+void head_flush(struct store_disk *disk, struct head *head)
+{
+	uint32_t first = head->count - head->staged_count;
+
+	if (!head->staged_count)
+		return;
+	pad(head, FORMAT_PAGE_BYTES);
+
+	bool written = disk_write(disk, head->buffer, head->fill,
+				  segment_offset(disk, head->segment) + head->start);
+
+	for (uint32_t i = 0; i < head->staged_count; i++) {
+		if (i + 1 < head->staged_count && head->staged[i + 1].item)
+			pending_prefetch(disk->store, head->staged[i + 1].item);
+		publish(disk, head, &head->entries[first + i], &head->staged[i], written);
+	}
+	writer_note_written(disk, head->fill, head->staged_count);
+	if (!written)
+		head->count = first;
+	head->start += head->fill;
+	head->fill = 0;
+	head->staged_count = 0;
+}
+
+static void seal(struct store_disk *disk, struct head *head)
+{
+	uint32_t segment = head->segment;
+	struct segment_row *row = &disk->segments.rows[segment];
+
+	head_flush(disk, head);
+
+	uint64_t size = summary_bytes(head->count);
+
+	memset(&head->entries[head->count], 0, size - head->count * sizeof(*head->entries));
+	/* Without its summary, a segment is walked instead. */
+	if (size &&
+	    disk_write(disk, head->entries, size, segment_offset(disk, segment + 1) - size)) {
+		row->summary_count = head->count;
+		row->summary_checksum = summary_checksum(head->entries, head->count, row->nonce);
+	}
+	row->end_serial = disk->next_serial;
+	row->state = SEGMENT_SEALED;
+	head->segment = SEGMENT_NONE;
+	segments_mark(disk, segment);
+	writer_note_sealed(disk, segment);
+}
+
+bool head_advance(struct store_disk *disk, struct head *head)
+{
+	struct segments *segments = &disk->segments;
+
+	if (!segments_spare(segments))
+		return false;
+	if (head->segment != SEGMENT_NONE)
+		seal(disk, head);
+	if (!segments->free.count)
+		writer_sync(disk);
+	if (!segments->free.count)
+		return false;
+	head->segment = segments_open(disk, head->ring);
+	head->start = 0;
+	head->count = 0;
+
+	int result = disk->zero_copy ? device_detach_pages(&disk->device,
+							   segment_offset(disk, head->segment),
+							   disk->superblock.segment_bytes)
+				     : 0;
+
+	if (result) {
+		disk_note_error(disk, "punch a hole in", result);
+		seal(disk, head);
+	}
+	return !result;
+}

@@ -1,0 +1,208 @@
+#include "store/write/reclaim.h"
+
+#include <stdlib.h>
+
+#include "store/internal.h"
+#include "store/scan.h"
+
+#define PROBATION_PERCENT 10
+/* For each new byte; with padding and checkpoints, the disk then writes under 1.5 for it. */
+#define RESCUE_PERCENT 42
+/* A burst of rescue may spend what this share of the disk would take, within bounds. */
+#define BUDGET_DISK_SHARE 4
+#define BUDGET_MAX_BYTES (16 * GIB)
+/* Ghosts last while this many times the disk is written. */
+#define GHOST_LAPS 2
+#define SEGMENTS_PER_SPARE 256
+#define MAX_SPARE 16
+/* Reading through a gap this long costs less than a second seek. */
+#define READ_GAP_BYTES (256 * KIB)
+
+static uint64_t budget_limit(const struct store_disk *disk)
+{
+	return MIN(disk->superblock.size_bytes / BUDGET_DISK_SHARE, BUDGET_MAX_BYTES);
+}
+
+bool reclaim_init(struct store_disk *disk)
+{
+	/* A full disk has earned this before the restart, and needs it for its first victims. */
+	disk->reclaim.budget_bytes = budget_limit(disk);
+	disk->reclaim.entries = summary_allocate(&disk->superblock);
+	return disk->reclaim.entries;
+}
+
+void reclaim_release(struct reclaim *reclaim)
+{
+	free(reclaim->entries);
+	reclaim->entries = NULL;
+}
+
+enum store_ring reclaim_admit(struct store_disk *disk, const struct pending *item)
+{
+	uint64_t earned = record_bytes(item->payload.length) * RESCUE_PERCENT / 100;
+
+	/* A tombstone has to outlast the record that it cancels. */
+	if (!item->blob)
+		return STORE_RING_MAIN;
+	disk->reclaim.budget_bytes = MIN(disk->reclaim.budget_bytes + earned, budget_limit(disk));
+
+	bool returns =
+		index_take_ghost(&disk->index, key_prefix_of(&item->key), disk->segments.next_lap,
+				 disk->superblock.segment_count * GHOST_LAPS);
+
+	return returns || item->to_main ? STORE_RING_MAIN : STORE_RING_PROBATION;
+}
+
+bool reclaim_is_due(const struct store_disk *disk)
+{
+	return segments_spare(&disk->segments) <
+	       1 + MIN(disk->superblock.segment_count / SEGMENTS_PER_SPARE, MAX_SPARE);
+}
+
+static enum store_ring choose_ring(const struct store_disk *disk)
+{
+	const struct segments *segments = &disk->segments;
+	const struct segment_queue *probation = &segments->rings[STORE_RING_PROBATION];
+	const struct segment_queue *main_ring = &segments->rings[STORE_RING_MAIN];
+
+	/* With two segments or more, the first of a ring is not the open one. */
+	if (probation->count < 2)
+		return STORE_RING_MAIN;
+	if (main_ring->count < 2 ||
+	    probation->count >= disk->superblock.segment_count * PROBATION_PERCENT / 100)
+		return STORE_RING_PROBATION;
+
+	/* What cancels a record on probation may be in main, and must not leave the log first. */
+	uint64_t sealed_lap = segments->rows[segments->all[main_ring->first].next].lap;
+
+	return segments->rows[probation->first].lap < sealed_lap ? STORE_RING_PROBATION
+								 : STORE_RING_MAIN;
+}
+
+struct victim {
+	struct store_disk *disk;
+	enum store_ring ring;
+	struct scan scan;
+	const struct summary_entry *entries;
+	uint32_t count;
+	uint64_t run_end; /* of the hit records that are being read together */
+};
+
+/* The hits of a listed record, or 0 if it is no longer the current one. */
+static unsigned hits_of(const struct victim *victim, const struct summary_entry *entry)
+{
+	struct index_entry found;
+
+	if (entry->payload_bytes == SUMMARY_TOMBSTONE ||
+	    !index_find(&victim->disk->index, entry->key, false, &found))
+		return 0;
+	return found.offset == victim->scan.offset + entry->offset ? found.hits : 0;
+}
+
+static uint64_t end_of(const struct summary_entry *entry)
+{
+	return entry->offset + record_bytes(entry->payload_bytes);
+}
+
+static uint64_t end_of_run(const struct victim *victim, uint32_t first)
+{
+	uint64_t end = end_of(&victim->entries[first]);
+
+	for (uint32_t i = first + 1;
+	     i < victim->count && victim->entries[i].offset < end + READ_GAP_BYTES; i++)
+		if (hits_of(victim, &victim->entries[i]))
+			end = end_of(&victim->entries[i]);
+	return end;
+}
+
+/* A writer that wakes from a hung disk may have outlived the owner. */
+static bool owner_agrees(struct store_disk *disk, struct slice payload, uint64_t *sequence)
+{
+	const struct store *store = disk->store;
+
+	if (*sequence == STORE_NO_SEQUENCE || !store->may_rescue)
+		return true;
+	pthread_mutex_lock(&disk->owner_lock);
+
+	bool agrees = disk_is_active(disk) && store->may_rescue(store->context, payload, sequence);
+
+	pthread_mutex_unlock(&disk->owner_lock);
+	return agrees;
+}
+
+static bool rescue(struct victim *victim, uint32_t number, unsigned hits)
+{
+	struct store_disk *disk = victim->disk;
+	const struct summary_entry *entry = &victim->entries[number];
+	struct head *head = &disk->heads[STORE_RING_MAIN];
+	uint64_t cost = record_bytes(entry->payload_bytes);
+
+	if (cost > disk->reclaim.budget_bytes)
+		return false;
+	if (entry->offset >= victim->run_end)
+		victim->run_end = end_of_run(victim, number);
+
+	const struct record_header *old =
+		scan_record(&victim->scan, entry->offset, victim->run_end);
+
+	if (!old) {
+		disk->counters.checksum_errors += !victim->scan.failed;
+		return false;
+	}
+
+	struct record_header header = *old;
+	struct slice payload = slice_make(old + 1, old->payload_bytes);
+
+	if (!owner_agrees(disk, payload, &header.sequence))
+		return false;
+	if (!head_fits(disk, head, &header) && !head_advance(disk, head))
+		return false;
+
+	/* Hits on probation come in bursts, and earn one lap of main however many they are. */
+	unsigned hits_left = victim->ring == STORE_RING_MAIN ? hits - 1 : 0;
+
+	disk->reclaim.budget_bytes -= cost;
+	head_append(disk, head, &header, payload.data,
+		    (struct staged){ .old_offset = victim->scan.offset + entry->offset,
+				     .hits = hits_left });
+	return true;
+}
+
+static void evict(const struct victim *victim, const struct summary_entry *entry)
+{
+	struct store_disk *disk = victim->disk;
+
+	if (entry->payload_bytes != SUMMARY_TOMBSTONE)
+		disk->counters.evicted_records += index_make_ghost(
+			&disk->index, entry->key, victim->scan.offset + entry->offset,
+			disk->segments.next_lap);
+}
+
+void reclaim_segment(struct store_disk *disk, bool hurry)
+{
+	enum store_ring ring = choose_ring(disk);
+	uint32_t segment = disk->segments.rings[ring].first;
+	struct listing listing;
+	bool rescued = false;
+
+	if (!scan_summary(disk, segment, disk->reclaim.entries, &listing))
+		listing = scan_walk(disk, segment, disk->reclaim.entries);
+
+	struct victim victim = { .disk = disk,
+				 .ring = ring,
+				 .scan = scan_begin(disk, segment),
+				 .entries = disk->reclaim.entries,
+				 .count = listing.count };
+
+	for (uint32_t i = 0; i < victim.count; i++) {
+		unsigned hits = hurry ? 0 : hits_of(&victim, &victim.entries[i]);
+
+		if (hits && rescue(&victim, i, hits))
+			rescued = true;
+		else
+			evict(&victim, &victim.entries[i]);
+	}
+	if (rescued)
+		head_flush(disk, &disk->heads[STORE_RING_MAIN]);
+	segments_retire(disk, ring, rescued);
+}

@@ -1,0 +1,63 @@
+/* A disk's bounded queue of records, and the thread that writes, reclaims and syncs for it. */
+#pragma once
+
+#include "store/index.h"
+#include "store/write/pending.h"
+
+#define WRITER_MAX_SEALED 256
+
+struct writer {
+	pthread_t thread;
+	bool has_thread;
+	uint64_t limit_bytes; /* of `queued_bytes` */
+	pthread_mutex_t lock;
+	pthread_cond_t work, flushed;
+
+	/* Under the lock: */
+	struct list queue;
+	uint64_t waiting_bytes; /* of what is still in `queue` */
+	uint64_t waiting_sequence; /* its lowest */
+	int64_t waiting_since_ms;
+	uint64_t flushes_asked, flushes_done;
+	bool stopping, readmitting;
+
+	/* Any thread may read: */
+	_Atomic uint64_t queued_bytes; /* with what is being written */
+	_Atomic uint64_t unsynced_records;
+	_Atomic uint64_t oldest_sequence;
+
+	/* The thread's own: */
+	uint64_t settled_records, written_bytes; /* since the last sync */
+	int64_t sync_due_ms; /* 0 if nothing waits for one */
+	uint32_t sealed[WRITER_MAX_SEALED];
+	size_t sealed_count;
+	bool failure_is_recorded;
+};
+
+void writer_init(struct writer *writer);
+bool writer_start(struct store_disk *disk, struct error *error);
+
+/* Asks it to write what is queued, checkpoint and end. */
+void writer_stop(struct writer *writer);
+
+/* Takes the item, unless the queue is full. Any thread, with the key's stripe locked. */
+bool writer_enqueue(struct writer *writer, struct pending *item);
+
+/* Asks for all that is queued to be made durable, and waits for the ticket that this returns. */
+uint64_t writer_ask_flush(struct writer *writer);
+void writer_await_flush(struct writer *writer, uint64_t ticket);
+
+void writer_ask_readmission(struct writer *writer);
+
+/* The rest is for the writer's own thread, or for whoever has joined it. */
+
+/* Keeps a disk that has failed out across restarts. */
+void writer_record_failure(struct store_disk *disk);
+
+/* Ends an item's time in the queue. `place` is where it was written, or NULL. */
+void writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place);
+void writer_note_written(struct store_disk *disk, uint64_t bytes, uint32_t records);
+void writer_note_sealed(struct store_disk *disk, uint32_t segment);
+
+/* Makes all that was appended durable. */
+bool writer_sync(struct store_disk *disk);
