@@ -183,7 +183,7 @@ void control_warm(struct control_call *call)
 	if (!control_target_init(&warming->target, call) ||
 	    !control_take_headers(call, &request->request.fields))
 		return;
-	headers_withhold(request->zone->zone, &request->request);
+	headers_withhold(request->runtime->zone, &request->request);
 	request->cache.respond = responded;
 	internal_request_start(request);
 }
