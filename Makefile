@@ -179,7 +179,7 @@ build/%.run: build/% FORCE
 	@grep -F '[  SKIPPED ]' $<.log || true
 
 define e2e_command
-RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e -n $(E2E_JOBS) $(E2E_SELECT_$(1)) $(ARGS)
+RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e --suite user --suite root -n $(E2E_JOBS) $(E2E_SELECT_$(1)) $(ARGS)
 
 endef
 

@@ -3,7 +3,7 @@
 
 CLUSTER_VARIANT := $(or $(VARIANT),asan)
 CLUSTER_BUILD := build/$(CLUSTER_VARIANT)
-ETCD_CLIENT := $(CLUSTER_BUILD)/tests/e2e/cluster/etcd_client
+ETCD_CLIENT := $(CLUSTER_BUILD)/tests/e2e/cluster/etcd/etcd_client
 
 $(ETCD_CLIENT): %: %.o $(CLUSTER_BUILD)/libsupport.a $(CLUSTER_BUILD)/libringside.a
 	$(call step,LINK) $(call link,$(CLUSTER_VARIANT)) -fno-lto -lcmocka
@@ -13,7 +13,7 @@ SUITES += test-cluster
 .PHONY: test-cluster run-cluster
 test-cluster: $(call binary,$(CLUSTER_VARIANT)) $(ETCD_CLIENT) setup-cluster
 	RINGSIDE=$< ETCD_CLIENT=$(ETCD_CLIENT) $(RUN_$(CLUSTER_VARIANT)) \
-		$(PYTEST) tests/e2e/cluster -n $(E2E_JOBS) $(ARGS)
+		$(PYTEST) tests/e2e --suite cluster -n $(E2E_JOBS) $(ARGS)
 
 run-cluster: build/ringside setup-run setup-etcd
 	@exec $(PYTHON) tests/demo_cluster.py

@@ -6,4 +6,4 @@ SUITES += test-kernel
 
 .PHONY: test-kernel
 test-kernel: $(call binary,$(KERNEL_VARIANT)) $(KERNEL_FIXTURES) setup-xdp
-	RINGSIDE=$< $(RUN_$(KERNEL_VARIANT)) $(PYTEST) tests/e2e/kernel -n $(E2E_JOBS) --dist loadfile $(ARGS)
+	RINGSIDE=$< $(RUN_$(KERNEL_VARIANT)) $(PYTEST) tests/e2e --suite kernel -n $(E2E_JOBS) --dist loadfile $(ARGS)

@@ -9,9 +9,15 @@ import pytest
 pytest.register_assert_rewrite("harness")
 
 from harness import PROTOCOLS, Edge, Gate, Origin, unavailable  # noqa: E402
+from harness.cluster import Lab  # noqa: E402
 from harness.host import scratch_folder  # noqa: E402
+from harness.hosting import Hosting  # noqa: E402
 
 TIME_LIMIT_S = 60
+
+# A scenario is in the suite of the first of these markers that it has. All of them need root.
+SUITE_OF_MARKER = {"anycast": "anycast", "kernel": "kernel", "cluster": "cluster",
+                   "needs_root": "root"}
 
 
 @pytest.fixture
@@ -67,8 +73,52 @@ def client(edge, protocol):
     return edge.client(protocol)
 
 
+@pytest.fixture
+def hosting(make_edge, origin):
+    """An edge with two zones and an admin listener."""
+    return Hosting(make_edge, origin)
+
+
+@pytest.fixture(scope="session")
+def lab():
+    """A switch and a three-member etcd, in namespaces."""
+    with Lab() as lab:
+        yield lab
+
+
+@pytest.fixture
+def make_cluster(lab):
+    """Starts a Cluster with the arguments of Lab.cluster()."""
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments, **options: stack.enter_context(lab.cluster(*arguments, **options))
+
+
+@pytest.fixture
+def cluster(make_cluster):
+    """Three nodes."""
+    return make_cluster()
+
+
+def suite_of(item):
+    markers = {marker.name for marker in item.iter_markers()}
+    if "lab" in item.fixturenames:
+        markers.add("cluster")
+    return next((suite for marker, suite in SUITE_OF_MARKER.items() if marker in markers), "user")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--suite", action="append", choices=["user", *SUITE_OF_MARKER.values()],
+                     help="run only the scenarios of this suite; may be repeated")
+
+
+def pytest_collection_modifyitems(config, items):
+    if suites := config.getoption("suite"):
+        config.hook.pytest_deselected(items=[i for i in items if suite_of(i) not in suites])
+        items[:] = [item for item in items if suite_of(item) in suites]
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("needs_root") and os.geteuid() != 0:
+    if suite_of(item) != "user" and os.geteuid() != 0:
         unavailable("needs root")
 
 

@@ -5,6 +5,8 @@ import shutil
 import socket
 import struct
 
+import pytest
+
 from harness import ROOT, tool, wait_until
 from harness.anycast import HEALTH, one_worker_frozen
 from harness.network import Network
@@ -57,6 +59,7 @@ def resolve(host, subnet):
     return socket.inet_ntoa(address), ttl
 
 
+@pytest.mark.anycast
 def test_gdnsd_hands_out_the_nearest_site_that_is_ready(scratch):
     def expect(east_gets, west_gets):
         wait_until(lambda: [resolve(host, "10.1.7.0"), resolve(host, "10.2.7.0")] == [

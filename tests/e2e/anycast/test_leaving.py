@@ -9,6 +9,8 @@ from harness import BINARY, KIB, MIB, Gate, Seeded, wait_until
 from harness.anycast import HEALTH, SERVICE, SERVICE6, TEST_TIMES, AnycastSite
 from harness.xdp import xdp_status
 
+pytestmark = pytest.mark.anycast
+
 
 @pytest.fixture(scope="module")
 def site():

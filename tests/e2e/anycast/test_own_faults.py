@@ -9,6 +9,8 @@ from harness.anycast import (HEALTH, PREFIX, PREFIX6, SERVICE, SERVICE6, Anycast
 from harness.cluster import merged
 from harness.disks import FuseDisk
 
+pytestmark = pytest.mark.anycast
+
 
 @pytest.fixture(scope="module")
 def site():

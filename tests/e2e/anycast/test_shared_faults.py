@@ -10,6 +10,8 @@ from cryptography.hazmat.primitives import hashes, serialization
 from harness import Gate, Seeded, certificate, wait_until
 from harness.anycast import TEST_TIMES, AnycastSite
 
+pytestmark = pytest.mark.anycast
+
 OVERLOAD = {"overload": {"after": "0s", "floor": 60}}
 SMALL = {"max_connections": 32, "client_timeouts": {"head": "10m"},
          "zones": {"site": {"sharding": "local"}}}

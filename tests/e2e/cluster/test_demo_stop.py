@@ -7,7 +7,7 @@ import pytest
 
 from harness import BINARY, ROOT, wait_until
 
-pytestmark = pytest.mark.needs_root
+pytestmark = pytest.mark.cluster
 
 
 def test_further_interrupts_do_not_cut_the_stop_short(lab):

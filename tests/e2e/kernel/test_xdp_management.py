@@ -14,6 +14,8 @@ from harness.xdp import (CLIENT, CLIENT6, LISTENERS, SERVICE, SERVICE6, SERVICES
                          add_services, attached, bpf_file_system, counted, fetch, new_socket,
                          send_syn, xdp_status)
 
+pytestmark = pytest.mark.kernel
+
 MANUAL = (ROOT / "docs/kernel.md").read_text()
 
 

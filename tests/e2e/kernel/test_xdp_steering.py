@@ -12,7 +12,7 @@ from harness.host import PATIENCE_S
 from harness.xdp import (CLIENT, CLIENT6, LISTENERS, SERVICES, add_client, add_services,
                          bpf_file_system, counted, fetch, new_socket, xdp_status)
 
-pytestmark = pytest.mark.time_limit(180)
+pytestmark = [pytest.mark.kernel, pytest.mark.time_limit(180)]
 
 BODY = bytes(Seeded(512 * KIB))
 # More than a download's window, so it cannot arrive unless acknowledgements reach the right node.

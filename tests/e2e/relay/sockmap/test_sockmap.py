@@ -17,6 +17,8 @@ from harness import GIB, KIB, MIB, ROOT, Seeded, concurrently, tool, wait_until
 from harness.cluster import PLAINTEXT_PEER_PORT, Lab, merged
 from harness.xdp import bpf_file_system
 
+pytestmark = pytest.mark.kernel
+
 MANUAL = (ROOT / "docs/sockmap.md").read_text()
 SEGMENTS = "ringside_sockmap_segments_total"
 RETRIED = "ringside_sockmap_retried_total"

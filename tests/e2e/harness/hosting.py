@@ -1,9 +1,8 @@
 """A node with two zones and an admin listener."""
 import json
 
-import pytest
-
-from harness import Client, certificate
+from .certificates import certificate
+from .client import Client
 
 TOKENS = {
     "read": ("read", None), "purge": ("purge", None), "admin": ("admin", None),
@@ -57,8 +56,3 @@ class Hosting:
 
     def audit(self):
         return [json.loads(line) for line in self.audit_path.read_text().splitlines()]
-
-
-@pytest.fixture
-def hosting(make_edge, origin):
-    return Hosting(make_edge, origin)

@@ -10,6 +10,8 @@ from harness import ringside, tool, wait_until
 from harness.anycast import HEALTH, SERVICE, TEST_TIMES, AnycastSite, Announcer, frozen
 from harness.network import Network
 
+pytestmark = pytest.mark.anycast
+
 ZONES = {"zones": {"site": {"hosts": ["*"], "origin": "http://127.0.0.1:1"}}}
 RECORD = 'echo "$1|$RINGSIDE_ROUTE|$RINGSIDE_PREFIXES|$RINGSIDE_REASON" >>"$0"'
 
