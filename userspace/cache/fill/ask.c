@@ -1,34 +1,26 @@
-/* Asks another cache or the origins, and waits for the head of an answer. */
+#include "cache/fill/ask.h"
+
 #include "base/clock.h"
-#include "cache/fill/private.h"
+#include "cache/fill/upload.h"
 
-static void take_failure(struct fill *fill)
+bool ask_start(struct fill *fill, struct origin_failure *failure)
 {
-	struct origin_failure failure = origin_fetch_failure(fill->fetch);
-
-	if (fill->stored && fill->purpose != FILL_CHUNKS)
-		object_back_off(fill->stored, 0);
-	fill_fail(fill, failure.status, failure.token);
-}
-
-/* False if the fill has failed. */
-static bool start_fetch(struct fill *fill)
-{
+	fill->sent_ms = clock_wall_ms();
+	if (fill->purpose == FILL_PUSH)
+		return true;
 	if (fill->upstream_group) {
 		fill->fetch = origin_fetch_start(fill->upstream_group, &fill->upstream_request,
 						 NULL, &fill->task);
 	} else if (fill->upstream && fill->upstream->is_last) {
-		fill_fail(fill, 502, "no-copy");
+		*failure = (struct origin_failure){ 502, "no-copy" };
 		return false;
 	} else {
 		fill->fetch =
 			origin_fetch_start(fill->zone->origins, &fill->request,
 					   fill->has_upload ? &fill->upload : NULL, &fill->task);
 	}
-	if (fill->fetch)
-		return true;
-	fill_fail(fill, 503, "out-of-memory");
-	return false;
+	*failure = FILL_OUT_OF_MEMORY;
+	return fill->fetch != NULL;
 }
 
 /* Only the origin can say that the version whose chunks are wanted has been replaced. */
@@ -40,32 +32,40 @@ static bool upstream_has_answered(struct fill *fill, enum origin_event event)
 	       (fill->purpose != FILL_CHUNKS || response->status == 206);
 }
 
-void fill_advance_head(struct fill *fill)
+enum ask_result ask_poll(struct fill *fill, struct origin_failure *failure)
 {
 	enum origin_event event;
 
-	if (!fill->fetch)
-		fill->sent_ms = clock_wall_ms();
 	if (fill->purpose == FILL_PUSH) {
 		fill->body = &fill->upload;
 		fill->upload_ended = !fill->has_upload;
-		fill_consider_response(fill);
-		return;
+		return ASK_ANSWERED;
 	}
-	if (!fill->fetch && !start_fetch(fill))
-		return;
 	while ((event = origin_fetch_poll(fill->fetch)) == ORIGIN_INTERIM)
 		if (fill->leader)
 			fill->leader->inform(fill->leader, origin_fetch_response(fill->fetch));
-	if (fill->upstream_group && event != ORIGIN_WAIT && !upstream_has_answered(fill, event)) {
-		fill_close_fetch(fill);
+	if (event == ORIGIN_WAIT)
+		return ASK_WAIT;
+	if (fill->upstream_group && !upstream_has_answered(fill, event)) {
 		fill->upstream_group = NULL;
-		task_schedule(&fill->task);
-	} else if (event == ORIGIN_FAILED) {
-		take_failure(fill);
-	} else if (event == ORIGIN_RESPONSE) {
-		fill->response = *origin_fetch_response(fill->fetch);
-		fill->body = origin_fetch_body(fill->fetch);
-		fill_consider_response(fill);
+		return ASK_DECLINED;
 	}
+	if (event == ORIGIN_FAILED) {
+		*failure = origin_fetch_failure(fill->fetch);
+		if (fill->stored && fill->purpose != FILL_CHUNKS)
+			object_back_off(fill->stored, 0);
+		return ASK_FAILED;
+	}
+	fill->response = *origin_fetch_response(fill->fetch);
+	fill->body = origin_fetch_body(fill->fetch);
+	return ASK_ANSWERED;
+}
+
+void ask_close(struct fill *fill)
+{
+	upload_detach(fill);
+	origin_fetch_close(fill->fetch);
+	fill->fetch = NULL;
+	fill->body = NULL;
+	fill->upload.consumer = NULL;
 }

@@ -1,17 +1,157 @@
-/* A fill's life, and its readers' comings and goings. */
+/*
+ * A fill's life, as one state machine:
+ *
+ *	 +--------------+------------+    another cache declined, or the request was changed
+ *	 v              |            |
+ *	ASK ---> AWAIT_HEAD ---> JUDGE ---> STREAM ---> COMPRESS ---> STORE ---> DONE
+ *	                          | | |                                ^          ^
+ *	                          | | +--- the body came whole --------+          |
+ *	                          | +----- the stored body is confirmed ----------+
+ *	                          +------> HAND_OVER --- the leader leaves -------+
+ *
+ * Any step may fail, which leads to DONE. A step returns the next one, or itself to wait until the
+ * fill's task runs again. The files beside this one do the work and say how it went; none of them
+ * changes the step.
+ */
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/pool.h"
-#include "cache/fill/private.h"
-#include "net/stream.h"
-
-/* What a connection to an origin buffers of a body that its other end is slow to take. */
-#define BACKLOG_BYTES (2 * STREAM_INPUT_BYTES)
+#include "cache/fill/ask.h"
+#include "cache/fill/head.h"
+#include "cache/fill/keep.h"
+#include "cache/fill/pump.h"
+#include "cache/fill/readers.h"
+#include "cache/fill/request.h"
+#include "cache/fill/table.h"
+#include "cache/fill/upload.h"
 
 METRIC_GAUGE(running_fills, "ringside_fills", "", "Requests to origins that are under way.");
 
 static __thread struct list thread_fills;
 static __thread bool thread_is_finishing;
+
+static enum fill_step finish(struct fill *fill, enum fill_state ending)
+{
+	fill->ending = ending;
+	return FILL_STEP_DONE;
+}
+
+static enum fill_step fail(struct fill *fill, struct origin_failure failure)
+{
+	pthread_mutex_lock(&fill->lock);
+	fill->progress.failure = failure;
+	pthread_mutex_unlock(&fill->lock);
+	return finish(fill, FILL_FAILED);
+}
+
+static enum fill_step ask(struct fill *fill)
+{
+	struct origin_failure failure;
+
+	ask_close(fill);
+	return ask_start(fill, &failure) ? FILL_STEP_AWAIT_HEAD : fail(fill, failure);
+}
+
+static enum fill_step await_head(struct fill *fill)
+{
+	struct origin_failure failure;
+
+	switch (ask_poll(fill, &failure)) {
+	case ASK_WAIT:
+		return FILL_STEP_AWAIT_HEAD;
+	case ASK_ANSWERED:
+		return FILL_STEP_JUDGE;
+	case ASK_DECLINED:
+		return FILL_STEP_ASK;
+	case ASK_FAILED:
+		break;
+	}
+	return fail(fill, failure);
+}
+
+static enum fill_step judge(struct fill *fill)
+{
+	switch (head_judge(fill)) {
+	case HEAD_STREAM:
+		fill->body->consumer = &fill->task;
+		readers_announce(fill, FILL_STREAMING);
+		return FILL_STEP_STREAM;
+	case HEAD_WHOLE:
+		ask_close(fill);
+		return FILL_STEP_STORE;
+	case HEAD_CONFIRMED:
+		return finish(fill, FILL_SETTLED);
+	case HEAD_UNSHARED:
+		return FILL_STEP_HAND_OVER;
+	case HEAD_ASK_AGAIN:
+		return FILL_STEP_ASK;
+	case HEAD_CHANGED:
+		return finish(fill, FILL_CHANGED);
+	case HEAD_UNAVAILABLE:
+		return fail(fill, (struct origin_failure){ 502, "chunk-unavailable" });
+	case HEAD_NO_MEMORY:
+		break;
+	}
+	return fail(fill, FILL_OUT_OF_MEMORY);
+}
+
+/* The leader reads the origin's body itself, and ends the fill by leaving. */
+static enum fill_step hand_over(struct fill *fill)
+{
+	if (!fill->leader)
+		return finish(fill, FILL_UNSHARED);
+	if (fill->progress.state != FILL_UNSHARED) {
+		table_unlist(fill);
+		fill->body->consumer = NULL;
+		readers_announce(fill, FILL_UNSHARED);
+	}
+	return FILL_STEP_HAND_OVER;
+}
+
+static enum fill_step stream(struct fill *fill)
+{
+	switch (pump_body(fill)) {
+	case PUMP_WAIT:
+		return FILL_STEP_STREAM;
+	case PUMP_END:
+		ask_close(fill);
+		return FILL_STEP_COMPRESS;
+	case PUMP_CUT:
+		return fail(fill, (struct origin_failure){ 502, "http_response_incomplete" });
+	case PUMP_ABANDONED:
+		return fail(fill, (struct origin_failure){ 502, "abandoned" });
+	case PUMP_NO_MEMORY:
+		break;
+	}
+	return fail(fill, FILL_OUT_OF_MEMORY);
+}
+
+static enum fill_step compress(struct fill *fill)
+{
+	if (!fill->compression && fill->progress.compressing &&
+	    fill->window.end > COMPRESS_ABOVE_BYTES)
+		fill->compression =
+			compression_start(fill->cache->offload, &fill->window, &fill->compressed);
+	if (!fill->compression || fill->compression->finished)
+		return FILL_STEP_STORE;
+	readers_announce(fill, FILL_RECEIVED);
+	return FILL_STEP_COMPRESS;
+}
+
+static enum fill_step store(struct fill *fill)
+{
+	if (keep_object(fill))
+		return finish(fill, FILL_SETTLED);
+	readers_announce(fill, FILL_RECEIVED);
+	return FILL_STEP_STORE;
+}
+
+static enum fill_step (*const steps[])(struct fill *fill) = {
+	[FILL_STEP_ASK] = ask,	     [FILL_STEP_AWAIT_HEAD] = await_head,
+	[FILL_STEP_JUDGE] = judge,   [FILL_STEP_HAND_OVER] = hand_over,
+	[FILL_STEP_STREAM] = stream, [FILL_STEP_COMPRESS] = compress,
+	[FILL_STEP_STORE] = store,
+};
 
 static bool thread_is_filling(void)
 {
@@ -34,16 +174,45 @@ static void drop(struct fill *fill)
 	pool_give(fill, sizeof(*fill));
 }
 
+static void end(struct fill *fill)
+{
+	table_unlist(fill);
+	ask_close(fill);
+	compression_destroy(fill->compression);
+	readers_announce(fill, fill->ending);
+	pump_trim(fill);
+
+	pthread_mutex_lock(&fill->lock);
+	fill->running = false;
+	pthread_mutex_unlock(&fill->lock);
+	wakeup_cancel(&fill->wakeup);
+	timer_stop(&fill->timer);
+	task_cancel(&fill->task);
+	list_remove(&fill->thread_link);
+	metric_add(&running_fills, -1);
+	if (thread_is_finishing && !thread_is_filling())
+		loop_stop();
+	drop(fill);
+}
+
+/* Takes steps from `next` on until one waits. The fill may be freed. */
+static void advance(struct fill *fill, enum fill_step next)
+{
+	do {
+		fill->step = next;
+		if (next == FILL_STEP_DONE) {
+			end(fill);
+			return;
+		}
+		next = steps[next](fill);
+	} while (next != fill->step);
+}
+
 static void run(struct task *task)
 {
 	struct fill *fill = CONTAINER_OF(task, struct fill, task);
 
-	if (fill->progress.state == FILL_ASKING)
-		fill_advance_head(fill);
-	else if (fill->progress.state == FILL_STREAMING)
-		fill_advance_body(fill);
-	else if (fill->progress.state == FILL_RECEIVED)
-		fill_settle(fill);
+	advance(fill, fill->step);
 }
 
 static void run_compressed(struct task *task)
@@ -51,32 +220,7 @@ static void run_compressed(struct task *task)
 	struct fill *fill = CONTAINER_OF(task, struct fill, compressed);
 
 	fill->compression->finished = true;
-	fill_settle(fill);
-}
-
-static enum body_status upload_peek(struct body *body, size_t limit, struct body_piece *piece)
-{
-	struct fill *fill = CONTAINER_OF(body, struct fill, upload);
-
-	if (!fill->leader || !fill->has_upload)
-		return fill->upload_ended ? BODY_END : BODY_FAILED;
-	fill->leader->body->consumer = body->consumer;
-
-	enum body_status status = body_peek(fill->leader->body, limit, piece);
-
-	fill->upload_ended = status == BODY_END;
-	return status;
-}
-
-static void upload_consume(struct body *body, size_t count)
-{
-	body_consume(CONTAINER_OF(body, struct fill, upload)->leader->body, count);
-}
-
-static void detach_upload(struct fill *fill)
-{
-	if (fill->has_upload && fill->leader)
-		fill->leader->body->consumer = NULL;
+	advance(fill, fill->step);
 }
 
 static void start_running(struct fill *fill)
@@ -123,23 +267,22 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 		/* From before `stored` was checked, so that no purge slips in between. */
 		fill->progress.sequence = order->lookup->sequence;
 	}
-	fill_prepare_request(fill, order);
+	request_prepare(fill, order);
 	if (fill->arena.overflowed) {
 		drop(fill);
 		return NULL;
 	}
 	if (leader) {
-		fill_attach_locked(fill, leader, fill->span.start);
+		readers_attach_locked(fill, leader, fill->span.start);
 		leader->leads = order->purpose != FILL_CHUNKS;
 		fill->leader = leader->leads ? request : NULL;
 	}
-	fill->has_upload = fill->leader && request->body;
+	upload_init(fill);
 	/* The fetch makes a second copy of the request. */
 	if (fill->leader)
 		arena_charge(request->arena, 0,
 			     sizeof(*fill) + 2 * fill->arena.charged_bytes +
-				     (fill->has_upload ? BACKLOG_BYTES : 0));
-	fill->upload = (struct body){ upload_peek, upload_consume, NULL };
+				     (fill->has_upload ? FILL_BACKLOG_BYTES : 0));
 	start_running(fill);
 	return fill;
 }
@@ -147,66 +290,6 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 bool fill_start_alone(const struct fill_order *order, struct fill_reader *reader)
 {
 	return fill_create(order, reader, false) != NULL;
-}
-
-void fill_wake_readers_locked(struct fill *fill)
-{
-	list_for_each(link, &fill->readers) {
-		struct fill_reader *reader = CONTAINER_OF(link, struct fill_reader, link);
-
-		if (reader->waiting)
-			wakeup_send(&reader->wakeup);
-		reader->waiting = false;
-	}
-}
-
-void fill_enter(struct fill *fill, enum fill_state state)
-{
-	pthread_mutex_lock(&fill->lock);
-	if (state == FILL_RECEIVED && !fill->progress.received_ms)
-		fill->progress.received_ms = loop_now_ms();
-	fill->progress.state = state;
-	fill->progress.received = fill->window.end;
-	fill_wake_readers_locked(fill);
-	pthread_mutex_unlock(&fill->lock);
-}
-
-void fill_close_fetch(struct fill *fill)
-{
-	detach_upload(fill);
-	origin_fetch_close(fill->fetch);
-	fill->fetch = NULL;
-	fill->body = NULL;
-	fill->upload.consumer = NULL;
-}
-
-void fill_end(struct fill *fill, enum fill_state state)
-{
-	fill_unlist(fill);
-	fill_close_fetch(fill);
-	compression_destroy(fill->compression);
-	fill_enter(fill, state);
-	fill_trim(fill);
-
-	pthread_mutex_lock(&fill->lock);
-	fill->running = false;
-	pthread_mutex_unlock(&fill->lock);
-	wakeup_cancel(&fill->wakeup);
-	timer_stop(&fill->timer);
-	task_cancel(&fill->task);
-	list_remove(&fill->thread_link);
-	metric_add(&running_fills, -1);
-	if (thread_is_finishing && !thread_is_filling())
-		loop_stop();
-	drop(fill);
-}
-
-void fill_fail(struct fill *fill, unsigned status, const char *token)
-{
-	pthread_mutex_lock(&fill->lock);
-	fill->progress.failure = (struct origin_failure){ status, token };
-	pthread_mutex_unlock(&fill->lock);
-	fill_end(fill, FILL_FAILED);
 }
 
 void cache_thread_finish(void)
@@ -217,28 +300,12 @@ void cache_thread_finish(void)
 		struct fill *fill = CONTAINER_OF(link, struct fill, thread_link);
 
 		if (fill->progress.state != FILL_RECEIVED)
-			fill_fail(fill, 503, "shutting-down");
+			advance(fill, fail(fill, (struct origin_failure){ 503, "shutting-down" }));
 	}
 	thread_is_finishing = true;
 	while (thread_is_filling())
 		loop_run();
 	thread_is_finishing = false;
-}
-
-void fill_reader_init(struct fill_reader *reader, struct task *task)
-{
-	*reader = (struct fill_reader){ 0 };
-	wakeup_init(&reader->wakeup, task);
-}
-
-void fill_attach_locked(struct fill *fill, struct fill_reader *reader, uint64_t position)
-{
-	assert(!reader->fill);
-	refcount_hold(&fill->references);
-	reader->fill = fill;
-	reader->position = position;
-	reader->leads = reader->waiting = false;
-	list_append(&fill->readers, &reader->link);
 }
 
 /* A response that nobody else can use is not worth waiting for, unless it may invalidate. */
@@ -249,35 +316,25 @@ static bool ends_with_leader(const struct fill *fill)
 	return fill->progress.state == FILL_UNSHARED;
 }
 
-bool fill_has_readers(struct fill *fill)
-{
-	pthread_mutex_lock(&fill->lock);
-
-	bool any = !list_is_empty(&fill->readers);
-
-	pthread_mutex_unlock(&fill->lock);
-	return any;
-}
-
 /* Clients that ask and leave would otherwise fill an origin's queue at no cost to themselves. */
 static bool is_queued_for_nobody(struct fill *fill)
 {
 	if (fill->progress.state != FILL_ASKING || !fill->fetch ||
-	    !origin_fetch_is_queued(fill->fetch) || !fill->shared || fill_has_readers(fill))
+	    !origin_fetch_is_queued(fill->fetch) || !fill->shared || readers_remain(fill))
 		return false;
 	/* Until it is unlisted, a reader may yet join. */
-	fill_unlist(fill);
-	return !fill_has_readers(fill);
+	table_unlist(fill);
+	return !readers_remain(fill);
 }
 
 static void lose_leader(struct fill *fill)
 {
-	detach_upload(fill);
+	upload_detach(fill);
 	fill->leader = NULL;
 	if (!fill->running)
 		return;
 	if (ends_with_leader(fill) || is_queued_for_nobody(fill))
-		fill_end(fill, FILL_UNSHARED);
+		advance(fill, finish(fill, FILL_UNSHARED));
 	else
 		body_wake(&fill->upload);
 }
@@ -288,89 +345,11 @@ void fill_leave(struct fill_reader *reader)
 
 	if (!fill)
 		return;
-	pthread_mutex_lock(&fill->lock);
-	list_remove(&reader->link);
-	if (fill->running && fill->progress.paused)
-		wakeup_send(&fill->wakeup);
-	pthread_mutex_unlock(&fill->lock);
-	wakeup_cancel(&reader->wakeup);
+	readers_detach(reader);
 	if (reader->leads)
 		lose_leader(fill);
 	reader->fill = NULL;
 	reader->leads = false;
-	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the reader's reference outlasts fill_end() */
+	/* NOLINTNEXTLINE(clang-analyzer-unix.Malloc): the reader's reference outlasts end() */
 	drop(fill);
-}
-
-struct fill_progress fill_watch(struct fill_reader *reader)
-{
-	struct fill *fill = reader->fill;
-
-	pthread_mutex_lock(&fill->lock);
-
-	struct fill_progress progress = fill->progress;
-
-	reader->waiting = true;
-	pthread_mutex_unlock(&fill->lock);
-	return progress;
-}
-
-const struct http_response *fill_response(const struct fill_reader *reader)
-{
-	assert(reader->leads);
-	return &reader->fill->response;
-}
-
-struct body *fill_take_body(struct fill_reader *reader)
-{
-	assert(reader->leads && reader->fill->progress.state == FILL_UNSHARED);
-	arena_charge(reader->fill->leader->arena, 0,
-		     MIN(reader->fill->response.content_length, BACKLOG_BYTES));
-	return reader->fill->body;
-}
-
-bool fill_will_bring_locked(const struct fill *fill, uint64_t position)
-{
-	uint64_t reached = MAX(fill->progress.received, fill->span.start);
-
-	if (position < fill->span.start || position >= fill->span.end)
-		return false;
-	return fill->sequential || position < reached + FILL_READ_AHEAD_BYTES;
-}
-
-static enum fill_read_result classify_locked(const struct fill *fill, uint64_t position)
-{
-	const struct fill_progress *progress = &fill->progress;
-
-	if (progress->state == FILL_ASKING)
-		return FILL_READ_WAIT;
-	if (position >= fill->span.start && position < progress->received)
-		return position >= fill->window.start ? FILL_READ_READY : FILL_READ_BEHIND;
-	if (progress->state == FILL_FAILED || progress->state == FILL_CHANGED)
-		return FILL_READ_FAILED;
-	if (progress->state == FILL_STREAMING)
-		return fill_will_bring_locked(fill, position) ? FILL_READ_WAIT
-							      : FILL_READ_ELSEWHERE;
-	return fill->span.end == HTTP_LENGTH_UNKNOWN ? FILL_READ_END : FILL_READ_ELSEWHERE;
-}
-
-enum fill_read_result fill_read(struct fill_reader *reader, uint64_t position, struct slice *bytes,
-				struct blob **blob)
-{
-	struct fill *fill = reader->fill;
-
-	pthread_mutex_lock(&fill->lock);
-
-	enum fill_read_result result = classify_locked(fill, position);
-
-	reader->position = position;
-	reader->waiting = result == FILL_READ_WAIT;
-	if (result == FILL_READ_READY) {
-		*bytes = window_find(&fill->window, position, fill->progress.received, blob);
-		blob_hold(*blob);
-	}
-	if (fill->running && fill->progress.paused && position >= fill->resume_position)
-		wakeup_send(&fill->wakeup);
-	pthread_mutex_unlock(&fill->lock);
-	return result;
 }

@@ -1,10 +1,13 @@
-/* What becomes of the origin's answer: a new object, an updated one, chunks, or a pass. */
+#include "cache/fill/head.h"
+
 #include <xxhash.h>
 
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
-#include "cache/fill/private.h"
+#include "cache/fill/invalidate.h"
+#include "cache/fill/request.h"
+#include "cache/fill/table.h"
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 #include "cache/rules/vary.h"
@@ -39,21 +42,15 @@ static bool is_server_failure(unsigned status)
 	return status == 500 || (status >= 502 && status <= 504);
 }
 
-/* Leaves the response to the leader, who then ends the fill. */
-static void unshare_response(struct fill *fill, const char *why)
+static enum head_result unshare_response(struct fill *fill, const char *why)
 {
 	unsigned status = fill->response.status;
 
-	fill_unlist(fill);
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.why_unstored = why;
 	fill->progress.misfit = fill->asked_span.end && (status == 206 || status == 416);
 	pthread_mutex_unlock(&fill->lock);
-	fill->body->consumer = NULL;
-	if (fill->leader)
-		fill_enter(fill, FILL_UNSHARED);
-	else
-		fill_end(fill, FILL_UNSHARED);
+	return HEAD_UNSHARED;
 }
 
 /* What was stored is superseded, and the next requests need not wait for one another. */
@@ -131,25 +128,16 @@ static bool adopt(struct fill *fill, const struct object_content *content, bool 
 	return object != NULL;
 }
 
-/* The leader may read the response after the fetch has been closed. */
-static void keep_for_leader(struct fill *fill, const struct http_response *response)
+/* The leader may read the response after the fetch has been closed. False without memory. */
+static bool keep_for_leader(struct fill *fill, const struct http_response *response)
 {
 	fill->response = *response;
 	http_fields_clone(&fill->response.fields, &response->fields, &fill->arena);
-}
-
-/* False if the fill has ended. */
-static bool keep_for_leader_or_fail(struct fill *fill, const struct http_response *response)
-{
-	keep_for_leader(fill, response);
-	if (!fill->arena.overflowed)
-		return true;
-	fill_fail(fill, 503, "out-of-memory");
-	return false;
+	return !fill->arena.overflowed;
 }
 
 /* The origin has confirmed the stored body, and may have changed its fields. */
-static void update_stored(struct fill *fill, struct judgement *judgement)
+static enum head_result update_stored(struct fill *fill, struct judgement *judgement)
 {
 	struct object_content content = fill->stored->content;
 	struct http_response merged = object_response(fill->stored);
@@ -171,10 +159,8 @@ static void update_stored(struct fill *fill, struct judgement *judgement)
 		pthread_mutex_unlock(&fill->lock);
 	}
 	keep_for_leader(fill, &merged);
-	if (!adopt(fill, &content, storable)) {
-		fill_fail(fill, 503, "out-of-memory");
-		return;
-	}
+	if (!adopt(fill, &content, storable))
+		return HEAD_NO_MEMORY;
 	if (storable) {
 		struct object *object = fill->progress.object;
 
@@ -182,7 +168,7 @@ static void update_stored(struct fill *fill, struct judgement *judgement)
 		catalog_publish(catalog_of(fill), object,
 				!object_is_shareable(object) && !object_is_shareable(fill->stored));
 	}
-	fill_end(fill, FILL_SETTLED);
+	return HEAD_CONFIRMED;
 }
 
 /* Which bytes of how many the response brings; false for a 206 that is not made of whole chunks. */
@@ -207,7 +193,7 @@ static bool locate_span(const struct fill *fill, uint64_t alignment, struct rang
 	       (span->end == *length || span->end % alignment == 0);
 }
 
-static void start_streaming(struct fill *fill, struct range span, bool sequential)
+static void open_window(struct fill *fill, struct range span, bool sequential)
 {
 	const struct object *object = fill->progress.object;
 
@@ -218,33 +204,28 @@ static void start_streaming(struct fill *fill, struct range span, bool sequentia
 	fill->sequential = sequential;
 	fill->progress.head_ms = loop_now_ms();
 	pthread_mutex_unlock(&fill->lock);
-	fill->body->consumer = &fill->task;
-	fill_enter(fill, FILL_STREAMING);
 }
 
-static void accept_chunks(struct fill *fill, int64_t now_ms)
+static enum head_result accept_chunks(struct fill *fill, int64_t now_ms)
 {
 	const struct object_content *stored = &fill->stored->content;
 	unsigned status = fill->response.status;
 	struct range span;
 	uint64_t length;
 
-	if (status >= 500 || status == 408 || status == 429) {
-		fill_fail(fill, 502, "chunk-unavailable");
-		return;
-	}
+	if (status >= 500 || status == 408 || status == 429)
+		return HEAD_UNAVAILABLE;
 	if ((status != 200 && status != 206) ||
 	    !locate_span(fill, stored->chunk_bytes, &span, &length) ||
 	    (length != stored->length && length != HTTP_LENGTH_UNKNOWN) ||
 	    !validation_same_version(&stored->fields, &fill->response.fields, now_ms / 1000)) {
 		catalog_discard(catalog_of(fill), fill->stored);
 		metric_add(&changes, 1);
-		fill_end(fill, FILL_CHANGED);
-		return;
+		return HEAD_CHANGED;
 	}
 	span.end = MIN(span.end, stored->length);
-	start_streaming(fill, span, status == 200);
-	fill_advance_body(fill);
+	open_window(fill, span, status == 200);
+	return HEAD_STREAM;
 }
 
 static uint64_t choose_chunk_bytes(const struct fill *fill, uint64_t length)
@@ -289,8 +270,7 @@ static bool is_compressible(const struct fill *fill, const struct judgement *jud
  * Makes the object of a small body that came with its head in one step, and with one copy. False if
  * the body has to be streamed.
  */
-static bool accept_whole(struct fill *fill, struct object_content content,
-			 const struct http_response *whole)
+static bool accept_whole(struct fill *fill, struct object_content content)
 {
 	struct body_piece piece;
 
@@ -309,15 +289,12 @@ static bool accept_whole(struct fill *fill, struct object_content content,
 	body_consume(fill->body, adopted ? piece.length : 0);
 	if (!adopted)
 		return false;
-	if (!keep_for_leader_or_fail(fill, whole))
-		return true;
 	fill->final = object_hold(fill->progress.object);
-	fill_close_fetch(fill);
-	fill_settle(fill);
 	return true;
 }
 
-static void accept_object(struct fill *fill, const struct judgement *judgement, bool refillable)
+static enum head_result accept_object(struct fill *fill, const struct judgement *judgement,
+				      bool refillable)
 {
 	uint64_t length = judgement->whole.content_length;
 	bool compressible = is_compressible(fill, judgement);
@@ -335,39 +312,36 @@ static void accept_object(struct fill *fill, const struct judgement *judgement, 
 
 	if (window_budget_room(&fill->cache->fill_budget) < MIN(length, content.chunk_bytes)) {
 		metric_add(&unstored_memory, 1);
-		unshare_response(fill, "fill-memory");
-		return;
+		return unshare_response(fill, "fill-memory");
 	}
 	random_fill(&content.body, sizeof(content.body));
 	describe(fill, judgement, &content);
 	if (!compressible && fill->purpose != FILL_PUSH && judgement->span.end == length &&
-	    !judgement->span.start && accept_whole(fill, content, &judgement->whole))
-		return;
-	if (!adopt(fill, &content, true)) {
-		unshare_response(fill, "out-of-memory");
-		return;
-	}
+	    !judgement->span.start && accept_whole(fill, content))
+		return keep_for_leader(fill, &judgement->whole) ? HEAD_WHOLE : HEAD_NO_MEMORY;
+	if (!adopt(fill, &content, true))
+		return unshare_response(fill, "out-of-memory");
 
 	bool ignores_ranges = fill->asked_span.end && fill->response.status != 206;
 
-	if (!keep_for_leader_or_fail(fill, &judgement->whole))
-		return;
+	if (!keep_for_leader(fill, &judgement->whole))
+		return HEAD_NO_MEMORY;
 	fill->holding = compressible || length <= OBJECT_MAX_INLINE_BYTES;
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.compressing = compressible;
 	pthread_mutex_unlock(&fill->lock);
-	start_streaming(fill, judgement->span, fill->holding || !refillable || ignores_ranges);
+	open_window(fill, judgement->span, fill->holding || !refillable || ignores_ranges);
 
 	/* Any subset of such an object's chunks is of use, so its head need not wait for them. */
 	if (refillable && !fill->holding && fill->purpose != FILL_PUSH) {
-		fill_list_by_body(fill, &content.body);
+		table_list_by_body(fill, &content.body);
 		fill->head_stored = catalog_publish(catalog_of(fill), fill->progress.object,
 						    false) == STORE_PUT_QUEUED;
 	}
-	fill_advance_body(fill);
+	return HEAD_STREAM;
 }
 
-static void consider_storing(struct fill *fill, struct judgement *judgement)
+static enum head_result consider_storing(struct fill *fill, struct judgement *judgement)
 {
 	struct http_response *whole = &judgement->whole;
 	bool is_part = fill->response.status == 206;
@@ -392,12 +366,10 @@ static void consider_storing(struct fill *fill, struct judgement *judgement)
 
 	if (judgement->verdict == FRESHNESS_STORABLE && !is_whole && !(located && refillable))
 		judgement->verdict = FRESHNESS_STATUS;
-	if (judgement->verdict == FRESHNESS_STORABLE) {
-		accept_object(fill, judgement, refillable);
-		return;
-	}
+	if (judgement->verdict == FRESHNESS_STORABLE)
+		return accept_object(fill, judgement, refillable);
 	note_uncacheable(fill, judgement);
-	unshare_response(fill, freshness_verdict_token(judgement->verdict));
+	return unshare_response(fill, freshness_verdict_token(judgement->verdict));
 }
 
 static bool confirms_stored(const struct fill *fill)
@@ -408,7 +380,7 @@ static bool confirms_stored(const struct fill *fill)
 }
 
 /* Without a validator, its fields may be those of another body of the same length. */
-static void consider_head_response(struct fill *fill, struct judgement *judgement)
+static enum head_result consider_head_response(struct fill *fill, struct judgement *judgement)
 {
 	const struct http_fields *fields = &fill->response.fields;
 
@@ -417,23 +389,19 @@ static void consider_head_response(struct fill *fill, struct judgement *judgemen
 			catalog_discard(catalog_of(fill), fill->stored);
 		} else if (http_fields_has(fields, HTTP_ETAG) ||
 			   http_fields_has(fields, HTTP_LAST_MODIFIED)) {
-			update_stored(fill, judgement);
-			return;
+			return update_stored(fill, judgement);
 		}
 	}
-	unshare_response(fill, freshness_verdict_token(FRESHNESS_METHOD));
+	return unshare_response(fill, freshness_verdict_token(FRESHNESS_METHOD));
 }
 
-static void consider_not_modified(struct fill *fill, struct judgement *judgement)
+static enum head_result consider_not_modified(struct fill *fill, struct judgement *judgement)
 {
-	if (confirms_stored(fill)) {
-		update_stored(fill, judgement);
-		return;
-	}
+	if (confirms_stored(fill))
+		return update_stored(fill, judgement);
 	/* It names a version that the cache does not have: ask for that. */
-	fill_close_fetch(fill);
-	fill_drop_conditions(fill);
-	task_schedule(&fill->task);
+	request_drop_conditions(fill);
+	return HEAD_ASK_AGAIN;
 }
 
 /* Even a cacheable error does not displace a response that may stand in for it. */
@@ -458,7 +426,7 @@ static void add_date(struct fill *fill, int64_t now_ms)
 				arena_copy(&fill->arena, http_date_format(text, now_ms / 1000)));
 }
 
-void fill_consider_response(struct fill *fill)
+enum head_result head_judge(struct fill *fill)
 {
 	struct judgement judgement = { .now_ms = clock_wall_ms() };
 	unsigned status = fill->response.status;
@@ -470,21 +438,20 @@ void fill_consider_response(struct fill *fill)
 	add_date(fill, judgement.now_ms);
 	fill->zone->adjust(fill->zone, &fill->request, &fill->response, &judgement.policy);
 	if (!http_request_is_safe(&fill->request) && status < 400) {
-		fill_invalidate(fill);
+		invalidate_after_response(fill);
 		/* Its own response, if that may be stored, is newer than the invalidation. */
 		fill->asked_us = clock_monotonic_us();
 	}
 
 	if (fill->response.fields.arena->overflowed)
-		fill_fail(fill, 503, "out-of-memory");
-	else if (fill->purpose == FILL_CHUNKS)
-		accept_chunks(fill, judgement.now_ms);
-	else if (fill->purpose == FILL_PASS || stored_outlives_failure(fill, judgement.now_ms))
-		unshare_response(fill, NULL);
-	else if (http_request_is(&fill->request, "HEAD"))
-		consider_head_response(fill, &judgement);
-	else if (status == 304 && fill->conditional)
-		consider_not_modified(fill, &judgement);
-	else
-		consider_storing(fill, &judgement);
+		return HEAD_NO_MEMORY;
+	if (fill->purpose == FILL_CHUNKS)
+		return accept_chunks(fill, judgement.now_ms);
+	if (fill->purpose == FILL_PASS || stored_outlives_failure(fill, judgement.now_ms))
+		return unshare_response(fill, NULL);
+	if (http_request_is(&fill->request, "HEAD"))
+		return consider_head_response(fill, &judgement);
+	if (status == 304 && fill->conditional)
+		return consider_not_modified(fill, &judgement);
+	return consider_storing(fill, &judgement);
 }

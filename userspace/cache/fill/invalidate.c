@@ -1,4 +1,5 @@
-#include "cache/fill/private.h"
+#include "cache/fill/invalidate.h"
+
 #include "http/url.h"
 
 void cache_invalidate(struct cache *cache, const struct cache_request *request)
@@ -51,7 +52,7 @@ static void invalidate_reference(struct fill *fill, enum http_field_id id)
 		invalidate_target(fill, url.target);
 }
 
-void fill_invalidate(struct fill *fill)
+void invalidate_after_response(struct fill *fill)
 {
 	invalidate_target(fill, fill->request.target);
 	invalidate_reference(fill, HTTP_LOCATION);

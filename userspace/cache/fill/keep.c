@@ -1,11 +1,9 @@
-/*
- * Puts a fill's chunks and head in the store. The head is published before the readers see the last
- * byte, so that a client which has had a whole response finds it cached.
- */
+#include "cache/fill/keep.h"
+
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
-#include "cache/fill/private.h"
+#include "cache/fill/readers.h"
 #include "cache/rules/validation.h"
 
 /*
@@ -33,7 +31,7 @@ static bool waits_for_store(struct fill *fill, enum store_put_result result)
 			fill->store_wait_ms = loop_now_ms();
 		if (loop_now_ms() - fill->store_wait_ms < patience_ms) {
 			timer_start(&fill->timer, STORE_RETRY_MS);
-			fill_reveal(fill);
+			readers_reveal(fill);
 			return true;
 		}
 		fill->impatient = true;
@@ -45,8 +43,8 @@ static bool waits_for_store(struct fill *fill, enum store_put_result result)
 	return false;
 }
 
-bool fill_store_chunks(struct fill *fill, struct window *window, const struct object *object,
-		       uint64_t limit)
+bool keep_chunks(struct fill *fill, struct window *window, const struct object *object,
+		 uint64_t limit)
 {
 	struct store *store = fill->cache->catalog.store;
 
@@ -102,7 +100,7 @@ static bool store_final(struct fill *fill, struct window *window)
 {
 	struct object *final = fill->final;
 
-	if (final->content.chunk_bytes && !fill_store_chunks(fill, window, final, window->end))
+	if (final->content.chunk_bytes && !keep_chunks(fill, window, final, window->end))
 		return false;
 	if (fill->head_stored || fill->purpose == FILL_CHUNKS ||
 	    !(fill->all_stored || final->content.flags & OBJECT_REFILLABLE))
@@ -110,16 +108,6 @@ static bool store_final(struct fill *fill, struct window *window)
 	/* Small objects are too many to wait for; they stay in the hot table at least. */
 	fill->impatient |= !final->content.chunk_bytes && fill->purpose != FILL_PUSH;
 	return !waits_for_store(fill, catalog_publish(&fill->cache->catalog, final, false));
-}
-
-/* True while a helper thread works on it. */
-static bool is_compressing(struct fill *fill)
-{
-	if (!fill->compression && fill->progress.compressing && !fill->final &&
-	    fill->window.end > COMPRESS_ABOVE_BYTES)
-		fill->compression =
-			compression_start(fill->cache->offload, &fill->window, &fill->compressed);
-	return fill->compression && !fill->compression->finished;
 }
 
 static void report(struct fill *fill, bool compressed)
@@ -136,22 +124,15 @@ static void report(struct fill *fill, bool compressed)
 	pthread_mutex_unlock(&fill->lock);
 }
 
-void fill_settle(struct fill *fill)
+bool keep_object(struct fill *fill)
 {
-	if (is_compressing(fill)) {
-		fill_enter(fill, FILL_RECEIVED);
-		return;
-	}
-
 	bool compressed = fill->compression && fill->compression->worthwhile;
 	struct window *window = compressed ? &fill->compression->output : &fill->window;
 
 	if (!fill->final)
 		fill->final = make_final(fill, window);
-	if (fill->final && !store_final(fill, window)) {
-		fill_enter(fill, FILL_RECEIVED);
-		return;
-	}
+	if (fill->final && !store_final(fill, window))
+		return false;
 	report(fill, compressed);
-	fill_end(fill, FILL_SETTLED);
+	return true;
 }

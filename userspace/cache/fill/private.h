@@ -1,9 +1,23 @@
-/* What the files that make up a fill share. */
+/* What a fill knows. fill.c moves it from step to step, and the files beside it do the work. */
 #pragma once
 
 #include "cache/fill/compress.h"
 #include "cache/fill/fill.h"
 #include "cache/state.h"
+
+#define FILL_OUT_OF_MEMORY ((struct origin_failure){ 503, "out-of-memory" })
+
+/* See the diagram in fill.c. */
+enum fill_step {
+	FILL_STEP_ASK,
+	FILL_STEP_AWAIT_HEAD,
+	FILL_STEP_JUDGE,
+	FILL_STEP_HAND_OVER,
+	FILL_STEP_STREAM,
+	FILL_STEP_COMPRESS,
+	FILL_STEP_STORE,
+	FILL_STEP_DONE,
+};
 
 struct fill {
 	struct refcount references; /* one while it runs, and one for each reader */
@@ -34,6 +48,8 @@ struct fill {
 	struct window window;
 
 	/* For the fill's own thread. */
+	enum fill_step step;
+	enum fill_state ending; /* what the readers are told at FILL_STEP_DONE */
 	struct list thread_link;
 	struct task task;
 	struct timer timer;
@@ -66,65 +82,6 @@ struct fill {
 	struct task compressed;
 };
 
-/* fill.c */
-
-/* A fill that will run on this thread; `leader` may be NULL. */
+/* For share.c: a fill that will run on this thread, or NULL without memory. `leader` may be NULL.
+ */
 struct fill *fill_create(const struct fill_order *order, struct fill_reader *leader, bool shared);
-
-/* With the lock held. */
-void fill_attach_locked(struct fill *fill, struct fill_reader *reader, uint64_t position);
-bool fill_will_bring_locked(const struct fill *fill, uint64_t position);
-void fill_wake_readers_locked(struct fill *fill);
-
-bool fill_has_readers(struct fill *fill);
-
-/* Tells the readers of a new state. */
-void fill_enter(struct fill *fill, enum fill_state state);
-
-void fill_close_fetch(struct fill *fill);
-
-/* These end the fill, which may be freed. */
-void fill_end(struct fill *fill, enum fill_state state);
-void fill_fail(struct fill *fill, unsigned status, const char *token);
-
-/* table.c */
-
-void fill_list_by_body(struct fill *fill, const struct identifier *body);
-void fill_unlist(struct fill *fill);
-
-/* request.c: what is asked. */
-
-void fill_prepare_request(struct fill *fill, const struct fill_order *order);
-void fill_drop_conditions(struct fill *fill);
-
-/* ask.c: sends the request and waits for the response. */
-
-void fill_advance_head(struct fill *fill);
-
-/* head.c: decides what becomes of `response`. */
-
-void fill_consider_response(struct fill *fill);
-
-/* invalidate.c */
-
-/* Drops what a successful unsafe request may have changed (RFC 9111, section 4.4). */
-void fill_invalidate(struct fill *fill);
-
-/* pump.c: takes the body in. */
-
-void fill_advance_body(struct fill *fill);
-
-/* Shows the readers what has arrived. */
-void fill_reveal(struct fill *fill);
-
-/* Frees the chunks that need not stay in memory. */
-void fill_trim(struct fill *fill);
-
-/* keep.c: puts the body and its head in the store. */
-
-/* Offers the chunks before `limit`. False if the fill must wait; its task is scheduled again. */
-bool fill_store_chunks(struct fill *fill, struct window *window, const struct object *object,
-		       uint64_t limit);
-
-/* Once all has arrived, and again whenever the task runs after that. */
-void fill_settle(struct fill *fill);

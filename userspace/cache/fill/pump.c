@@ -1,6 +1,8 @@
-/* Takes a body in, at the pace of its fastest reader and in bounded memory. */
+#include "cache/fill/pump.h"
+
 #include "base/metrics.h"
-#include "cache/fill/private.h"
+#include "cache/fill/keep.h"
+#include "cache/fill/readers.h"
 
 /* Without readers a fill goes on only if it can finish within these. */
 #define ABANDONED_MAX_BYTES (16 * MIB)
@@ -63,7 +65,7 @@ static void trim_locked(struct fill *fill, const struct positions *positions)
 	}
 }
 
-void fill_trim(struct fill *fill)
+void pump_trim(struct fill *fill)
 {
 	if (fill->window.start >= fill->window.offered)
 		return;
@@ -73,12 +75,6 @@ void fill_trim(struct fill *fill)
 
 	trim_locked(fill, &positions);
 	pthread_mutex_unlock(&fill->lock);
-}
-
-void fill_reveal(struct fill *fill)
-{
-	if (fill->progress.received != fill->window.end)
-		fill_enter(fill, fill->progress.state);
 }
 
 static bool is_worth_finishing(struct fill *fill)
@@ -128,7 +124,7 @@ static enum pace make_room(struct fill *fill)
 	fill->progress.was_paused |= fill->progress.paused;
 	trim_locked(fill, &positions);
 	if (news)
-		fill_wake_readers_locked(fill);
+		readers_wake_locked(fill);
 	pthread_mutex_unlock(&fill->lock);
 	return pace;
 }
@@ -147,62 +143,49 @@ static void stop_holding_if_large(struct fill *fill)
 	pthread_mutex_unlock(&fill->lock);
 }
 
-/* False if the fill waits or has ended. */
-static bool begin_chunk(struct fill *fill)
+static enum pace begin_chunk(struct fill *fill)
 {
 	struct window *window = &fill->window;
 
 	stop_holding_if_large(fill);
-	if (!fill->holding && !fill_store_chunks(fill, window, fill->progress.object, window->end))
-		return false;
-
-	enum pace pace = make_room(fill);
-
-	if (pace == PACE_GIVE_UP)
-		fill_fail(fill, 502, "abandoned");
-	return pace == PACE_GO_ON;
+	if (!fill->holding && !keep_chunks(fill, window, fill->progress.object, window->end))
+		return PACE_PAUSE;
+	return make_room(fill);
 }
 
-static void wait_for_bytes(struct fill *fill)
+static enum pump_result wait_for_bytes(struct fill *fill)
 {
-	fill_reveal(fill);
-	if (!fill_has_readers(fill) && !is_worth_finishing(fill))
-		fill_fail(fill, 502, "abandoned");
+	readers_reveal(fill);
+	return readers_remain(fill) || is_worth_finishing(fill) ? PUMP_WAIT : PUMP_ABANDONED;
 }
 
-void fill_advance_body(struct fill *fill)
+enum pump_result pump_body(struct fill *fill)
 {
 	struct window *window = &fill->window;
 
 	while (window->end < fill->span.end) {
 		uint64_t remaining = fill->span.end - window->end;
 		uint64_t room = window->chunk_bytes - window->end % window->chunk_bytes;
+		enum pace pace = window_is_at_boundary(window) ? begin_chunk(fill) : PACE_GO_ON;
 		struct body_piece piece;
 
-		if (window_is_at_boundary(window) && !begin_chunk(fill))
-			return;
+		if (pace != PACE_GO_ON)
+			return pace == PACE_PAUSE ? PUMP_WAIT : PUMP_ABANDONED;
 
 		enum body_status status = body_peek(fill->body, MIN(room, remaining), &piece);
 
-		if (status == BODY_WAIT) {
-			wait_for_bytes(fill);
-			return;
-		}
+		if (status == BODY_WAIT)
+			return wait_for_bytes(fill);
 		if (status == BODY_END && fill->span.end == HTTP_LENGTH_UNKNOWN)
 			break;
-		if (status != BODY_READY) {
-			fill_fail(fill, 502, "http_response_incomplete");
-			return;
-		}
+		if (status != BODY_READY)
+			return PUMP_CUT;
 
 		bool kept = window_append(window, slice_make(piece.data, piece.length), remaining);
 
 		body_consume(fill->body, piece.length);
-		if (!kept) {
-			fill_fail(fill, 503, "out-of-memory");
-			return;
-		}
+		if (!kept)
+			return PUMP_NO_MEMORY;
 	}
-	fill_close_fetch(fill);
-	fill_settle(fill);
+	return PUMP_END;
 }

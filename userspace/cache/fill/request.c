@@ -1,8 +1,8 @@
-/* The request that a fill sends. */
+#include "cache/fill/request.h"
+
 #include <inttypes.h>
 
 #include "base/clock.h"
-#include "cache/fill/private.h"
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 
@@ -12,7 +12,7 @@ static void drop_conditions(struct http_fields *fields)
 	http_fields_remove(fields, HTTP_IF_MODIFIED_SINCE);
 }
 
-void fill_drop_conditions(struct fill *fill)
+void request_drop_conditions(struct fill *fill)
 {
 	drop_conditions(&fill->request.fields);
 	drop_conditions(&fill->upstream_request.fields);
@@ -96,7 +96,7 @@ static void address_upstream(struct fill *fill, const struct fill_order *order)
 	suit_cache(fill, outgoing, order->span);
 }
 
-void fill_prepare_request(struct fill *fill, const struct fill_order *order)
+void request_prepare(struct fill *fill, const struct fill_order *order)
 {
 	struct cache_request *request = order->request;
 	struct http_fields *fields = &fill->request.fields;

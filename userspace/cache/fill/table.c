@@ -1,27 +1,16 @@
-/* The fills that may be joined: by URL for their response, and by body for their chunks. */
-#include "base/clock.h"
-#include "base/metrics.h"
-#include "cache/fill/private.h"
+#include "cache/fill/table.h"
 
-/* Bounds a search when very many variants of one URL are being fetched at once. */
-#define MAX_CANDIDATES 128
-
-METRIC_COUNTER(joins, "ringside_fill_joins_total", "",
-	       "Requests that joined a running fetch instead of asking the origin.");
-METRIC_COUNTER(refills, "ringside_fill_refills_total", "",
-	       "Fetches of chunks that a stored object lacked.");
-
-static struct fill_bucket *bucket_of_url(struct cache *cache, const struct store_key *url_key)
+struct fill_bucket *table_bucket_of_url(struct cache *cache, const struct store_key *url_key)
 {
 	return &cache->fills_by_url[key_word(url_key, 3) % CACHE_FILL_BUCKETS];
 }
 
-static struct fill_bucket *bucket_of_body(struct cache *cache, const struct identifier *body)
+struct fill_bucket *table_bucket_of_body(struct cache *cache, const struct identifier *body)
 {
 	return &cache->fills_by_body[(body->bytes[0] | body->bytes[1] << 8) % CACHE_FILL_BUCKETS];
 }
 
-static void list_locked(struct fill_bucket *bucket, struct fill_listing *listing)
+void table_list_locked(struct fill_bucket *bucket, struct fill_listing *listing)
 {
 	listing->bucket = bucket;
 	list_append(&bucket->listings, &listing->link);
@@ -37,125 +26,24 @@ static void unlist(struct fill_listing *listing)
 	listing->bucket = NULL;
 }
 
-void fill_unlist(struct fill *fill)
+void table_unlist(struct fill *fill)
 {
 	unlist(&fill->by_url);
 	unlist(&fill->by_body);
 }
 
-void fill_list_by_body(struct fill *fill, const struct identifier *body)
+void table_list_by_body(struct fill *fill, const struct identifier *body)
 {
-	struct fill_bucket *bucket = bucket_of_body(fill->cache, body);
+	struct fill_bucket *bucket = table_bucket_of_body(fill->cache, body);
 
 	pthread_mutex_lock(&bucket->lock);
-	list_locked(bucket, &fill->by_body);
+	table_list_locked(bucket, &fill->by_body);
 	pthread_mutex_unlock(&bucket->lock);
-}
-
-/* Two nodes that each take the other for the owner would otherwise wait for one another. */
-static bool may_wait_for(const struct fill *fill, const struct cache_request *request)
-{
-	return !request->asker_is_peer || !fill->upstream || !fill->upstream->fetches;
-}
-
-/* The response's tags are not known yet, so whoever joins checks again when it comes. */
-static bool suits_before_head(struct fill *fill, const struct fill_order *order)
-{
-	struct purge_log *purges = fill->cache->catalog.purges;
-	struct identifier class = lookup_class(&order->selector, &order->request->request->fields);
-	struct purge_subject subject = { fill->zone->name, fill->url, NULL };
-
-	return identifier_equal(&class, &fill->class) &&
-	       purge_log_check(purges, &subject, fill->progress.sequence) == PURGE_NONE;
-}
-
-static bool suits_after_head(struct fill *fill, const struct fill_order *order)
-{
-	struct catalog *catalog = &fill->cache->catalog;
-	struct object *object = fill->progress.object;
-	const struct object_content *content = &object->content;
-	struct identifier selector;
-
-	if (!key_select(&selector, content->vary, &order->request->request->fields) ||
-	    !identifier_equal(&selector, &fill->progress.selector) ||
-	    object_check_purges(object, catalog->purges) != PURGE_NONE ||
-	    freshness_decide(&content->freshness, order->demand, clock_wall_ms()) >
-		    FRESHNESS_USE_STALE)
-		return false;
-	if (content->flags & OBJECT_REFILLABLE || !fill->window.start)
-		return true;
-	/* The ring drops the oldest first, so if the first chunk is there, all are likely to be. */
-	return !fill->has_gaps && catalog_has_chunk(catalog, object, 0);
-}
-
-static bool join_response(struct fill *fill, const struct fill_order *order,
-			  struct fill_reader *reader)
-{
-	bool suits = false;
-
-	pthread_mutex_lock(&fill->lock);
-	if (fill->progress.state == FILL_ASKING)
-		suits = suits_before_head(fill, order);
-	else if (fill->progress.state <= FILL_SETTLED && !fill->progress.why_unstored)
-		suits = suits_after_head(fill, order);
-	if (suits && reader) {
-		fill_attach_locked(fill, reader, 0);
-		metric_add(&joins, 1);
-	}
-	pthread_mutex_unlock(&fill->lock);
-	return suits;
-}
-
-static bool find_response(struct fill_bucket *bucket, const struct fill_order *order,
-			  struct fill_reader *reader)
-{
-	unsigned candidates = 0;
-
-	list_for_each(link, &bucket->listings) {
-		struct fill *fill = CONTAINER_OF(link, struct fill, by_url.link);
-
-		if (!key_equal(&fill->url_key, &order->lookup->url_key) ||
-		    fill->asked_us < order->lookup->invalidated_us ||
-		    !may_wait_for(fill, order->request))
-			continue;
-		if (join_response(fill, order, reader))
-			return true;
-		if (++candidates == MAX_CANDIDATES)
-			break;
-	}
-	return false;
-}
-
-enum fill_sharing fill_share(const struct fill_order *order, struct fill_reader *reader,
-			     bool insist)
-{
-	const struct lookup *lookup = order->lookup;
-	struct fill_bucket *bucket = bucket_of_url(order->cache, &lookup->url_key);
-	enum fill_sharing sharing = FILL_ATTACHED;
-
-	pthread_mutex_lock(&bucket->lock);
-	if (find_response(bucket, order, reader))
-		goto unlock;
-	/* A fill publishes before it leaves the table, so a request finds one or the other. */
-	if (!insist && catalog_changes(lookup->catalog, lookup->place.stripe) != lookup->changes) {
-		sharing = FILL_OUT_OF_DATE;
-		goto unlock;
-	}
-
-	struct fill *fill = fill_create(order, reader, true);
-
-	if (fill)
-		list_locked(bucket, &fill->by_url);
-	else
-		sharing = FILL_NO_MEMORY;
-unlock:
-	pthread_mutex_unlock(&bucket->lock);
-	return sharing;
 }
 
 bool fill_is_running(struct cache *cache, const struct store_key *url_key)
 {
-	struct fill_bucket *bucket = bucket_of_url(cache, url_key);
+	struct fill_bucket *bucket = table_bucket_of_url(cache, url_key);
 	bool found = false;
 
 	pthread_mutex_lock(&bucket->lock);
@@ -163,57 +51,4 @@ bool fill_is_running(struct cache *cache, const struct store_key *url_key)
 		found |= key_equal(&CONTAINER_OF(link, struct fill, by_url.link)->url_key, url_key);
 	pthread_mutex_unlock(&bucket->lock);
 	return found;
-}
-
-static bool find_chunks(struct fill_bucket *bucket, const struct cache_request *request,
-			const struct object *object, uint64_t position, struct fill_reader *reader)
-{
-	list_for_each(link, &bucket->listings) {
-		struct fill *fill = CONTAINER_OF(link, struct fill, by_body.link);
-
-		pthread_mutex_lock(&fill->lock);
-
-		bool suits = identifier_equal(&fill->progress.object->content.body,
-					      &object->content.body) &&
-			     position >= fill->window.start && may_wait_for(fill, request) &&
-			     fill_will_bring_locked(fill, position);
-
-		if (suits)
-			fill_attach_locked(fill, reader, position);
-		pthread_mutex_unlock(&fill->lock);
-		if (suits)
-			return true;
-	}
-	return false;
-}
-
-bool fill_join_chunks(struct cache *cache, const struct cache_request *request,
-		      const struct object *object, uint64_t position, struct fill_reader *reader)
-{
-	struct fill_bucket *bucket = bucket_of_body(cache, &object->content.body);
-
-	pthread_mutex_lock(&bucket->lock);
-
-	bool joined = find_chunks(bucket, request, object, position, reader);
-
-	pthread_mutex_unlock(&bucket->lock);
-	return joined;
-}
-
-bool fill_share_chunks(const struct fill_order *order, uint64_t position,
-		       struct fill_reader *reader)
-{
-	struct fill_bucket *bucket = bucket_of_body(order->cache, &order->stored->content.body);
-
-	pthread_mutex_lock(&bucket->lock);
-	if (!find_chunks(bucket, order->request, order->stored, position, reader)) {
-		struct fill *fill = fill_create(order, reader, true);
-
-		if (fill) {
-			list_locked(bucket, &fill->by_body);
-			metric_add(&refills, 1);
-		}
-	}
-	pthread_mutex_unlock(&bucket->lock);
-	return reader->fill != NULL;
 }
