@@ -33,6 +33,9 @@ def parse_arguments():
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--servers", default=",".join(SERVERS), help="default: %(default)s")
     parser.add_argument("--plot", metavar="SVG", help="where `http` draws its first table")
+    parser.add_argument("--seed", type=int, default=1, help="of the workloads of `spindle`")
+    parser.add_argument("--speedup", type=float, default=8,
+                        help="of time for the paced viewers of `spindle`; default: %(default)s")
     options = parser.parse_args()
     unknown = {name.partition(":")[0] for name in options.names} - {*SCRIPTS, *PROGRAMS}
     unknown |= set(options.servers.split(",")) - set(SERVERS)
@@ -53,7 +56,8 @@ def run(name, options):
         importlib.import_module(f"bench_{name}").run(Settings(
             smoke=options.smoke, seconds=1 if options.smoke else options.seconds,
             rounds=1 if options.smoke else options.rounds, servers=options.servers.split(","),
-            rows=rows.split(",") if rows else [], plot=options.plot))
+            rows=rows.split(",") if rows else [], plot=options.plot, seed=options.seed,
+            speedup=options.speedup))
     else:
         subprocess.run([ROOT / "build/release/tests/bench" / name, *["--smoke"] * options.smoke],
                        cwd=ROOT, check=True)

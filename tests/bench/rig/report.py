@@ -10,6 +10,8 @@ class Settings(NamedTuple):
     servers: list
     rows: list
     plot: str | None
+    seed: int
+    speedup: float
 
     def scale(self, full, smoke):
         return smoke if self.smoke else full
