@@ -25,7 +25,7 @@ setup() {
 	e2e)
 		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
 			python3-selenium python3-jwt python3-cryptography python3-fusepy openssh-client fdisk
-		for group in pytest nginx prometheus chromium; do setup $group; done
+		for group in pytest nginx apache express prometheus chromium; do setup $group; done
 		;;
 	vm)
 		need qemu-system-x86 busybox-static cpio kmod xz-utils e2fsprogs iproute2 ethtool xdp-tools
@@ -74,6 +74,14 @@ setup() {
 	nginx)
 		unpack nginx with-dependencies nginx
 		launcher nginx usr/sbin/nginx
+		;;
+	apache)
+		unpack apache with-dependencies apache2-bin
+		launcher apache usr/sbin/apache2
+		;;
+	express)
+		command -v node >/dev/null || need nodejs
+		unpack express with-dependencies node-express node-compression
 		;;
 	etcd)
 		unpack etcd alone etcd-server
