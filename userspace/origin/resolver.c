@@ -12,6 +12,7 @@
 #define SHORTEST_TTL_S 1
 #define LONGEST_TTL_S 3600
 #define FAILURE_TTL_MS 1000
+#define MAX_SOCKETS 16
 
 /* While the name servers fail, the last addresses stay in use (RFC 8767). */
 #define STALE_RECHECK_MS 30000
@@ -23,6 +24,7 @@ struct resolver_lookup {
 	struct resolver_name *name;
 	struct list queries, watches;
 	ares_channel channel;
+	struct pollfd sockets[MAX_SOCKETS]; /* what c-ares waits for; free without events */
 	struct task task;
 	struct timer timer;
 	int64_t deadline_ms;
@@ -198,15 +200,29 @@ static void on_socket_ready(struct operation *operation, int result, unsigned fl
 	free(watch);
 }
 
+/* A socket that finds no place is not polled, like one whose server does not answer. */
+static void on_socket_state(void *argument, ares_socket_t fd, int readable, int writable)
+{
+	struct resolver_lookup *lookup = argument;
+	struct pollfd *place = NULL;
+
+	for (unsigned i = 0; i < MAX_SOCKETS; i++) {
+		struct pollfd *entry = &lookup->sockets[i];
+
+		if (entry->events ? entry->fd == fd : !place)
+			place = entry;
+	}
+	if (place)
+		*place = (struct pollfd){
+			.fd = fd, .events = (readable ? POLLIN : 0) | (writable ? POLLOUT : 0)
+		};
+}
+
 static void watch_sockets(struct resolver_lookup *lookup)
 {
-	ares_socket_t sockets[ARES_GETSOCK_MAXNUM];
-	unsigned wanted = (unsigned)ares_getsock(lookup->channel, sockets, ARES_GETSOCK_MAXNUM);
-
 	cancel_watches(lookup);
-	for (unsigned i = 0; i < ARES_GETSOCK_MAXNUM; i++) {
-		unsigned events = (wanted >> i & 1 ? POLLIN : 0) |
-				  (wanted >> (i + ARES_GETSOCK_MAXNUM) & 1 ? POLLOUT : 0);
+	for (unsigned i = 0; i < MAX_SOCKETS; i++) {
+		unsigned events = lookup->sockets[i].events;
 		struct watch *watch = events ? malloc(sizeof(*watch)) : NULL;
 
 		/* Without memory, the lookup times out. */
@@ -214,7 +230,7 @@ static void watch_sockets(struct resolver_lookup *lookup)
 			continue;
 		*watch = (struct watch){ .operation = { on_socket_ready },
 					 .lookup = lookup,
-					 .fd = sockets[i] };
+					 .fd = lookup->sockets[i].fd };
 		list_append(&lookup->watches, &watch->link);
 		io_uring_prep_poll_add(loop_prepare(&watch->operation), watch->fd, events);
 	}
@@ -263,10 +279,14 @@ static void lookup_run(struct task *task)
 static void ask(struct resolver_lookup *lookup)
 {
 	const struct resolver_name *name = lookup->name;
-	struct ares_options options = { .timeout = FIRST_RETRY_MS, .tries = 3 };
+	struct ares_options options = { .timeout = FIRST_RETRY_MS,
+					.tries = 3,
+					.sock_state_cb = on_socket_state,
+					.sock_state_cb_data = lookup };
 	struct ares_addrinfo_hints hints = { .ai_family = AF_UNSPEC, .ai_socktype = SOCK_STREAM };
 	int status =
-		ares_init_options(&lookup->channel, &options, ARES_OPT_TIMEOUTMS | ARES_OPT_TRIES);
+		ares_init_options(&lookup->channel, &options,
+				  ARES_OPT_TIMEOUTMS | ARES_OPT_TRIES | ARES_OPT_SOCK_STATE_CB);
 
 	if (status == ARES_SUCCESS && name->name_servers)
 		status = ares_set_servers_ports_csv(lookup->channel, name->name_servers);
