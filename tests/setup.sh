@@ -40,6 +40,7 @@ setup() {
 		setup cluster
 		;;
 	anycast) for group in xdp bird gdnsd; do setup $group; done ;;
+	debian13) need mmdebstrap debian-archive-keyring util-linux mount ;;
 	deb) need dpkg-dev ;;
 	image) need mmdebstrap squashfs-tools mtools fdisk xz-utils zstd openssh-client ;;
 	boot) need qemu-system-x86 ovmf busybox-static python3 ;;
@@ -58,7 +59,7 @@ setup() {
 		;;
 	llhttp)
 		[[ -e /usr/include/llhttp.h || -d $deps/llhttp ]] && return
-		refresh_lists
+		know node-llhttp
 		if [[ $(apt-cache policy libllhttp-dev) == *Candidate:\ [0-9]* ]]; then
 			need libllhttp-dev
 		else
@@ -67,7 +68,7 @@ setup() {
 		;;
 	kernel)
 		[[ -d $deps/kernel ]] && return
-		refresh_lists
+		know linux-image-6.12-amd64
 		unpack kernel alone "$(apt-cache depends linux-image-6.12-amd64 |
 			awk '/Depends: linux-image/ { print $2; exit }')"
 		;;
@@ -152,6 +153,12 @@ refresh_lists() {
 	# One unreachable third-party source fails the update, and need not stop us.
 	as_root apt-get update -qq || echo "setup: going on with the package lists at hand" >&2
 	refreshed=yes
+}
+
+# know PACKAGE
+# Refreshing the lists takes root, so this does it only when they lack the package.
+know() {
+	apt-cache show "$1" &>/dev/null || refresh_lists
 }
 
 # need PACKAGE...
