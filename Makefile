@@ -2,7 +2,8 @@
 # make run        serve a demo origin on loopback; ORIGIN=URL fronts a real one
 # make install    PREFIX=/usr/local DESTDIR=
 # make deb        a Debian package; make image, update and run-image: see docs/appliance.md
-# make test       everything; docs/testing.md lists the parts
+# make test       unit tests, scenarios and conformance of the release build; needs no root
+# make test-all   that, and every other suite; docs/testing.md lists them
 # make lint       FILES="..." checks only those
 # make bench      ARGS="NAME..." runs only those
 #
@@ -10,7 +11,8 @@
 
 PREFIX ?= /usr/local
 PYTHON ?= /usr/bin/python3
-WERROR ?= -Werror
+# CI sets this to -Werror. A compiler that is newer than the source must not stop a user's build.
+WERROR ?=
 VARIANTS := release asan tsan
 SETUP := tests/setup.sh
 
@@ -80,7 +82,7 @@ FLAGS_tsan := -O1 -fsanitize=thread
 flags = -g -pthread -fPIE $(FLAGS_$(1)) $(CFLAGS)
 compile = $(CC) $(PREPROCESS) $(CPPFLAGS) $(call flags,$(1)) -MMD -MP -c -o $@
 link = $(CC) $(call flags,$(1)) -pie -Wl,-z,relro,-z,now,-z,noexecstack,--as-needed $(LDFLAGS) \
-	-o $@ $^ $(LIBRARIES)
+	$(WERROR) -o $@ $^ $(LIBRARIES)
 objects = $(addprefix build/$(1)/,$(SOURCES:.c=.o) $(LLHTTP_OBJECTS))
 # A test program that defines __wrap_NAME gets the calls to NAME, and reaches it as __real_NAME.
 wrapped = $$(nm $< | sed -n 's/.* T __wrap_/-Wl,--wrap=/p')
@@ -160,15 +162,35 @@ E2E_SELECT_asan := -m "not release_only"
 E2E_SELECT_tsan := -m tsan
 binary = $(if $(filter release,$(1)),build/ringside,build/$(1)/ringside)
 TESTED := $(or $(VARIANT),$(VARIANTS))
+CHOSEN := $(or $(VARIANT),release)
 
-.PHONY: test test-unit test-e2e test-vm conformance bench
+# $(call scenarios,VARIANT,SUITE...) is the command for those suites of tests/e2e/conftest.py.
+# Only user and root run in every variant, so only they are thinned out under the sanitizers.
+scenarios = RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e $(2:%=--suite %) \
+	-n $(E2E_JOBS) $(if $(filter user root,$(2)),$(E2E_SELECT_$(1))) $(ARGS)
+
+# $(call in_turn,TARGET...) gives each target the machine to itself, and says how long it took.
+define in_turn
+$(foreach target,$(1),+@start=$$(date +%s) && $(MAKE) $(target) && \
+	echo "$(target) passed in $$(($$(date +%s) - start)) s"
+)
+endef
+
+# `make test-all` runs these after `make test`. The files included below add theirs.
+SUITES := test-root test-asan test-tsan test-vm
+
+.PHONY: test test-all test-unit test-e2e test-user conformance bench $(SUITES)
 test:
-	@$(SETUP) unit e2e vm conformance
-	@$(MAKE) test-unit $(foreach variant,$(TESTED),$(call binary,$(variant)))
-	@$(MAKE) test-e2e
-	@$(MAKE) conformance
-	@$(MAKE) test-vm
-	@for suite in $(SUITES); do $(MAKE) $$suite || exit; done
+	@$(SETUP) unit e2e conformance
+	@$(MAKE) test-unit $(call binary,$(CHOSEN)) VARIANT=$(CHOSEN)
+	$(call in_turn,test-user conformance)
+
+test-all: test
+	$(call in_turn,$(SUITES))
+
+test-asan test-tsan: test-%:
+	@$(MAKE) test-unit $(call binary,$*) VARIANT=$*
+	@$(MAKE) test-e2e VARIANT=$*
 
 test-unit: $(foreach variant,$(TESTED),$(UNIT_TESTS:%=build/$(variant)/%.run))
 
@@ -176,15 +198,19 @@ build/%.run: build/% FORCE
 	@timeout -v 300 $(RUN_$(firstword $(subst /, ,$*))) $< >$<.log 2>&1 \
 		|| { cat $<.log; echo "FAILED: $<"; exit 1; }
 	@echo "$$(grep -F '[  PASSED  ]' $<.log | tail -1) $<"
-	@grep -F '[  SKIPPED ]' $<.log || true
+	@! grep -F '[  SKIPPED ]' $<.log || test "$$CI" != true \
+		|| { echo "FAILED: $< skipped tests, and CI does not skip"; exit 1; }
 
 define e2e_command
-RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e --suite user --suite root -n $(E2E_JOBS) $(E2E_SELECT_$(1)) $(ARGS)
+$(call scenarios,$(1),user root)
 
 endef
 
 test-e2e: $(foreach variant,$(TESTED),$(call binary,$(variant))) setup-e2e
 	$(foreach variant,$(TESTED),$(call e2e_command,$(variant)))
+
+test-user test-root: test-%: $(call binary,$(CHOSEN)) setup-e2e
+	$(call scenarios,$(CHOSEN),$*)
 
 conformance: build/ringside setup-conformance
 	RINGSIDE=build/ringside PYTHON=$(PYTHON) tests/e2e/conformance/run $(ARGS)
@@ -195,7 +221,6 @@ test-vm: build/ringside setup-vm
 bench: build/ringside $(BENCH_PROGRAMS:%=build/release/%) setup-bench
 	@RINGSIDE=build/ringside $(PYTHON) tests/bench/run.py $(ARGS)
 
-# These add their targets to SUITES, for `make test` to run one after another.
 include $(sort $(wildcard tests/*.mk image/*.mk))
 
 # ---- Lint ----

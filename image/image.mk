@@ -13,8 +13,9 @@ deb: $(IMAGE)/ringside.deb
 
 $(IMAGE)/ringside.deb: build/ringside README.md image/ringside.yaml \
 		$(call find,docs image/debian image/systemd image/completion image/prometheus) | setup-deb
-	$(call step,DEB) rm -rf $@.root && $(MAKE) -s -o build/ringside install PREFIX=/usr DESTDIR=$@.root && \
-		image/debian/build $@.root '$(VERSION)' $@ && rm -r $@.root
+	$(call step,DEB) rm -rf $@.root
+	@$(MAKE) -s -o build/ringside install PREFIX=/usr DESTDIR=$@.root
+	@image/debian/build $@.root '$(VERSION)' $@ && rm -r $@.root
 
 # Kept for a day: longer, and a new image would lack Debian's security updates.
 $(IMAGE)/base.tar: image/bootstrap $(APPLIANCE)/build-base $(APPLIANCE)/packages \

@@ -6,5 +6,4 @@ SUITES += test-anycast
 
 .PHONY: test-anycast
 test-anycast: $(call binary,$(ANYCAST_VARIANT)) setup-anycast
-	RINGSIDE=$< $(RUN_$(ANYCAST_VARIANT)) \
-		$(PYTEST) tests/e2e --suite anycast -n $(E2E_JOBS) --dist loadfile $(ARGS)
+	$(call scenarios,$(ANYCAST_VARIANT),anycast) --dist loadfile

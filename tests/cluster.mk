@@ -12,8 +12,7 @@ SUITES += test-cluster
 
 .PHONY: test-cluster run-cluster
 test-cluster: $(call binary,$(CLUSTER_VARIANT)) $(ETCD_CLIENT) setup-cluster
-	RINGSIDE=$< ETCD_CLIENT=$(ETCD_CLIENT) $(RUN_$(CLUSTER_VARIANT)) \
-		$(PYTEST) tests/e2e --suite cluster -n $(E2E_JOBS) $(ARGS)
+	ETCD_CLIENT=$(ETCD_CLIENT) $(call scenarios,$(CLUSTER_VARIANT),cluster)
 
 run-cluster: build/ringside setup-run setup-etcd
 	@exec $(PYTHON) tests/demo_cluster.py

@@ -9,17 +9,10 @@ import subprocess
 import pytest
 
 from harness import PATIENCE_S, ROOT, ringside, tool
+from trees import ENVIRONMENT, copy_of, output_of, run, script
 
 # The first of these may have to link build/ringside.
 pytestmark = [pytest.mark.release_only, pytest.mark.time_limit(600)]
-
-ENVIRONMENT = {name: value for name, value in os.environ.items()
-               if not name.startswith(("MAKE", "MFLAGS")) and name not in ("VARIANT", "ORIGIN")}
-
-
-def output_of(*command, cwd=ROOT):
-    return subprocess.run(command, cwd=cwd, env=ENVIRONMENT, check=True, text=True,
-                          stdout=subprocess.PIPE).stdout
 
 
 @pytest.fixture(scope="module")
@@ -107,3 +100,36 @@ def test_an_exported_tree_knows_the_version_that_git_gives(scratch):
     shutil.unpack_archive(scratch / "export.tar", export)
 
     assert version(clone) == version(export) == "1.2.3"
+
+
+@pytest.mark.parametrize("source, target", [
+    ("userspace/careless.c", "build/release/userspace/careless.o"),
+    ("bpf/careless.c", "build/bpf/careless.debug.o"),
+])
+def test_a_warning_stops_the_build_in_ci_and_nowhere_else(scratch, source, target):
+    tree = copy_of(scratch, "Makefile", "bpf/rules.mk", ".ci/run")
+    (tree / "userspace").mkdir()
+    (tree / source).write_text("int answer(void) { int unused; return 42; }\n")
+    script(tree / "bin/make", f"exec {shutil.which('make')} {target}")
+
+    in_ci = run(".ci/run", cwd=tree, PATH=f"{tree}/bin:{os.environ['PATH']}")
+    assert in_ci.returncode != 0 and "error: unused variable" in in_ci.stdout
+
+    # Hosted builders set CI for everyone, also for those who only want the binary.
+    for_a_user = run("make", target, cwd=tree, WERROR=None, CI="true")
+    assert for_a_user.returncode == 0 and "warning: unused variable" in for_a_user.stdout
+
+
+def test_a_first_build_needs_no_root_when_its_packages_are_installed(scratch):
+    tree = copy_of(scratch, "tests/setup.sh")
+    script(tree / "bin/sudo", "echo sudo >>$CALLS")
+    script(tree / "bin/apt-cache", "test $1 = show")
+    script(tree / "bin/apt-get", "echo $1 >>$CALLS; touch package.deb")
+    script(tree / "bin/dpkg-deb", "true")
+    (calls := tree / "calls").touch()
+
+    result = run("tests/setup.sh", "build", cwd=tree, CALLS=calls,
+                 PATH=f"{tree}/bin:{os.environ['PATH']}")
+
+    assert result.returncode == 0, result.stdout
+    assert set(calls.read_text().split()) <= {"download"}

@@ -127,17 +127,16 @@ static void serve_one_request(void)
 	expect_text(HEAD_START "Content-Length: 2\r\n\r\nhi");
 }
 
+#ifndef __SANITIZE_ADDRESS__ /* under which the pool recycles nothing */
 static void a_small_response_allocates_nothing(void **state)
 {
 	(void)state;
-#ifdef __SANITIZE_ADDRESS__
-	skip(); /* the pool recycles nothing */
-#endif
 	serve_one_request();
 	allocations = 0;
 	serve_one_request();
 	assert_int_equal(allocations, 0);
 }
+#endif
 
 static void a_connection_takes_under_a_kibibyte(void **state)
 {
@@ -343,7 +342,9 @@ static void at_the_limit_an_idle_connection_gives_way_and_a_busy_one_does_not(vo
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
+#ifndef __SANITIZE_ADDRESS__
 		server_test(a_small_response_allocates_nothing),
+#endif
 		server_test(a_connection_takes_under_a_kibibyte),
 		server_test(no_more_is_sent_than_was_declared),
 		server_test(a_body_that_falls_short_closes_the_connection),

@@ -444,7 +444,7 @@ int main(void)
 	struct error error;
 
 	if (!kernel_is_permitted(&error) || !xdp_rig_enter()) {
-		puts("skipped: the sockmap programs need root");
+		puts("[  SKIPPED ] the sockmap programs need root");
 		return 0;
 	}
 	sockmap = sockmap_open(KERNEL_DEFAULT_PIN_DIRECTORY, 1, &error);
