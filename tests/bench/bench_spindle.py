@@ -51,7 +51,7 @@ def measure(kind, workload, speedup, origin_bytes_per_s):
     with hard_disk() as device, \
             Library(workload.stored + workload.arriving, device, origin_bytes_per_s) as origin, \
             contextlib.closing(kind(origin, device)) as cache:
-        with cache.running() as address:
+        with cache.running(to_fill=True) as address:
             watch(address, workload.stored, bytes_per_s=pace and pace * speedup)
         with cache.running() as address:
             with only_hits(origin, workload.played), Trace(device) as trace:
@@ -85,7 +85,7 @@ def try_measuring(kind, title, workload, speedup):
 
 
 def run(settings):
-    kinds = [CACHES[name] for name in settings.servers if name in CACHES]
+    kinds = [kind for name in settings.servers for kind in CACHES.get(name, [])]
     results = {}
     for title, build in settings.select(ROWS):
         workload = build(Catalogue(settings.seed, shrink=settings.scale(1, 8)))

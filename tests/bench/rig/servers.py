@@ -38,12 +38,13 @@ class Rival(Daemon):
 
 class Nginx(Rival):
     title = "nginx"
+    cache_path = "cache"
     file_settings = ""
 
     def command(self):
         return nginx_command(self, f"""
-            proxy_cache_path cache levels=1:2 keys_zone=objects:64m max_size=2g inactive=1d
-                use_temp_path=off;
+            proxy_cache_path {self.cache_path} levels=1:2 keys_zone=objects:64m max_size=2g
+                inactive=1d use_temp_path=off;
             upstream origin {{
                 server 127.0.0.1:{self.origin.port}; keepalive 128; keepalive_requests 1000000000;
             }}
@@ -84,6 +85,8 @@ class Varnish(Rival):
 
 class TrafficServer(Rival):
     title = "Traffic Server"
+    storage = None  # a device, in place of a file
+    records = {}
 
     def command(self):
         records = {
@@ -96,13 +99,14 @@ class TrafficServer(Rival):
             "cache.ram_cache.use_seen_filter": 0, "log.logging_enabled": 0,
             "http.insert_request_via_str": 0, "dns.nameservers": f"127.0.0.1:{self.origin.port}",
             "dns.resolv_conf": "NULL", "http2.max_settings_frames_per_minute": 1000,
+            **self.records,
         }
         self.write("records.config", "".join(
             f"CONFIG proxy.config.{name} {'INT' if isinstance(value, int) else 'STRING'} {value}\n"
             for name, value in records.items()))
         self.write("remap.config", f"map http://localhost/ {self.origin.url}/\n"
                                    f"map https://localhost/ {self.origin.url}/\n")
-        self.write("storage.config", f"{self.folder} 2G\n")
+        self.write("storage.config", f"{self.storage}\n" if self.storage else f"{self.folder} 2G\n")
         self.write("ssl_multicert.config", f"dest_ip=* ssl_cert_name={certificate().cert} "
                                            f"ssl_key_name={certificate().key}\n")
         self.write("ip_allow.yaml",

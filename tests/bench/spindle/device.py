@@ -41,10 +41,13 @@ class Device:
 
     def wait_until_quiet(self, seconds):
         """Returns the counters, once they have stood still for that long."""
+        latest, since = None, 0
+
         def quiet():
-            before = self.counters()
-            time.sleep(seconds)
-            return not before.in_flight and self.counters() == before and before
+            nonlocal latest, since
+            if (counters := self.counters()) != latest or counters.in_flight:
+                latest, since = counters, time.monotonic()
+            return time.monotonic() - since >= seconds and latest
         return wait_until(quiet, f"{self.path} to be idle")
 
     def drop_cached_pages(self):
