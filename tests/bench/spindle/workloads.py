@@ -89,7 +89,7 @@ ROWS = {
     "small": ("300 kB segments", lambda make: make.in_full(make.segments(24, 64, 300e3))),
     "films": ("48 MB films", lambda make: make.in_full(make.films(20))),
     "leave": ("seek and leave, 3 MB segments",
-              lambda make: make.leaving_early(make.segments(16, 20, 3e6))),
+              lambda make: make.leaving_early(make.segments(16, 16, 3e6))),
     "leave-small": ("seek and leave, 300 kB segments",
                     lambda make: make.leaving_early(make.segments(24, 64, 300e3))),
     "leave-films": ("seek and leave, films", lambda make: make.leaving_early(make.films(16))),
