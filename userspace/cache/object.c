@@ -69,7 +69,7 @@ static struct object_content read_header(const struct stored_header *header)
 			       .if_unreachable_s = header->if_unreachable_s,
 			       .must_revalidate = header->freshness_flags & STORED_MUST_REVALIDATE,
 			       .immutable = header->freshness_flags & STORED_IMMUTABLE },
-		.placement = { header->tier, header->affinity },
+		.placement = { .tier = header->tier, .affinity = header->affinity },
 		.length = header->length,
 		.plain_length = header->plain_length,
 		.chunk_bytes = header->chunk_bytes,
@@ -108,6 +108,17 @@ static bool read_text(struct slice *rest, struct slice *text)
 	return true;
 }
 
+/* Tells the store which records belong together: a head and the chunks of its body. */
+static void name_for_placement(struct object_content *content)
+{
+	struct store_placement *placement = &content->placement;
+
+	placement->object = 0;
+	if (content->chunk_bytes)
+		memcpy(&placement->object, content->body.bytes, sizeof(placement->object));
+	placement->object_bytes = content->length;
+}
+
 static size_t object_bytes(size_t field_count)
 {
 	return sizeof(struct object) + field_count * sizeof(struct http_field);
@@ -140,6 +151,7 @@ struct object *object_create(const struct object_content *content, const struct 
 				   .payload = slice_make(out, size),
 				   .sequence = sequence };
 	refcount_init(&object->references);
+	name_for_placement(own);
 	own->fields =
 		(struct http_fields){ .items = object->items, .capacity = header.field_count };
 	http_fields_append_all(&own->fields, &content->fields);
@@ -212,6 +224,7 @@ struct object *object_decode(struct blob *blob, struct slice payload,
 		free(object);
 		return NULL;
 	}
+	name_for_placement(content);
 	refcount_init(&object->references);
 	object->blob = blob ? blob_hold(blob) : NULL;
 	return object;

@@ -41,6 +41,7 @@ struct store_disk {
 	char *scratch;
 	uint64_t buffer_bytes; /* of `scratch` and of each head; the largest record fits */
 
+	double lead_bytes; /* how much more than its share it was given; see placement.h */
 	atomic_bool hides_residency; /* from this user, so there are no extents after all */
 	pthread_mutex_t owner_lock; /* held while the store's owner is called back */
 	_Atomic int64_t answered_ms; /* when it last finished a read, write or sync */

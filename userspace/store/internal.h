@@ -5,6 +5,7 @@
 #include "store/read/direct_area.h"
 #include "store/read/doorkeeper.h"
 #include "store/read/verified.h"
+#include "store/set/placement.h"
 
 #define STORE_HINTS 65536
 
@@ -17,6 +18,7 @@ struct store {
 	uint64_t capacity_bytes;
 	size_t max_payload;
 	struct pending_table pending;
+	struct placement_table placement;
 	struct verified_table verified;
 	struct doorkeeper doorkeeper;
 	struct direct_area *direct_area;

@@ -1,8 +1,4 @@
 /* Keys across disks: finding, placing, replacing and dropping their records. */
-#include <limits.h>
-#include <math.h>
-#include <xxhash.h>
-
 #include "store/internal.h"
 
 /* How many disks ahead of a search their buckets are fetched. */
@@ -97,44 +93,6 @@ void store_touch(struct store *store, const struct store_key *key)
 		(void)exists(store, key, true);
 }
 
-/* Between two tiers equally near, the slower is the larger. */
-static int tier_distance(enum store_tier tier, enum store_tier wish)
-{
-	return tier >= wish ? 2 * (int)(tier - wish) : 2 * (int)(wish - tier) + 1;
-}
-
-/* Weighted rendezvous hashing: a disk that comes or goes moves only its own share. */
-static double affinity_score(const struct store_disk *disk, uint64_t affinity)
-{
-	uint64_t hash = XXH3_64bits_withSeed(&affinity, sizeof(affinity), disk->placement_seed);
-
-	return (double)disk->superblock.size_bytes / -log(((double)(hash >> 12) + 0.5) * 0x1p-52);
-}
-
-static struct store_disk *choose_disk(const struct store *store, struct store_placement placement)
-{
-	struct store_disk *best = NULL;
-	int best_distance = INT_MAX;
-	double best_score = 0;
-
-	for (size_t i = 0; i < store->disk_count; i++) {
-		struct store_disk *disk = store->disks[i];
-		int distance = tier_distance(disk->tier, placement.tier);
-
-		if (!disk_is_active(disk) || distance > best_distance)
-			continue;
-
-		double score = affinity_score(disk, placement.affinity);
-
-		if (distance < best_distance || score > best_score) {
-			best = disk;
-			best_distance = distance;
-			best_score = score;
-		}
-	}
-	return best;
-}
-
 /* Keeps a replay from bringing the key back on that disk. */
 static void queue_tombstone(struct store_disk *disk, const struct store_key *key)
 {
@@ -149,20 +107,18 @@ static void queue_tombstone(struct store_disk *disk, const struct store_key *key
 struct legacy {
 	unsigned hits;
 	bool in_main;
-	bool on_successor; /* one was on the disk of the next, whose log has yet to cancel it */
+	struct store_disk *disk; /* that had one, and whose log has yet to cancel it */
 };
 
-static void cancel(struct store_disk *disk, const struct store_key *key,
-		   const struct store_disk *successor, struct legacy *legacy)
+static void inherit(struct legacy *legacy, const struct store_key *key, struct legacy found)
 {
-	if (disk == successor)
-		legacy->on_successor = true;
-	else
-		queue_tombstone(disk, key);
+	if (legacy->disk && legacy->disk != found.disk)
+		queue_tombstone(legacy->disk, key);
+	*legacy = found;
 }
 
 static struct legacy drop(struct store *store, struct pending_stripe *stripe,
-			  const struct store_key *key, const struct store_disk *successor)
+			  const struct store_key *key)
 {
 	struct pending *item = pending_find(stripe, key);
 	struct key_prefix prefix = key_prefix_of(key);
@@ -170,11 +126,8 @@ static struct legacy drop(struct store *store, struct pending_stripe *stripe,
 	struct index_entry entry;
 
 	if (item) {
-		struct store_disk *disk = item->disk;
-
-		legacy = (struct legacy){ .hits = item->hits, .in_main = item->to_main };
+		legacy = (struct legacy){ item->hits, item->to_main, item->disk };
 		pending_unlink(stripe, item);
-		cancel(disk, key, successor, &legacy);
 	}
 	for (size_t i = 0; i < PREFETCH_DISKS; i++)
 		prefetch(store, i, prefix);
@@ -184,10 +137,10 @@ static struct legacy drop(struct store *store, struct pending_stripe *stripe,
 		prefetch(store, i + PREFETCH_DISKS, prefix);
 		if (!disk_is_active(disk) || !index_remove(&disk->index, prefix, &entry))
 			continue;
-		legacy.hits = entry.hits;
-		legacy.in_main =
-			disk->segments.all[segment_at(disk, entry.offset)].ring == STORE_RING_MAIN;
-		cancel(disk, key, successor, &legacy);
+
+		enum store_ring ring = disk->segments.all[segment_at(disk, entry.offset)].ring;
+
+		inherit(&legacy, key, (struct legacy){ entry.hits, ring == STORE_RING_MAIN, disk });
 	}
 	return legacy;
 }
@@ -195,41 +148,46 @@ static struct legacy drop(struct store *store, struct pending_stripe *stripe,
 void store_forget(struct store *store, const struct store_key *key)
 {
 	struct pending_stripe *stripe = pending_lock(&store->pending, key);
+	struct legacy legacy = drop(store, stripe, key);
 
-	(void)drop(store, stripe, key, NULL);
+	if (legacy.disk)
+		queue_tombstone(legacy.disk, key);
 	pending_unlock(stripe);
+}
+
+static bool queue_record(struct store_disk *disk, struct pending_stripe *stripe,
+			 const struct store_record *record, const struct legacy *legacy)
+{
+	struct pending *item = pending_create(disk, record);
+
+	if (!item)
+		return false;
+	item->hits = legacy->hits;
+	item->to_main = legacy->in_main;
+	if (!writer_enqueue(&disk->writer, item)) {
+		disk->counters.busy_writes++;
+		pending_destroy(item);
+		return false;
+	}
+	/* The writer cannot settle it before the stripe is unlocked. */
+	pending_link(stripe, item);
+	return true;
 }
 
 enum store_put_result store_put(struct store *store, const struct store_record *record)
 {
-	struct store_disk *disk = record->payload.length <= store->max_payload
-					  ? choose_disk(store, record->placement)
-					  : NULL;
-	struct pending *item = disk ? pending_create(disk, record) : NULL;
-
 	assert(record->blob);
-	if (!item) {
-		store_forget(store, &record->key);
-		return disk ? STORE_PUT_BUSY : STORE_PUT_REFUSED;
-	}
 
 	struct pending_stripe *stripe = pending_lock(&store->pending, &record->key);
-	struct legacy legacy = drop(store, stripe, &record->key, disk);
+	struct legacy legacy = drop(store, stripe, &record->key);
+	struct store_disk *disk = placement_choose(store, record, legacy.disk);
+	bool queued = disk && queue_record(disk, stripe, record, &legacy);
 
-	item->hits = legacy.hits;
-	item->to_main = legacy.in_main;
-
-	bool queued = writer_enqueue(&disk->writer, item);
-
-	/* The writer cannot settle it before the stripe is unlocked. */
-	if (queued)
-		pending_link(stripe, item);
-	else if (legacy.on_successor)
-		queue_tombstone(disk, &record->key);
+	/* On one disk, the later record cancels the earlier. */
+	if (legacy.disk && !(queued && legacy.disk == disk))
+		queue_tombstone(legacy.disk, &record->key);
 	pending_unlock(stripe);
 	if (queued)
 		return STORE_PUT_QUEUED;
-	disk->counters.busy_writes++;
-	pending_destroy(item);
-	return STORE_PUT_BUSY;
+	return disk ? STORE_PUT_BUSY : STORE_PUT_REFUSED;
 }

@@ -6,7 +6,6 @@
 #include "base/thread.h"
 #include "store/internal.h"
 
-#define MAX_DISKS 1024
 #define DIRECT_AREA_SHARE_OF_MEMORY 8
 #define MAX_DIRECT_AREA_BYTES (256 * MIB)
 #define DEFAULT_QUEUE_BYTES (32 * MIB)
@@ -111,14 +110,14 @@ static bool populate(struct store *store, const struct store_options *options)
 		disk->writer.limit_bytes = options->queue_bytes ?: DEFAULT_QUEUE_BYTES;
 		store->disks[store->disk_count++] = disk;
 	}
-	return store->disks;
+	return store->disks && placement_init(&store->placement, options->memory_bytes);
 }
 
 struct store *store_open(const struct store_options *options, struct error *error)
 {
-	if (!options->disk_count || options->disk_count > MAX_DISKS) {
+	if (!options->disk_count || options->disk_count > STORE_MAX_DISKS) {
 		error_format(error, "a store cannot have %zu disks; give from 1 to %d",
-			     options->disk_count, MAX_DISKS);
+			     options->disk_count, STORE_MAX_DISKS);
 		return NULL;
 	}
 
@@ -162,6 +161,7 @@ void store_close(struct store *store)
 		return;
 	for (size_t i = 0; i < store->disk_count; i++)
 		disk_destroy(store->disks[i]);
+	placement_release(&store->placement);
 	verified_release(&store->verified);
 	direct_area_drop(store->direct_area);
 	free(store->disks);
@@ -171,7 +171,7 @@ void store_close(struct store *store)
 
 void store_flush(struct store *store)
 {
-	uint64_t tickets[MAX_DISKS];
+	uint64_t tickets[STORE_MAX_DISKS];
 	size_t count = store->disk_count;
 
 	for (size_t i = 0; i < count; i++)

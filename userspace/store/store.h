@@ -11,6 +11,7 @@
 #include "net/loop.h"
 
 #define STORE_NO_SEQUENCE UINT64_MAX
+#define STORE_MAX_DISKS 1024
 
 enum store_tier {
 	STORE_TIER_RAM,
@@ -76,7 +77,9 @@ uint64_t store_oldest_sequence(struct store *store);
 
 struct store_placement {
 	enum store_tier tier; /* a wish: without such a disk, the nearest tier is used */
-	uint64_t affinity; /* records with equal values share a disk of the tier */
+	uint64_t affinity; /* records with equal values share a disk, for a segment's worth */
+	uint64_t object; /* the same for the records of one object; 0 if it has only this one */
+	uint64_t object_bytes; /* of all those, or UINT64_MAX if that is not known yet */
 };
 
 struct store_record {

@@ -47,23 +47,6 @@ static void a_record_goes_to_its_tier_or_the_nearest(void **state)
 	assert_int_equal(disk_for_tier(rig, 2, STORE_TIER_SSD), 1);
 }
 
-static void disks_share_by_size_and_equal_affinities_stay_together(void **state)
-{
-	struct rig *rig = *state;
-
-	rig_describe_disks(rig, 2, 4 * MIB);
-	rig->disks[1].size_bytes = 12 * MIB;
-	rig_open(rig);
-	spread(rig, 0, 4000);
-	assert_in_range(rig_status(rig, 0).records, 800, 1200);
-	rig_reopen(rig);
-	for (uint64_t i = 0; i < 100; i++) {
-		rig->placement.affinity = i;
-		rig_put(rig, 9000 + i, 0, 100);
-		assert_int_equal(rig_locate(rig, 9000 + i).disk, rig_locate(rig, i).disk);
-	}
-}
-
 static void disks_come_and_go_without_loss_to_the_others(void **state)
 {
 	struct rig *rig = *state;
@@ -307,7 +290,7 @@ static void *race(void *argument)
 
 		assert(found == RIG_MISSING || found == versions[own]);
 		versions[own] = step;
-		rig->placement.affinity = rig_random(&seed);
+		rig->placement.tier = rig_random(&seed) % 2 ? STORE_TIER_SSD : STORE_TIER_HDD;
 		if (step % 10)
 			rig_put(rig, number, step, 16 + rig_random(&seed) % 90000);
 		else
@@ -328,6 +311,7 @@ static void threads_race_over_wrapping_disks(void **state)
 
 	rig_describe_disks(rig, 2, 4 * MIB);
 	rig->disks[1].path = NULL;
+	rig->disks[1].tier = STORE_TIER_HDD;
 	rig_open(rig);
 	for (uint64_t i = 0; i < THREADS; i++) {
 		racers[i] = (struct racer){ .rig = *rig, .number = i };
@@ -345,7 +329,6 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		RIG_TEST(a_record_goes_to_its_tier_or_the_nearest),
-		RIG_TEST(disks_share_by_size_and_equal_affinities_stay_together),
 		RIG_TEST(disks_come_and_go_without_loss_to_the_others),
 		RIG_TEST(a_record_put_on_another_disk_stays_superseded_after_a_kill),
 		RIG_TEST(disks_that_cannot_be_used_are_left_out),

@@ -156,7 +156,9 @@ static void put(struct rig *rig, uint64_t number, uint64_t *seed)
 	size_t limit = limits[rig_random(seed) % ARRAY_LENGTH(limits)];
 
 	model.latest[number] = ++model.clock;
-	rig->placement.affinity = rig_random(seed) % 8 ? number : rig_random(seed);
+	rig->placement.tier = (rig_random(seed) % 8 ? number : rig_random(seed)) % DISKS
+				      ? STORE_TIER_HDD
+				      : STORE_TIER_SSD;
 	rig->sequence = rig_random(seed) % 2 ? STORE_NO_SEQUENCE : 1;
 	rig_put(rig, number, model.clock, RIG_MIN_PAYLOAD_BYTES + rig_random(seed) % limit);
 }
@@ -264,6 +266,8 @@ static void what_was_flushed_survives_power_cuts_and_nothing_is_ever_wrong(void 
 	power.rig = rig;
 	power.seed = ~seed;
 	rig_describe_disks(rig, DISKS, DISK_BYTES);
+	/* So that a tier names a disk. */
+	rig->disks[1].tier = STORE_TIER_HDD;
 	/* An index that takes more than one write. */
 	rig->disks[1].average_record_bytes = FORMAT_MIN_AVERAGE_RECORD_BYTES;
 	rig->options.io = &model_io;

@@ -250,8 +250,10 @@ static struct store_placement choose_placement(const struct fill *fill,
 
 	while (path.length && path.data[path.length - 1] != '/')
 		path.length--;
-	return (struct store_placement){ fill->zone->choose_tier(fill->zone, &fill->request, whole),
-					 XXH64(path.data, path.length, 0) };
+	return (struct store_placement){
+		.tier = fill->zone->choose_tier(fill->zone, &fill->request, whole),
+		.affinity = XXH64(path.data, path.length, 0),
+	};
 }
 
 static bool is_compressible(const struct fill *fill, const struct judgement *judgement)
