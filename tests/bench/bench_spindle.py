@@ -19,6 +19,7 @@ class Score(NamedTuple):
     cost: Cost
     objects: int
     bytes_sent: int
+    origin_bytes_per_s: float
 
     @property
     def megabytes_per_s(self):
@@ -63,7 +64,7 @@ def measure(kind, workload, speedup, origin_bytes_per_s):
                 watch(address, workload.arriving)
     fetches = [fetch for visit in workload.played for fetch in visit]
     score = Score(cost(trace.requests), len({fetch.path for fetch in fetches}),
-                  sum(len(fetch.span) for fetch in fetches))
+                  sum(len(fetch.span) for fetch in fetches), origin_bytes_per_s)
     if score.read_per_sent < 1:
         raise RuntimeError(f"{kind.title} was not cold: it read {score.cost.bytes_read} bytes "
                            f"and sent {score.bytes_sent}")
@@ -86,6 +87,8 @@ def try_measuring(kind, title, workload, speedup):
 
 def run(settings):
     kinds = [kind for name in settings.servers for kind in CACHES.get(name, [])]
+    if not kinds:
+        raise ValueError(f"none of those servers uses a disk here; there are {', '.join(CACHES)}")
     results = {}
     for title, build in settings.select(ROWS):
         workload = build(Catalogue(settings.seed, shrink=settings.scale(1, 8)))
@@ -100,5 +103,10 @@ def run(settings):
                 [[title, *(f"{score.seeks_each:.2f}; {score.read_per_sent:.2f}"
                            if score else "not stored" for score in scores.values())]
                  for title, scores in results.items()])
+    for title, scores in results.items():
+        for cache, score in scores.items():
+            if score and score.origin_bytes_per_s < BYTES_PER_S:
+                print(f'\nIn the row "{title}", {cache} stored everything only once the origin '
+                      f"was slowed to {score.origin_bytes_per_s / 1e6:.0f} MB/s.")
     if not all(score for scores in results.values() for score in scores.values()):
         raise RuntimeError("a cache went to the origin during playback")

@@ -60,6 +60,7 @@ class NginxOnDisk:
             # With tcp_nopush, the tail of a response can wait 40 ms for an acknowledgement.
             nginx.file_settings = "tcp_nopush off;"
             with nginx:
+                self.flush()
                 yield nginx.address()
         finally:
             subprocess.run([tool("umount"), self._folder], check=True)
