@@ -1,4 +1,5 @@
 """Between them the suites run every test, none twice, and CI lets none be skipped."""
+import json
 import re
 import shlex
 import sys
@@ -6,12 +7,11 @@ from collections import Counter
 
 import pytest
 
-from harness import ROOT, concurrently
+from harness import ROOT
 from trees import copy_of, output_of, run, script
 
 pytestmark = [pytest.mark.release_only, pytest.mark.time_limit(300)]
 
-PYTEST = [sys.executable, "-m", "pytest"]
 SCENARIOS = re.compile(r"RINGSIDE=build/(?:(\w+)/)?ringside .*-m pytest (.*)")
 OWN_RUNNERS = {"tests/e2e/guest/run": "tests/e2e/guest",
                "tests/e2e/conformance/run": "tests/e2e/conformance/suite.py"}
@@ -23,9 +23,9 @@ def commands_of(tree, target):
                cwd=tree).stdout.replace("\\\n", " ")
 
 
-def collected(*arguments):
-    listing = output_of(*PYTEST, "--collect-only", "-q", "--assert=plain", *arguments)
-    return {line for line in listing.splitlines() if "::" in line}
+def collected(argument_lists):
+    return map(set, json.loads(output_of(sys.executable, "-P", "tests/e2e/tree/collect.py",
+                                         json.dumps(argument_lists, default=str))))
 
 
 def scenario_runs(commands):
@@ -67,12 +67,12 @@ def test_make_test_all_runs_every_test_once_in_each_of_its_variants(tree):
     files = [*ROOT.glob("tests/e2e/**/test_*.py"), ROOT / "tests/e2e/conformance/suite.py"]
     shared = ["tests/e2e", "--suite", "user", "--suite", "root"]
     questions = [[*files, "-m", "not slow"], shared, [*shared, "-m", "not release_only"],
-                 [*files, "-m", "tsan"], *(arguments for _, arguments in runs)]
+                 [*shared, "-m", "tsan"], *(arguments for _, arguments in runs)]
 
-    everything, release, asan, tsan, *answers = concurrently(
-        lambda i: collected(*questions[i]), len(questions))
+    everything, release, asan, tsan, *answers = collected(questions)
 
-    counts = Counter((variant, name) for (variant, _), names in zip(runs, answers) for name in names)
+    counts = Counter((variant, name) for (variant, _), names in zip(runs, answers)
+                     for name in names)
     assert [key for key, count in counts.items() if count > 1] == []
     assert everything == {name for _, name in counts}
     for variant, expected in ("release", release), ("asan", asan), ("tsan", tsan):
@@ -89,7 +89,7 @@ def test_make_test_all_runs_every_test_once_in_each_of_its_variants(tree):
 ], ids=["call", "marker", "module"])
 def test_a_skipped_scenario_fails_in_ci(scratch, skipping):
     (scratch / "test_skipping.py").write_text(f"import pytest\n{skipping}\n")
-    command = [*PYTEST, "-p", "conftest", "-rsfE", scratch]
+    command = [sys.executable, "-m", "pytest", "-p", "conftest", "-rsfE", scratch]
 
     at_home, in_ci = (run(*command, cwd=scratch, PYTHONPATH=ROOT / "tests/e2e", CI=ci)
                       for ci in (None, "true"))
