@@ -2,9 +2,9 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "edge/config/config.h"
 #include "http/body.h"
 #include "http/http1/parser.h"
+#include "node/config.h"
 
 #define FUZZ_SECRET "0123456789abcdef0123456789abcdef"
 

@@ -408,9 +408,9 @@ static void end_run(void)
 
 void fuzz_one(struct slice input, struct arena *arena)
 {
-	struct lease lease = { .zone_set = create_zone_set(), .users = 1 };
+	struct zone_set_reference reference = { .zone_set = create_zone_set(), .users = 1 };
 
-	rig.worker.lease = &lease;
+	rig.worker.reference = &reference;
 	run.client = run.clients;
 	run.origin = run.origins;
 	run.origin_may_lie = false;
@@ -418,6 +418,6 @@ void fuzz_one(struct slice input, struct arena *arena)
 	for (unsigned i = 0; input.length && i < MAX_STEPS; i++)
 		take_step(slice_cut(&input, '~'));
 	end_run();
-	assert(lease.users == 1);
-	zone_set_drop(lease.zone_set);
+	assert(reference.users == 1);
+	zone_set_drop(reference.zone_set);
 }

@@ -1,6 +1,6 @@
 #include "anycast/health.h"
 
-#include "anycast/anycast.h"
+#include "anycast/settings.h"
 #include "base/clock.h"
 #include "edge/worker.h"
 #include "http/reply.h"
@@ -52,7 +52,7 @@ static void answer_ready(const struct node *node, struct http_exchange *exchange
 {
 	const struct health_fault *fault = health_find_fault(node);
 
-	if (fault || anycast_is_draining(node))
+	if (fault || node_is_draining(node))
 		http_exchange_reply(
 			exchange, 503, "not-ready",
 			slice_from_string(fault ? fault->text : "the node is draining"));

@@ -1,11 +1,11 @@
 /* POST /v1/announcer, and the route in status and metrics. */
 #include <stdio.h>
 
-#include "anycast/anycast.h"
 #include "anycast/health.h"
+#include "anycast/part.h"
 #include "base/clock.h"
 #include "control/input.h"
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "edge/certificates.h"
 
 static bool read_report(json_t *input, struct anycast_report *report)
@@ -43,7 +43,7 @@ static json_t *describe_findings(const struct node *node)
 		if (expiry_s || strncmp(facts->listeners[i], "https:", strlen("https:")) != 0)
 			json_array_append_new(listeners, json_string(facts->listeners[i]));
 	return json_pack("{ss? sb sb sb sb sb so}", "fault", fault ? fault->text : NULL, "certain",
-			 fault && fault->is_certain, "draining", anycast_is_draining(node),
+			 fault && fault->is_certain, "draining", node_is_draining(node),
 			 "overloaded",
 			 status.load_percent >= facts->config->anycast->overload.load_percent,
 			 "may_shed", status.may_shed, "bad_certificate",
@@ -51,7 +51,7 @@ static json_t *describe_findings(const struct node *node)
 			 "listeners", listeners);
 }
 
-void control_take_announcer_report(struct control_call *call)
+static void run_take_announcer_report(struct control_call *call)
 {
 	struct node *node = call->service->node;
 	struct anycast_report report;
@@ -67,7 +67,7 @@ void control_take_announcer_report(struct control_call *call)
 	}
 }
 
-static json_t *describe(struct node *node)
+json_t *anycast_describe(struct node *node)
 {
 	if (!node_facts(node)->anycast)
 		return NULL;
@@ -83,7 +83,7 @@ static json_t *describe(struct node *node)
 			 (int)status.load_percent, "summary", control_json_string(summary));
 }
 
-static void expose(struct node *node, struct exposition *exposition)
+void anycast_expose(struct node *node, struct exposition *exposition)
 {
 	bool in_use = node_facts(node)->anycast;
 	struct anycast_status status = in_use ? anycast_status(node) : (struct anycast_status){ 0 };
@@ -104,4 +104,8 @@ static void expose(struct node *node, struct exposition *exposition)
 	exposition_sample(exposition, "", status.announcer_is_silent);
 }
 
-const struct control_section control_anycast_section = { describe, expose };
+const struct control_route anycast_routes[] = {
+	{ "POST", "/v1/announcer", CONFIG_ROLE_ADMIN, CONTROL_WHOLE_NODE,
+	  "state reason healthy converged wants_to_shed withdrawals", run_take_announcer_report },
+	{ 0 },
+};

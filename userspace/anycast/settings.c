@@ -4,6 +4,7 @@
 
 #include "anycast/settings.h"
 #include "config/values.h"
+#include "node/config.h"
 
 #define MAX_PASSWORD_BYTES 80 /* TCP_MD5SIG_MAXKEYLEN */
 #define HOUR_MS 3600000
@@ -69,13 +70,13 @@ static bool read_community(struct reader *reader, const struct document_node *no
 static const struct value_type community_value = VALUE(struct config_community, read_community);
 
 static const struct key neighbor_keys[] = {
-	KEY(config_neighbor, "address", address, service_address_value, "the router's address",
+	KEY(config_neighbor, "address", address, ip_value, "the router's address",
 	    .flags = KEY_REQUIRED),
 	KEY(config_neighbor, "asn", asn, asn_value, "the router's AS", .flags = KEY_REQUIRED),
 	KEY(config_neighbor, "password", password, password_value, "for TCP MD5"),
 	KEY(config_neighbor, "bfd", bfd, switch_value, "whether BFD watches the session",
 	    .fallback = "off"),
-	KEY(config_neighbor, "source", source, service_address_value, "this node's address"),
+	KEY(config_neighbor, "source", source, ip_value, "this node's address"),
 	KEY(config_neighbor, "interface", interface, interface_value, "for a link-local address"),
 	KEY(config_neighbor, "multihop", multihop, number_value, "the most hops to the router",
 	    .min = 1, .max = 255),
@@ -161,7 +162,7 @@ static const struct value_type hooks_section =
 
 static const struct key anycast_keys[] = {
 	KEY(config_anycast, "asn", asn, asn_value, "this node's AS"),
-	KEY(config_anycast, "router_id", router_id, service_address_value, "its BGP identifier"),
+	KEY(config_anycast, "router_id", router_id, ip_value, "its BGP identifier"),
 	KEY(config_anycast, "prefixes", prefixes, network_value, "what to announce",
 	    .flags = KEY_FILTER),
 	KEY(config_anycast, "neighbors", neighbors, neighbor_section, "the routers",
@@ -247,10 +248,10 @@ static bool check_prefix(struct reader *reader, const struct document_node *node
 			   anycast_format_prefix(prefix, text), prefix->first.version);
 }
 
-bool anycast_settings_finish(struct reader *reader, const struct document_node *root,
-			     struct config *config)
+bool anycast_settings_check(struct reader *reader, struct config *config,
+			    const struct document_node *root)
 {
-	const struct service_addresses *addresses = &config->service_addresses;
+	const struct ip_list *addresses = &config->service_addresses;
 	const struct document_node *node = document_find(root, "anycast");
 
 	if (!config->anycast)

@@ -55,8 +55,8 @@ struct reader;
 extern const struct value_type anycast_section;
 
 /* Checks the section, if there is one, against the service addresses. `root` is the whole file. */
-bool anycast_settings_finish(struct reader *reader, const struct document_node *root,
-			     struct config *config);
+bool anycast_settings_check(struct reader *reader, struct config *config,
+			    const struct document_node *root);
 
 bool anycast_settings_are_same(const struct config_anycast *a, const struct config_anycast *b);
 

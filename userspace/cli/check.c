@@ -1,8 +1,8 @@
 /* `ringside check`: whether a configuration would start, short of its sockets and disks. */
 #include "cli/commands.h"
 #include "cluster/cluster.h"
-#include "edge/config/config.h"
 #include "edge/zone_set.h"
+#include "node/config.h"
 #include "purge/feed/feed.h"
 #include "store/label.h"
 

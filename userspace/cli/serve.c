@@ -2,9 +2,9 @@
 
 #include "cli/commands.h"
 #include "control/control.h"
-#include "edge/host/process.h"
 #include "edge/lifecycle.h"
 #include "edge/service.h"
+#include "node/process.h"
 
 static const struct cli_option options[] = {
 	{ "config", "FILE", "The configuration; flags override it.", false },

@@ -1,8 +1,8 @@
 /* `ringside sign`: makes the links that a zone's access rules ask for. */
 #include "base/clock.h"
 #include "cli/commands.h"
-#include "edge/config/config.h"
 #include "http/url.h"
+#include "node/config.h"
 #include "zone/access/access.h"
 #include "zone/path.h"
 

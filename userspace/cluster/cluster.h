@@ -8,7 +8,7 @@
 #include "base/list.h"
 #include "cluster/etcd/etcd.h"
 #include "cluster/view.h"
-#include "edge/config/config.h"
+#include "node/config.h"
 
 struct cluster;
 

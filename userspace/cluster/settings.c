@@ -51,7 +51,7 @@ static bool read_ip(struct reader *reader, const struct document_node *node, voi
 			   node->text.data);
 }
 
-static const struct value_type ip_value = VALUE(struct ip, read_ip);
+static const struct value_type own_ip_value = VALUE(struct ip, read_ip);
 
 static bool read_endpoint(struct reader *reader, const struct document_node *node, void *value)
 {
@@ -101,7 +101,7 @@ static const struct key cluster_keys[] = {
 	    "the requests a second above which any node keeps an object", .fallback = "100"),
 	KEY(config_cluster, "replication_rate", replication_bytes_per_s, bandwidth_value,
 	    "for the replicas that this node hands out", .fallback = "50MB/s", .min = 1024),
-	KEY(config_cluster, "addresses", addresses, ip_value,
+	KEY(config_cluster, "addresses", addresses, own_ip_value,
 	    "where this node takes encapsulated packets", .flags = KEY_FILTER),
 	KEY(config_cluster, "ca", ca, path_value, "the authority that vouches for members",
 	    .flags = KEY_REQUIRED),

@@ -144,7 +144,7 @@ static bool refuse_key(struct reader *reader, const struct value_type *section,
 		       const struct document_node *node)
 {
 	const char *name = node->text.data;
-	const char *parent = find_parent(section, name) ?: find_parent(&node_section, name);
+	const char *parent = find_parent(section, name) ?: find_parent(reader->root, name);
 	struct suggestion suggestion = { .word = node->text };
 	struct error known = { "" };
 
@@ -155,7 +155,7 @@ static bool refuse_key(struct reader *reader, const struct value_type *section,
 	if (suggestion.best && (suggestion.distance <= 2 || !parent))
 		return reader_fail(reader, node, "unknown key \"%s\"; did you mean \"%s\"?", name,
 				   suggestion.best);
-	if (schema_find_key(&node_section, name))
+	if (schema_find_key(reader->root, name))
 		return reader_fail(reader, node, "\"%s\" belongs at the top level", name);
 	if (parent)
 		return reader_fail(reader, node, "\"%s\" belongs %s \"%s\"", name,
@@ -305,3 +305,31 @@ bool schema_read_key(struct reader *reader, const struct key *key, const struct 
 }
 
 /* NOLINTEND(misc-no-recursion) */
+
+/* NOLINTNEXTLINE(misc-no-recursion): the tables have no cycle */
+static void list_restarts(const struct key *keys, const char *prefix, const char *running,
+			  const char *wanted, struct error *list)
+{
+	for (const struct key *key = keys; key && key->name; key++) {
+		const char *a = running + key->offset, *b = wanted + key->offset;
+		char name[2 * LONGEST_WORD];
+
+		(void)snprintf(name, sizeof(name), "%s%s%s", prefix, *prefix ? "." : "", key->name);
+		if (key->is_same && !key->is_same(a, b, key->size))
+			append_word(list, name);
+		if (!key->is_same && !(key->flags & (KEY_LIST | KEY_NAMED | KEY_POINTER)))
+			list_restarts(key->type->keys, name, a, b, list);
+	}
+}
+
+void schema_list_restarts(const struct value_type *section, const void *running, const void *wanted,
+			  struct error *list)
+{
+	list_restarts(section->keys, "", running, wanted, list);
+}
+
+const struct document_node *schema_place(const struct document_node *section, const char *key,
+					 bool is_replaced)
+{
+	return (is_replaced ? NULL : document_find(section, key)) ?: &document_nowhere;
+}

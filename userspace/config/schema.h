@@ -6,7 +6,7 @@
 
 #include "base/buffer.h"
 #include "config/document.h"
-#include "edge/config/config.h"
+#include "config/flags.h"
 
 struct config_memory {
 	struct arena arena;
@@ -16,6 +16,7 @@ struct config_memory {
 /* The state of one load. */
 struct reader {
 	const struct config_flags *flags;
+	const struct value_type *root; /* the whole file, to say where a misplaced key belongs */
 	struct config_memory *memory;
 	struct arena *arena; /* of `memory` */
 	const char *directory; /* that relative paths start at; NULL for the current one */
@@ -61,6 +62,9 @@ struct key {
 	unsigned flags;
 	const char *fallback; /* read as if the file had it */
 	uint64_t min, max; /* of a number, size or duration; a `max` of 0 means the type's own */
+
+	/* If only a restart applies the key: whether two members of `size` bytes say the same. */
+	bool (*is_same)(const void *a, const void *b, size_t size);
 };
 
 #define KEY(owner, key_name, member, value_type, help_text, ...)                                \
@@ -88,9 +92,6 @@ struct key {
 		}                                                                  \
 	}
 
-/* The sections that other files name. */
-extern const struct value_type node_section, zone_section, access_section, certificate_section;
-
 /* Reads into a zeroed value. */
 bool schema_read(struct reader *reader, const struct value_type *type,
 		 const struct document_node *node, void *value);
@@ -101,6 +102,14 @@ bool schema_read_key(struct reader *reader, const struct key *key, const struct 
 
 /* NULL if the section has no such key. */
 const struct key *schema_find_key(const struct value_type *section, const char *name);
+
+/* Appends the keys that differ and that only a restart applies, separated by commas. */
+void schema_list_restarts(const struct value_type *section, const void *running, const void *wanted,
+			  struct error *list);
+
+/* Where a key of `section` is written, unless a flag has replaced it. */
+const struct document_node *schema_place(const struct document_node *section, const char *key,
+					 bool is_replaced);
 
 void reader_report(struct reader *reader, unsigned line, const char *format, ...) PRINTF_LIKE(3, 4);
 

@@ -2,6 +2,8 @@
 #pragma once
 
 #include "base/slice.h"
+#include "net/address.h"
+#include "net/cidr.h"
 
 #define LIST_OF(type)         \
 	struct {              \
@@ -17,6 +19,16 @@ struct slice_list {
 
 struct string_list {
 	const char **items;
+	size_t count;
+};
+
+struct address_list {
+	struct address *items;
+	size_t count;
+};
+
+struct ip_list {
+	struct ip *items;
 	size_t count;
 };
 

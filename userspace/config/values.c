@@ -252,3 +252,66 @@ const struct value_type address_value = VALUE(struct address, read_address);
 const struct value_type network_value = VALUE(struct cidr, read_network);
 const struct value_type interface_value = VALUE(char *, read_interface);
 const struct value_type secret_value = VALUE(struct slice, read_secret, .takes_any_node = true);
+
+static bool finish_certificate(struct reader *reader, const struct document_node *node, void *value)
+{
+	(void)reader;
+	((struct certificate_files *)value)->line = node->line;
+	return true;
+}
+
+static const struct key certificate_keys[] = {
+	KEY(certificate_files, "chain", chain, path_value,
+	    "the PEM file of the certificate and its intermediates", .flags = KEY_REQUIRED),
+	KEY(certificate_files, "key", key, path_value, "the PEM file of the private key",
+	    .flags = KEY_REQUIRED),
+	{ 0 },
+};
+
+const struct value_type certificate_section =
+	SECTION(certificate_files, certificate_keys, .finish = finish_certificate);
+
+static bool read_ip(struct reader *reader, const struct document_node *node, void *value)
+{
+	return ip_parse(value, node->text) ||
+	       reader_fail(reader, node, "\"%.64s\" is not an address such as 192.0.2.1",
+			   node->text.data);
+}
+
+const struct value_type ip_value = VALUE(struct ip, read_ip);
+
+bool same_bytes(const void *a, const void *b, size_t size)
+{
+	return memcmp(a, b, size) == 0;
+}
+
+bool same_string(const void *a, const void *b, size_t size)
+{
+	(void)size;
+	return setting_is_same(*(const char *const *)a, *(const char *const *)b);
+}
+
+bool same_addresses(const void *a, const void *b, size_t size)
+{
+	const struct address_list *first = a, *second = b;
+	char texts[2][ADDRESS_TEXT_BYTES];
+
+	(void)size;
+	if (first->count != second->count)
+		return false;
+	for (size_t i = 0; i < first->count; i++)
+		if (!slice_equal(address_format(&first->items[i], texts[0]),
+				 address_format(&second->items[i], texts[1])))
+			return false;
+	return true;
+}
+
+bool same_ips(const void *a, const void *b, size_t size)
+{
+	const struct ip_list *first = a, *second = b;
+
+	(void)size;
+	return first->count == second->count &&
+	       (!first->count ||
+		same_bytes(first->items, second->items, first->count * sizeof(struct ip)));
+}

@@ -19,6 +19,14 @@ extern const struct value_type network_value; /* struct cidr */
 extern const struct value_type interface_value; /* const char * */
 extern const struct value_type node_name_value; /* const char * */
 extern const struct value_type endpoint_value; /* const char *: https://HOST:PORT */
+extern const struct value_type ip_value; /* struct ip */
+extern const struct value_type certificate_section; /* struct certificate_files */
+
+/* For a key's `is_same`: of a number, a `const char *`, an address_list and an ip_list. */
+bool same_bytes(const void *a, const void *b, size_t size);
+bool same_string(const void *a, const void *b, size_t size);
+bool same_addresses(const void *a, const void *b, size_t size);
+bool same_ips(const void *a, const void *b, size_t size);
 
 /* Whether `text` is not empty, and has only ASCII letters, digits and characters of `others`. */
 bool value_is_word(struct slice text, const char *others);

@@ -91,3 +91,13 @@ struct zone_runtime *control_find_zone(struct control_call *call, struct slice n
 				    SLICE_PRINT(name));
 	return runtime;
 }
+
+const struct zone_runtime *control_visible_zone(const struct control_call *call, size_t index)
+{
+	const struct zone_set *zone_set = call->zone_set;
+
+	return index < zone_set->count &&
+			       control_sees_zone(call, zone_set->items[index]->cache.name)
+		       ? zone_set->items[index]
+		       : NULL;
+}

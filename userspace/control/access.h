@@ -15,3 +15,6 @@ struct zone_runtime *control_find_zone(struct control_call *call, struct slice n
 /* These two only answer. */
 bool control_sees_node(const struct control_call *call);
 bool control_sees_zone(const struct control_call *call, struct slice name);
+
+/* The zone at `index`, or NULL if there is none or the caller may not see it. Concludes nothing. */
+const struct zone_runtime *control_visible_zone(const struct control_call *call, size_t index);

@@ -4,8 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "control/audit.h"
 #include "http/reply.h"
-#include "logs/audit.h"
 
 /* The status page runs only its own script, which cannot turn a string into markup. */
 #define SECURITY_POLICY                                                                 \

@@ -4,10 +4,10 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "control/audit.h"
 #include "control/dispatch.h"
 #include "control/socket.h"
 #include "http/server.h"
-#include "logs/audit.h"
 #include "net/listener.h"
 #include "purge/feed/feed.h"
 

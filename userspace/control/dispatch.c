@@ -19,7 +19,7 @@ static const struct control_route *find_route(const struct http_request *request
 {
 	const struct control_route *found = NULL;
 
-	for (const struct control_route *route = control_routes; route->method; route++)
+	for (const struct control_route *route = NULL; (route = control_next_route(route));)
 		if (slice_equal(http_request_path(request), slice_from_string(route->path)) &&
 		    (!found || method_fits(route, request)))
 			found = route;

@@ -2,33 +2,10 @@
 
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <unistd.h>
 
 #include "base/clock.h"
-#include "edge/config/config.h"
-
-uint64_t control_count_hits(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
-{
-	return by_outcome[CACHE_HIT] + by_outcome[CACHE_STALE] + by_outcome[CACHE_REVALIDATED];
-}
-
-uint64_t control_count_lookups(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
-{
-	uint64_t sum = 0;
-
-	for (size_t i = 0; i < CACHE_OUTCOME_COUNT; i++)
-		sum += by_outcome[i];
-	return sum;
-}
-
-void control_read_disk(const struct node_facts *facts, size_t index, struct control_disk *disk)
-{
-	store_disk_status(facts->store, index, &disk->status);
-	if (index && !facts->config->stores.items[index].path) {
-		snprintf(disk->memory_name, sizeof(disk->memory_name), "memory-%zu", index);
-		disk->status.path = disk->memory_name;
-	}
-}
 
 void control_read_process(struct control_process *process)
 {

@@ -1,5 +1,6 @@
 /* The status page, from the files in page/. */
 #include "control/call.h"
+#include "control/part.h"
 
 static const unsigned char markup[] = {
 #include "control/page/page.html.inc"

@@ -1,5 +1,6 @@
 /* POST /v1/reload. Files are read on a helper thread, so that other calls go on. */
 #include "control/call.h"
+#include "control/part.h"
 
 struct reload {
 	struct offload_job job;
@@ -21,7 +22,7 @@ static void work(struct offload_job *job)
 static void report(struct task *done)
 {
 	struct reload *reload = CONTAINER_OF(done, struct reload, done);
-	const char *needs_restart = reload->report.needs_restart;
+	const char *needs_restart = reload->report.needs_restart.text;
 
 	if (reload->succeeded)
 		control_reply(reload->call, 200,

@@ -8,8 +8,8 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
-#include "edge/host/process.h"
 #include "net/listener.h"
+#include "node/process.h"
 
 bool control_user_socket(char path[PATH_MAX])
 {

@@ -3,7 +3,7 @@
 
 #include <limits.h>
 
-#include "edge/config/config.h"
+#include "node/config.h"
 
 /* Where a node serves when it is given no path, and where clients look. */
 #define CONTROL_SYSTEM_SOCKET "/run/ringside/control.sock"

@@ -6,7 +6,6 @@
 #include "base/log.h"
 #include "base/metrics.h"
 #include "config/schema.h"
-#include "edge/config/changes.h"
 
 #define MAX_FILE_BYTES MIB
 

@@ -1,8 +1,8 @@
 /* The certificates that a configuration names, read from their files. */
 #pragma once
 
-#include "edge/host/opener.h"
 #include "net/tls/tls.h"
+#include "node/opener.h"
 
 /* A set is NULL if the configuration has nothing for it. */
 struct certificates {

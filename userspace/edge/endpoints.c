@@ -4,6 +4,7 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "cluster/settings.h"
 #include "net/listener.h"
 
 static bool bind_list(struct endpoints *endpoints, const struct address_list *list, bool secure,

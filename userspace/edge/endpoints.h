@@ -1,7 +1,7 @@
 /* The addresses that clients and peers connect to, each with a socket for every worker. */
 #pragma once
 
-#include "edge/config/config.h"
+#include "node/config.h"
 
 struct endpoint {
 	bool secure, for_peers;

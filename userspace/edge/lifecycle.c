@@ -8,9 +8,9 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "edge/host/machine_memory.h"
-#include "edge/parts.h"
 #include "edge/worker.h"
+#include "node/machine_memory.h"
+#include "node/parts.h"
 
 static bool load_config(struct node *node, struct error *error)
 {
@@ -58,16 +58,6 @@ static bool bind_endpoints(struct node *node, struct error *error)
 	return true;
 }
 
-static bool open_access_log(struct node *node, struct error *error)
-{
-	const struct config_access_log *settings = &node->config->access_log;
-
-	if (!settings->file && !settings->socket)
-		return true;
-	node->access_log = access_log_open(settings, node->facts.worker_count, node->opener, error);
-	return node->access_log;
-}
-
 /* A directory that was there before is the operator's to give away, not ours. */
 static bool prepare_state(struct node *node, struct error *error)
 {
@@ -81,44 +71,6 @@ static bool prepare_state(struct node *node, struct error *error)
 				 "cannot give %s to the user '%s': %s; choose another with --state",
 				 state->path, node->user.name, strerror(errno));
 	return true;
-}
-
-/* The purge log opens after the store, but before anything is written, and so rescued. */
-static bool may_rescue(void *node, struct slice payload, uint64_t *sequence)
-{
-	return cache_may_rescue(((struct node *)node)->facts.purges, payload, sequence);
-}
-
-static bool open_store(struct node *node, struct error *error)
-{
-	const struct config *config = node->config;
-	struct store_disk_options *disks = calloc(config->stores.count, sizeof(*disks));
-	struct store_options options = {
-		.disks = disks,
-		.disk_count = config->stores.count,
-		.queue_bytes = node->memory.write_queue_bytes,
-		.overwrite = config->overwrite_store,
-		.memory_bytes = node->memory.shared_bytes,
-		.state_directory = state_directory(&node->state),
-		.may_rescue = may_rescue,
-		.context = node,
-	};
-
-	if (!disks)
-		return error_set(error, "out of memory");
-	for (size_t i = 0; i < config->stores.count; i++) {
-		const struct config_store *store = &config->stores.items[i];
-
-		disks[i] = (struct store_disk_options){
-			.path = store->path,
-			.size_bytes = node->memory.default_store_bytes ?: store->size_bytes,
-			.tier = zone_store_tier(store->tier),
-			.average_record_bytes = store->average_object_bytes,
-		};
-	}
-	node->facts.store = store_open(&options, error);
-	free(disks);
-	return node->facts.store && state_link_stores(&node->state, config, error);
 }
 
 static void find_lacks(struct node *node)
@@ -143,6 +95,7 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 		return NULL;
 	}
 	node->flags = *flags;
+	node->apply_file = node_apply;
 	/* The rest is for origins, peers and files. */
 	node->affordable_connections = MIN(process_descriptor_limit(), UINT_MAX) / 8 * 7;
 	purge_notices_init(&node->purge_notices);
@@ -155,41 +108,12 @@ struct node *node_open(const struct config_flags *flags, struct error *error)
 	if (load_config(node, error) && prepare_to_drop_root(node, error) &&
 	    create_tls_servers(node, error) && node_apply(node, node->config, error) &&
 	    prepare_state(node, error) && parts_open(node, error) && bind_endpoints(node, error) &&
-	    open_access_log(node, error) && open_store(node, error)) {
+	    parts_acquire(node, error)) {
 		find_lacks(node);
 		return node;
 	}
 	node_close(node);
 	return NULL;
-}
-
-static bool open_purge_log(struct node *node, struct error *error)
-{
-	const char *directory = state_directory(&node->state);
-
-	if (directory && faccessat(AT_FDCWD, directory, R_OK | W_OK | X_OK, AT_EACCESS) != 0)
-		return error_set(error,
-				 "cannot write to the state directory %s: %s; let %s reach it and "
-				 "own it (chown -R), or choose another with --state",
-				 directory, strerror(errno), node->user.name ?: "this user");
-	node->facts.purges = purge_log_open(directory, error);
-	return node->facts.purges;
-}
-
-static bool create_cache(struct node *node, struct error *error)
-{
-	uint64_t capacity = store_capacity_bytes(node->facts.store);
-	struct cache_options options = {
-		.store = node->facts.store,
-		.purges = node->facts.purges,
-		.hot_bytes = memory_plan_hot_bytes(&node->memory, node->config, capacity),
-		.fill_bytes = node->memory.fill_bytes,
-	};
-
-	options.offload = node->offload = offload_create(node->facts.worker_count, error);
-	if (node->offload)
-		node->facts.cache = cache_create(&options, error);
-	return node->facts.cache;
 }
 
 static bool start_workers(struct node *node, struct error *error)
@@ -208,19 +132,8 @@ static bool start_workers(struct node *node, struct error *error)
 
 static void announce(const struct node *node)
 {
-	uint64_t memory_bytes = 0;
-	bool has_disk = false;
-
-	for (size_t i = 0; i < node->config->stores.count; i++) {
-		has_disk |= node->config->stores.items[i].path != NULL;
-		memory_bytes += node->config->stores.items[i].size_bytes;
-	}
 	for (size_t i = 0; i < node->facts.listener_count; i++)
 		log_line("listening on %s", node->facts.listeners[i]);
-	if (!has_disk)
-		log_line("caching in %" PRIu64 " MiB of memory, which a restart empties; "
-			 "--store PATH:SIZE uses a disk",
-			 (node->memory.default_store_bytes ?: memory_bytes) / MIB);
 	for (size_t i = 0; i < node->facts.lack_count; i++)
 		log_line("%s", node->facts.lacks[i]);
 	log_line("ready");
@@ -228,8 +141,7 @@ static void announce(const struct node *node)
 
 bool node_start(struct node *node, struct error *error)
 {
-	if (!process_become(&node->user, error) || !open_purge_log(node, error) ||
-	    !create_cache(node, error) || !parts_start(node, error) ||
+	if (!process_become(&node->user, error) || !parts_start(node, error) ||
 	    !start_workers(node, error) || !parts_serve(node, error))
 		return false;
 	atomic_store(&node->has_started, true);
@@ -245,8 +157,6 @@ bool node_tick(struct node *node)
 		responsive &= worker_has_stirred(node->workers[i]);
 	node_poke_workers(node);
 	node_free_replaced_zones(node);
-	purge_log_retire(node->facts.purges, store_oldest_sequence(node->facts.store),
-			 clock_monotonic_ms());
 	parts_update(node);
 	return responsive;
 }
@@ -297,12 +207,6 @@ void node_close(struct node *node)
 	parts_leave(node);
 	finish_threads(node);
 	parts_close(node);
-	access_log_close(node->access_log);
-	if (node->facts.cache)
-		cache_destroy(node->facts.cache);
-	if (node->facts.store)
-		store_close(node->facts.store);
-	purge_log_close(node->facts.purges);
 	state_remove_if_unused(&node->state);
 	endpoints_release(&node->endpoints);
 	tls_server_destroy(node->tls);

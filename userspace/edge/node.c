@@ -8,11 +8,11 @@
 #include "base/clock.h"
 #include "base/log.h"
 #include "base/metrics.h"
+#include "config/schema.h"
 #include "edge/certificates.h"
-#include "edge/config/changes.h"
-#include "edge/parts.h"
 #include "edge/worker.h"
 #include "http/server.h"
+#include "node/parts.h"
 
 METRIC_COUNTER(reloads_applied, "ringside_reloads_total", "result=\"applied\"",
 	       "Reloads of the configuration.");
@@ -109,7 +109,7 @@ static bool reload(struct node *node, struct node_reload_report *report, struct 
 {
 	struct config *config = config_load(&node->flags, error);
 
-	if (!config || !node_apply_file(node, config, error)) {
+	if (!config || !node->apply_file(node, config, error)) {
 		config_drop(config);
 		metric_add(&reloads_failed, 1);
 		log_line("reload failed, so the running configuration stays: %s", error->text);
@@ -117,14 +117,15 @@ static bool reload(struct node *node, struct node_reload_report *report, struct 
 	}
 	report->generation = node->zone_set->generation;
 	report->zone_count = node->zone_set->count;
-	settings_needing_restart(node->config, config, report->needs_restart,
-				 sizeof(report->needs_restart));
+	report->needs_restart.text[0] = '\0';
+	schema_list_restarts(config_schema(), node->config, config, &report->needs_restart);
+	parts_reloaded(node, config);
 	config_drop(config);
 	metric_add(&reloads_applied, 1);
 	log_line("reloaded: generation %" PRIu64 ", %zu zone%s%s%s", report->generation,
 		 report->zone_count, report->zone_count == 1 ? "" : "s",
-		 report->needs_restart[0] ? "; only a restart applies " : "",
-		 report->needs_restart);
+		 report->needs_restart.text[0] ? "; only a restart applies " : "",
+		 report->needs_restart.text);
 	return true;
 }
 
@@ -160,6 +161,19 @@ bool node_set_draining(struct node *node, bool draining)
 	return true;
 }
 
+bool node_ask_to_drain(struct node *node, bool draining)
+{
+	const struct node_presence *presence = node->facts.presence;
+
+	return presence ? presence->set_draining(node, draining)
+			: node_set_draining(node, draining);
+}
+
+bool node_is_draining(const struct node *node)
+{
+	return node_state(node) != NODE_READY || atomic_load(&node->is_asked_to_drain);
+}
+
 uint64_t node_running_requests(const struct node *node)
 {
 	uint64_t count = 0;
@@ -168,9 +182,4 @@ uint64_t node_running_requests(const struct node *node)
 		count += atomic_load_explicit(&node->workers[i]->running_requests,
 					      memory_order_relaxed);
 	return count;
-}
-
-int node_append_to_log(struct node *node, const char *path)
-{
-	return opener_append(node->opener, path);
 }

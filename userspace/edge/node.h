@@ -9,20 +9,35 @@
 
 struct node;
 
+/*
+ * Set by a part that brings clients to the node, so that a drain or a stop can wait until they no
+ * longer come. On the main thread.
+ */
+struct node_presence {
+	/* Calls node_set_draining() once it is time. False once the node is stopping. */
+	bool (*set_draining)(struct node *node, bool draining);
+
+	/* Drains for good, and schedules `stop` in the end. False when asked again: stop now. */
+	bool (*delay_stop)(struct node *node, struct task *stop);
+
+	/* Clients are kept away for a fault of its own, so peers must not send it work either. */
+	bool (*is_faulty)(const struct node *node);
+};
+
 /* What stays the same from start to stop. */
 struct node_facts {
 	const struct config *config; /* as at the start; node_hold_zones() has the current zones */
 	struct store *store;
 	struct purge_log *purges;
 	struct purge_notices *purge_notices;
-	struct feed *feed;
 	struct cache *cache;
-	struct cluster *cluster; /* NULL on a single node */
-	struct cluster_zones *zones; /* likewise */
-	struct relay *relay; /* likewise */
-	struct sockmap *sockmap; /* NULL unless requests are sharded in the kernel */
-	struct node_xdp *xdp; /* NULL unless it is attached */
-	struct anycast *anycast; /* NULL without that section */
+
+	/* Each optional part, such as `cluster`; NULL while it is not in use. */
+#define OPTIONAL(name) struct name *name;
+	NODE_PARTS(PART_IGNORE, OPTIONAL)
+#undef OPTIONAL
+
+	const struct node_presence *presence; /* NULL unless a part has set one */
 	struct tls_server *admin_tls; /* NULL without an admin listener; reloads keep it current */
 	int64_t started_wall_ms;
 	unsigned worker_count;
@@ -42,7 +57,8 @@ struct zone_set *node_hold_zones(struct node *node);
 struct node_reload_report {
 	uint64_t generation;
 	size_t zone_count;
-	char needs_restart[256]; /* changed settings that were not applied, as "listen, workers" */
+	struct error
+		needs_restart; /* changed settings that were not applied, as "listen, workers" */
 };
 
 /*
@@ -62,8 +78,11 @@ enum node_state node_state(const struct node *node);
 /* Moves between READY and DRAINING; false once the node is stopping. On the main thread. */
 bool node_set_draining(struct node *node, bool draining);
 
+/* The same, but only once the node's presence, if it has one, keeps new clients away. */
+bool node_ask_to_drain(struct node *node, bool draining);
+
+/* From the moment that a drain or a stop is asked for. */
+bool node_is_draining(const struct node *node);
+
 /* Client requests that have started and not finished. */
 uint64_t node_running_requests(const struct node *node);
-
-/* A descriptor for a log file that the configuration names, even a root-only one; or -1. Waits. */
-int node_append_to_log(struct node *node, const char *path);

@@ -1,15 +1,15 @@
-/* The inside of a node, for this module only. */
+/* The inside of a node, for this folder and the parts. */
 #pragma once
 
 #include <pthread.h>
 
 #include "edge/endpoints.h"
 #include "edge/forward.h"
-#include "edge/host/memory_plan.h"
-#include "edge/host/process.h"
-#include "edge/host/state.h"
 #include "edge/node.h"
 #include "logs/access_log.h"
+#include "node/memory_plan.h"
+#include "node/process.h"
+#include "node/state.h"
 #include "purge/notices.h"
 
 #define NODE_MAX_LACKS 8
@@ -39,11 +39,14 @@ struct node {
 	unsigned started_workers;
 	atomic_bool has_started; /* from then on, workers may read the two above */
 	_Atomic enum node_state service_state;
+	atomic_bool is_asked_to_drain; /* its presence writes this */
 	atomic_uint workers_with_clients;
 	_Atomic uint64_t turned_away; /* connections, by workers at their limit */
 	struct wakeup drained;
 
 	pthread_mutex_t reload_lock;
+	/* For a reloaded file: node_apply(), unless a part has zones to add to it. */
+	bool (*apply_file)(struct node *node, struct config *file, struct error *error);
 	struct json_t *published; /* the cluster's zones in use, or NULL; under that lock */
 	pthread_mutex_t zone_set_lock; /* over the next two, and never held for long */
 	struct zone_set *zone_set;
@@ -61,9 +64,6 @@ void node_poke_workers(struct node *node);
 
 /* Builds and publishes the next generation of zones and certificates, or changes nothing. */
 bool node_apply(struct node *node, struct config *config, struct error *error);
-
-/* The same for a reloaded file, with the published zones added. */
-bool node_apply_file(struct node *node, struct config *file, struct error *error);
 
 /* Frees the replaced generations that nothing uses, so that no worker has to. */
 void node_free_replaced_zones(struct node *node);

@@ -1,13 +1,12 @@
 #include "edge/request.h"
 
-#include "anycast/health.h"
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "edge/proxies.h"
 #include "edge/worker.h"
 #include "http/reply.h"
 #include "purge/feed/feed.h"
-#include "purge/part/method.h"
+#include "purge/method.h"
 #include "relay/relay.h"
 #include "relay/sockmap/client.h"
 #include "zone/access/pacer.h"
@@ -73,6 +72,7 @@ static struct body *apply_zone(struct request *request, struct http_response *re
 static void consider_sockmap(struct request *request, const struct http_response *response)
 {
 	struct http_exchange *exchange = request->exchange;
+	const struct node_facts *facts = &request->worker->node->facts;
 	bool suits = request->runtime && sockmap_suits_zone(request->runtime->zone) &&
 		     sockmap_suits_response(&exchange->request, response);
 	bool is_hit = request->sample.outcome == CACHE_HIT;
@@ -81,8 +81,10 @@ static void consider_sockmap(struct request *request, const struct http_response
 		exchange->declined =
 			!suits || (!is_hit && request->sample.outcome != TRAFFIC_LOCAL);
 	else if (suits && is_hit && request->relay.is_from_first_owner)
-		sockmap_client_offer(request->worker, exchange,
-				     request->reference->zone_set->generation,
+		sockmap_client_offer(&(struct sockmap_worker){ facts->sockmap, facts->cluster,
+							       facts->relay, facts->config->cluster,
+							       request->worker->index },
+				     exchange, request->reference->zone_set->generation,
 				     request->relay.purge_sequence);
 }
 
@@ -241,9 +243,11 @@ static enum progress start_purge(struct request *request)
 {
 	struct arena *arena = &request->exchange->arena;
 	struct pending_purge *purge = arena_allocate_zeroed(arena, sizeof(*purge));
+	const struct http_request *asked = &request->exchange->request;
 	struct purge_rules rules;
-	const char *problem =
-		purge_method_parse(&rules, request->runtime, &request->exchange->request, arena);
+	const char *problem = purge_method_parse(
+		&rules, request->runtime->zone->name,
+		zone_runtime_purge_url(request->runtime, asked, arena), asked, arena);
 
 	if (problem || arena->overflowed)
 		return reply(request, 400, "purge-failed", problem);
@@ -365,7 +369,7 @@ void request_start(struct http_handler *handler, struct http_exchange *exchange)
 
 	/* Probes are in no log and no zone's figures. */
 	exchange->handler_state = NULL;
-	if (health_answer(worker->node, exchange))
+	if (parts_answer(worker->node, exchange))
 		return;
 
 	struct request *request = arena_allocate(&exchange->arena, sizeof(*request));

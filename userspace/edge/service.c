@@ -8,7 +8,6 @@
 #include <systemd/sd-daemon.h>
 #include <unistd.h>
 
-#include "anycast/anycast.h"
 #include "base/log.h"
 #include "edge/lifecycle.h"
 
@@ -111,6 +110,7 @@ static void hurry(struct task *task)
 
 static void stop(struct service *service)
 {
+	const struct node_presence *presence = node_facts(service->node)->presence;
 	struct zone_set *zone_set;
 
 	if (node_state(service->node) == NODE_STOPPING) {
@@ -118,7 +118,7 @@ static void stop(struct service *service)
 		return;
 	}
 	sd_notify(0, "STOPPING=1");
-	if (anycast_delay_stop(service->node, &service->withdrawn))
+	if (presence && presence->delay_stop(service->node, &service->withdrawn))
 		return;
 	node_stop(service->node, &service->drained);
 	log_line("stopping");

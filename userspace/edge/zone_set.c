@@ -3,7 +3,6 @@
 #include <stdlib.h>
 
 #include "edge/certificates.h"
-#include "edge/config/changes.h"
 #include "edge/forward.h"
 #include "edge/shared_origins.h"
 #include "http/url.h"

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cache/cache.h"
-#include "edge/config/config.h"
+#include "node/config.h"
 #include "zone/traffic.h"
 
 struct zone_runtime {

@@ -1,17 +1,7 @@
-/* The keys under `kernel`, and the service addresses. */
+/* The keys under `kernel`. */
 
 #include "kernel/settings.h"
 #include "config/values.h"
-
-static bool read_service_address(struct reader *reader, const struct document_node *node,
-				 void *value)
-{
-	return ip_parse(value, node->text) ||
-	       reader_fail(reader, node, "\"%.64s\" is not an address such as 192.0.2.1",
-			   node->text.data);
-}
-
-const struct value_type service_address_value = VALUE(struct ip, read_service_address);
 
 static const struct value_type mode_value = CHOICE(config_xdp_mode, "auto", "native", "generic");
 
@@ -55,13 +45,6 @@ static bool finish_kernel(struct reader *reader, const struct document_node *nod
 
 const struct value_type kernel_section =
 	SECTION(config_kernel, kernel_keys, .main_key = "interfaces", .finish = finish_kernel);
-
-bool service_addresses_are_same(const struct service_addresses *a,
-				const struct service_addresses *b)
-{
-	return a->count == b->count &&
-	       (!a->count || memcmp(a->items, b->items, a->count * sizeof(*a->items)) == 0);
-}
 
 bool kernel_settings_are_same(const struct config_kernel *a, const struct config_kernel *b)
 {

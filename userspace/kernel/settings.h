@@ -6,11 +6,6 @@
 
 #define CONFIG_MAX_INTERFACES 16
 
-struct service_addresses {
-	struct ip *items;
-	size_t count;
-};
-
 enum config_xdp_mode {
 	CONFIG_XDP_AUTO, /* native, else generic */
 	CONFIG_XDP_NATIVE,
@@ -28,8 +23,6 @@ struct config_kernel {
 	bool sockmap;
 };
 
-extern const struct value_type kernel_section, service_address_value;
+extern const struct value_type kernel_section;
 
 bool kernel_settings_are_same(const struct config_kernel *a, const struct config_kernel *b);
-bool service_addresses_are_same(const struct service_addresses *a,
-				const struct service_addresses *b);

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "base/buffer.h"
-#include "edge/config/config.h"
+#include "logs/settings.h"
 #include "zone/traffic.h"
 
 /* Longer text from a client is cut. */

@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "edge/host/opener.h"
 #include "logs/access_line.h"
+#include "node/opener.h"
 
 struct access_log;
 

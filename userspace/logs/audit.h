@@ -1,26 +1,29 @@
-/*
- * The audit log: a JSON line for each thing that a call or a PURGE request changed or tried to
- * change, and for each refused call. It goes to the configured file, or else to standard error.
+/* The audit log: a JSON line for each subject of an attempt, in a file or else on standard error.
  */
 #pragma once
 
-#include "control/call.h"
+#include <jansson.h>
 
-struct control_audit;
+#include "node/opener.h"
 
-/* Opens the file that the node was started with. Later, each call's configuration names it. */
-struct control_audit *control_audit_open(struct node *node, struct error *error);
+struct audit_log {
+	struct opener *opener;
+	int fd; /* -1 without a file */
+	json_t *recent; /* the latest lines of attempts that succeeded, newest first */
+};
 
-/* NULL is ignored. */
-void control_audit_close(struct control_audit *audit);
+/* Any of the strings may be NULL. */
+struct audit_attempt {
+	const struct address *client;
+	const char *token, *action;
+	unsigned status;
+	const char *fault_code;
+};
 
-/* The members of a line that say what was acted on, as control_call_note() takes them. */
-json_t *control_audit_subject(struct slice zone, const char *kind, struct slice text);
-const char *control_audit_purge_kind(const struct purge_rule *rule);
+/* `path` and `opener` may be NULL. False, with errno, if it fails; it needs closing either way. */
+bool audit_log_open(struct audit_log *log, const char *path, struct opener *opener);
+void audit_log_close(struct audit_log *log);
 
-/* For every call, as it concludes. `fault_code` is NULL for a success. */
-void control_audit_record(struct control_audit *audit, const struct control_call *call,
-			  unsigned status, const char *fault_code);
-
-/* The latest changes that this caller may see, newest first, as a new array. */
-json_t *control_audit_recent(const struct control_audit *audit, const struct control_call *call);
+/* A line for each of `subjects`, which may be NULL. `path` may differ from the last. It waits. */
+void audit_log_record(struct audit_log *log, const char *path, const struct audit_attempt *attempt,
+		      const json_t *subjects);

@@ -1,4 +1,3 @@
-/* The keys of a zone. */
 #include <ctype.h>
 
 #include "config/values.h"
@@ -6,6 +5,7 @@
 #include "zone/cors.h"
 #include "zone/headers.h"
 #include "zone/s3.h"
+#include "zone/settings.h"
 
 #define MAX_NAME_LENGTH 64
 #define MAX_HOST_LENGTH 253

@@ -116,3 +116,17 @@ const char *traffic_outcome_name(unsigned outcome)
 
 	return names[outcome];
 }
+
+uint64_t traffic_count_hits(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
+{
+	return by_outcome[CACHE_HIT] + by_outcome[CACHE_STALE] + by_outcome[CACHE_REVALIDATED];
+}
+
+uint64_t traffic_count_lookups(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT])
+{
+	uint64_t sum = 0;
+
+	for (size_t i = 0; i < CACHE_OUTCOME_COUNT; i++)
+		sum += by_outcome[i];
+	return sum;
+}

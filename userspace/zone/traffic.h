@@ -47,3 +47,7 @@ void traffic_count(struct traffic *traffic, unsigned worker, const struct traffi
 void traffic_read(const struct traffic *traffic, struct traffic_totals *totals);
 
 const char *traffic_outcome_name(unsigned outcome);
+
+/* Of requests or bytes by outcome: those that the cache supplied, and all that it was asked for. */
+uint64_t traffic_count_hits(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT]);
+uint64_t traffic_count_lookups(const uint64_t by_outcome[TRAFFIC_OUTCOME_COUNT]);

@@ -7,6 +7,7 @@
 #include <stdio.h>
 
 #include "cluster/authority.h"
+#include "control/audit.h"
 #include "control/dispatch.h"
 #include "edge/lifecycle.h"
 #include "edge/node_private.h"

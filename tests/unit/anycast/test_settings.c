@@ -1,3 +1,4 @@
+#include "anycast/settings.h"
 #include "zone/support.h"
 
 #define SERVICE ONE_ZONE "service_addresses: [192.0.2.1, '2001:db8::1']\n"

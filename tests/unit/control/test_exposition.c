@@ -4,7 +4,7 @@
 
 #include <cmocka.h>
 
-#include "control/exposition.h"
+#include "control/metrics/exposition.h"
 
 static void expect_text(struct exposition *out, const char *expected)
 {

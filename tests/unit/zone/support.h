@@ -4,7 +4,7 @@
 #include <setjmp.h>
 #include <stdarg.h>
 
-#include "edge/config/config.h"
+#include "node/config.h"
 
 #include <cmocka.h>
 

@@ -1,7 +1,7 @@
 /* The process that decides whether this node attracts traffic. */
 #pragma once
 
-#include "edge/config/config.h"
+#include "node/config.h"
 
 /*
  * Runs until SIGTERM or SIGINT has taken the route away gracefully, or a second one at once. The

@@ -112,8 +112,7 @@ static void replace(int *fd, int replacement)
 	*fd = replacement;
 }
 
-bool beacon_open(struct beacon *beacon, const struct service_addresses *addresses,
-		 struct error *error)
+bool beacon_open(struct beacon *beacon, const struct ip_list *addresses, struct error *error)
 {
 	*beacon = (struct beacon){ .claim_fd = create_device(CLAIM_DEVICE, error), .fd = -1 };
 

@@ -6,7 +6,7 @@
 #pragma once
 
 #include "anycast/route_state.h"
-#include "edge/config/config.h"
+#include "node/config.h"
 
 struct beacon {
 	int claim_fd; /* a device that stays down, and keeps a second announcer out */
@@ -19,8 +19,7 @@ const char *beacon_device_name(enum route_state state);
  * Starts withdrawn; it needs closing either way. It also puts the service addresses on the loopback
  * device, where they stay: running downloads need them after the route has gone.
  */
-bool beacon_open(struct beacon *beacon, const struct service_addresses *addresses,
-		 struct error *error);
+bool beacon_open(struct beacon *beacon, const struct ip_list *addresses, struct error *error);
 
 /* To another state than the present one. On failure the route is withdrawn. */
 bool beacon_show(struct beacon *beacon, enum route_state state, struct error *error);

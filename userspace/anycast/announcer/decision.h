@@ -1,7 +1,8 @@
 /* Whether a node attracts traffic. Observations and time go in; nothing here touches the world. */
 #pragma once
 
-#include "anycast/anycast.h"
+#include "anycast/part.h"
+#include "anycast/settings.h"
 
 enum finding {
 	FINDING_HEALTHY,

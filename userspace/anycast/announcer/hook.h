@@ -3,7 +3,7 @@
 
 #include <sys/types.h>
 
-#include "anycast/anycast.h"
+#include "anycast/part.h"
 
 /* A zeroed one runs nothing. */
 struct hook {

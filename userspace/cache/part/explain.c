@@ -2,10 +2,11 @@
 #include <stdio.h>
 
 #include "base/clock.h"
+#include "cache/part/part.h"
 #include "control/access.h"
-#include "control/figures.h"
 #include "control/input.h"
 #include "control/target.h"
+#include "store/part/part.h"
 #include "zone/headers.h"
 
 struct explanation {
@@ -36,11 +37,11 @@ static json_t *describe_digest(const struct store_key *key)
 static json_t *describe_place(const struct control_call *call, const struct store_key *key)
 {
 	struct store_location location;
-	struct control_disk disk;
+	struct disk_figures disk;
 
 	if (!store_locate(control_facts(call)->store, key, &location))
 		return json_null();
-	control_read_disk(control_facts(call), location.disk, &disk);
+	store_read_figures(control_facts(call), location.disk, &disk);
 	return json_pack("{so* ss ss? si}", "path",
 			 control_sees_node(call) ? control_json_string(disk.status.path) : NULL,
 			 "tier", store_tier_name(disk.status.tier), "ring",

@@ -1,4 +1,5 @@
 /* PUT /v1/put: the request's body streams into the cache. */
+#include "cache/part/part.h"
 #include "control/input.h"
 #include "control/target.h"
 

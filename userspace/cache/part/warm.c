@@ -2,6 +2,7 @@
  * POST /v1/warm: fetches one URL through the cache. For a playlist the answer lists what it refers
  * to, so the caller sets the pace and no call runs for longer than one object takes.
  */
+#include "cache/part/part.h"
 #include "cache/part/playlist.h"
 #include "control/input.h"
 #include "control/target.h"

@@ -1,8 +1,10 @@
 /* A node's membership of a cluster. */
-#include "anycast/anycast.h"
+#include "cluster/part/part.h"
 #include "cluster/cluster.h"
 #include "edge/node_private.h"
-#include "edge/parts.h"
+#include "node/parts.h"
+
+#include "config/schema.h"
 
 static bool open_cluster(struct node *node, struct error *error)
 {
@@ -14,7 +16,9 @@ static bool open_cluster(struct node *node, struct error *error)
 
 static void update(struct node *node)
 {
-	bool takes_work = node_state(node) == NODE_READY && !anycast_is_faulty(node);
+	const struct node_presence *presence = node->facts.presence;
+	bool takes_work =
+		node_state(node) == NODE_READY && !(presence && presence->is_faulty(node));
 
 	if (node->facts.cluster)
 		cluster_set_state(node->facts.cluster,
@@ -38,10 +42,36 @@ static void close_cluster(struct node *node)
 	cluster_destroy(node->facts.cluster);
 }
 
+static void take_weight(struct node *node, const struct config *config)
+{
+	if (node->facts.cluster && config->cluster)
+		cluster_set_weight(node->facts.cluster, config->cluster->weight);
+}
+
+static bool same_settings(const void *a, const void *b, size_t size)
+{
+	const struct config_cluster *const *first = a, *const *second = b;
+
+	(void)size;
+	return cluster_settings_are_same(*first, *second);
+}
+
+static const struct key keys[] = {
+	KEY(config, "cluster", cluster, cluster_section, "the cluster that this node belongs to",
+	    .flags = KEY_POINTER, .is_same = same_settings),
+	{ 0 },
+};
+
 const struct node_part cluster_part = {
+	.keys = keys,
 	.open = open_cluster,
 	.serve = join,
 	.update = update,
 	.leave = leave,
 	.close = close_cluster,
+	.reloaded = take_weight,
+	.routes = cluster_routes,
+	.section = "cluster",
+	.describe = cluster_describe,
+	.expose = cluster_expose,
 };

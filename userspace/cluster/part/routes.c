@@ -1,9 +1,10 @@
 /* GET /v1/cluster and /v1/cluster/owners, and the cluster's part of the status and the metrics. */
 #include "cluster/part/routes.h"
 
+#include "cluster/part/part.h"
 #include "cluster/record.h"
 #include "control/input.h"
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "http/url.h"
 #include "purge/feed/feed.h"
 
@@ -71,7 +72,7 @@ static void reply_with_members(struct task *done)
 	control_call_resume(listing->call);
 }
 
-void control_get_cluster(struct control_call *call)
+static void run_get_cluster(struct control_call *call)
 {
 	struct cluster *cluster = control_require_cluster(call);
 	struct listing *listing = cluster ? control_call_keep(call, sizeof(*listing), NULL) : NULL;
@@ -103,7 +104,7 @@ static json_t *describe_slot(struct cluster *cluster, uint16_t slot)
 	return answer;
 }
 
-void control_get_owners(struct control_call *call)
+static void run_get_owners(struct control_call *call)
 {
 	struct cluster *cluster = control_require_cluster(call);
 	struct http_url url;
@@ -127,7 +128,7 @@ static unsigned own_slots(const struct cluster_view *view)
 	return view->self == CLUSTER_NOBODY ? 0 : view->members[view->self].slot_count;
 }
 
-static json_t *describe(struct node *node)
+json_t *cluster_describe(struct node *node)
 {
 	struct cluster *cluster = node_facts(node)->cluster;
 
@@ -153,7 +154,7 @@ static json_t *describe(struct node *node)
 	return section;
 }
 
-static void expose(struct node *node, struct exposition *exposition)
+void cluster_expose(struct node *node, struct exposition *exposition)
 {
 	struct cluster *cluster = node_facts(node)->cluster;
 	struct cluster_view *view = cluster ? cluster_hold_view(cluster) : NULL;
@@ -177,4 +178,9 @@ static void expose(struct node *node, struct exposition *exposition)
 	cluster_view_drop(view);
 }
 
-const struct control_section control_cluster_section = { describe, expose };
+const struct control_route cluster_routes[] = {
+	{ "GET", "/v1/cluster", CONFIG_ROLE_READ, CONTROL_WHOLE_NODE, "", run_get_cluster },
+	{ "GET", "/v1/cluster/owners", CONFIG_ROLE_READ, CONTROL_WHOLE_NODE, "url",
+	  run_get_owners },
+	{ 0 },
+};

@@ -8,6 +8,7 @@
 #include "cluster/etcd/etcd.h"
 #include "cluster/file.h"
 #include "config/schema.h"
+#include "zone/settings.h"
 
 #define BUNDLE_VERSION 1
 

@@ -7,7 +7,7 @@
 
 #include <jansson.h>
 
-#include "edge/config/config.h"
+#include "node/config.h"
 
 /* Reads a file that has only `zones`. NULL and "FILE:LINE: cause" if it is wrong. */
 json_t *bundle_pack(const char *file, struct error *error);

@@ -1,8 +1,9 @@
 /* The zones that a cluster publishes, served beside those of the node's file. */
+#include "cluster/published/part.h"
 #include "cluster/published/bundle.h"
 #include "cluster/published/zones.h"
 #include "edge/node_private.h"
-#include "edge/parts.h"
+#include "node/parts.h"
 
 /* With the reload lock held. */
 static bool apply_both(struct node *node, struct config *file, json_t *set, struct error *error)
@@ -56,35 +57,41 @@ static bool check(void *context, json_t *set, struct error *error)
 	return valid;
 }
 
-bool node_apply_file(struct node *node, struct config *file, struct error *error)
+static bool apply_file(struct node *node, struct config *file, struct error *error)
 {
-	if (!(node->published ? apply_both(node, file, node->published, error)
-			      : node_apply(node, file, error)))
-		return false;
-	if (node->facts.cluster && file->cluster)
-		cluster_set_weight(node->facts.cluster, file->cluster->weight);
-	return true;
+	return node->published ? apply_both(node, file, node->published, error)
+			       : node_apply(node, file, error);
 }
 
 static bool start(struct node *node, struct error *error)
 {
 	if (!node->facts.cluster)
 		return true;
-	node->facts.zones =
-		cluster_zones_open(node->facts.cluster, state_directory(&node->state),
-				   (struct cluster_zones_user){ check, apply, node }, error);
-	return node->facts.zones;
+	node->apply_file = apply_file;
+	node->facts.published_zones =
+		published_zones_open(node->facts.cluster, state_directory(&node->state),
+				     (struct published_zones_user){ check, apply, node }, error);
+	return node->facts.published_zones;
 }
 
 static bool serve(struct node *node, struct error *error)
 {
-	return !node->facts.zones || cluster_zones_start(node->facts.zones, error);
+	return !node->facts.published_zones ||
+	       published_zones_start(node->facts.published_zones, error);
 }
 
 static void leave(struct node *node)
 {
-	cluster_zones_close(node->facts.zones);
+	published_zones_close(node->facts.published_zones);
 	json_decref(node->published);
 }
 
-const struct node_part published_part = { .start = start, .serve = serve, .leave = leave };
+const struct node_part published_zones_part = {
+	.start = start,
+	.serve = serve,
+	.leave = leave,
+	.routes = published_zones_routes,
+	.section = "published",
+	.describe = published_zones_describe,
+	.expose = published_zones_expose,
+};

@@ -23,8 +23,8 @@
 #define REFUSED_RETRY_MS 2000
 #define PUBLISH_ATTEMPTS 8
 
-struct cluster_zones {
-	struct cluster_zones_user user;
+struct published_zones {
+	struct published_zones_user user;
 	char copy_path[PATH_MAX]; /* empty without one */
 	struct follower follower;
 	sem_t tried; /* to read etcd */
@@ -35,7 +35,7 @@ struct cluster_zones {
 	struct error problem;
 };
 
-static void set_status(struct cluster_zones *zones, json_t *set, const char *problem)
+static void set_status(struct published_zones *zones, json_t *set, const char *problem)
 {
 	json_t *former = zones->set;
 
@@ -48,14 +48,14 @@ static void set_status(struct cluster_zones *zones, json_t *set, const char *pro
 	json_decref(former);
 }
 
-void cluster_zones_status(struct cluster_zones *zones, struct cluster_zones_status *status)
+void published_zones_status(struct published_zones *zones, struct published_zones_status *status)
 {
 	pthread_mutex_lock(&zones->status_lock);
-	*status = (struct cluster_zones_status){ json_object_size(zones->set), zones->problem };
+	*status = (struct published_zones_status){ json_object_size(zones->set), zones->problem };
 	pthread_mutex_unlock(&zones->status_lock);
 }
 
-bool cluster_zones_has(struct cluster_zones *zones, const char *name)
+bool published_zones_has(struct published_zones *zones, const char *name)
 {
 	pthread_mutex_lock(&zones->status_lock);
 
@@ -65,7 +65,7 @@ bool cluster_zones_has(struct cluster_zones *zones, const char *name)
 	return has;
 }
 
-static bool apply(struct cluster_zones *zones, json_t *set)
+static bool apply(struct published_zones *zones, json_t *set)
 {
 	struct error error;
 	bool applied = zones->user.apply(zones->user.context, set, &error);
@@ -77,7 +77,7 @@ static bool apply(struct cluster_zones *zones, json_t *set)
 	return applied;
 }
 
-static void load_copy(struct cluster_zones *zones)
+static void load_copy(struct published_zones *zones)
 {
 	if (access(zones->copy_path, F_OK) != 0)
 		return;
@@ -93,7 +93,7 @@ static void load_copy(struct cluster_zones *zones)
 	json_decref(copy);
 }
 
-static void save_copy(const struct cluster_zones *zones, json_t *set)
+static void save_copy(const struct published_zones *zones, json_t *set)
 {
 	json_t *copy = json_pack("{si sO}", "version", COPY_VERSION, "zones", set);
 	char *text = json_dumps(copy, JSON_COMPACT);
@@ -114,7 +114,7 @@ static int64_t last_change(const struct etcd_result *result)
 }
 
 /* A record that is not JSON becomes `false`, which can be removed but not applied. */
-static json_t *read_set(struct cluster_zones *zones, struct etcd_result *result,
+static json_t *read_set(struct published_zones *zones, struct etcd_result *result,
 			struct error *error)
 {
 	struct etcd_operation range = { .verb = ETCD_RANGE, .key = SLICE(PREFIX), .prefix = true };
@@ -144,7 +144,7 @@ static json_t *read_set(struct cluster_zones *zones, struct etcd_result *result,
 }
 
 /* With the change lock held. False if etcd was not read. */
-static bool catch_up(struct cluster_zones *zones, struct etcd_result *result)
+static bool catch_up(struct published_zones *zones, struct etcd_result *result)
 {
 	struct error ignored; /* the registration meets the same trouble, and reports it */
 	json_t *set = read_set(zones, result, &ignored);
@@ -164,7 +164,7 @@ static bool catch_up(struct cluster_zones *zones, struct etcd_result *result)
 
 static bool follow(struct follower *follower, struct etcd_result *result)
 {
-	struct cluster_zones *zones = CONTAINER_OF(follower, struct cluster_zones, follower);
+	struct published_zones *zones = CONTAINER_OF(follower, struct published_zones, follower);
 
 	pthread_mutex_lock(&zones->change_lock);
 
@@ -182,10 +182,10 @@ static bool follow(struct follower *follower, struct etcd_result *result)
 	return read && !refused;
 }
 
-struct cluster_zones *cluster_zones_open(struct cluster *cluster, const char *directory,
-					 struct cluster_zones_user user, struct error *error)
+struct published_zones *published_zones_open(struct cluster *cluster, const char *directory,
+					     struct published_zones_user user, struct error *error)
 {
-	struct cluster_zones *zones = calloc(1, sizeof(*zones));
+	struct published_zones *zones = calloc(1, sizeof(*zones));
 
 	error_format(error, "out of memory");
 	if (!zones)
@@ -199,7 +199,7 @@ struct cluster_zones *cluster_zones_open(struct cluster *cluster, const char *di
 					     .prefix = SLICE(PREFIX),
 					     .read = follow };
 	if (!zones->set || !zones->follower.etcd) {
-		cluster_zones_close(zones);
+		published_zones_close(zones);
 		return NULL;
 	}
 	if (directory) {
@@ -209,7 +209,7 @@ struct cluster_zones *cluster_zones_open(struct cluster *cluster, const char *di
 	return zones;
 }
 
-bool cluster_zones_start(struct cluster_zones *zones, struct error *error)
+bool published_zones_start(struct published_zones *zones, struct error *error)
 {
 	struct timespec until;
 
@@ -221,7 +221,7 @@ bool cluster_zones_start(struct cluster_zones *zones, struct error *error)
 	return true;
 }
 
-void cluster_zones_close(struct cluster_zones *zones)
+void published_zones_close(struct published_zones *zones)
 {
 	if (!zones)
 		return;
@@ -246,9 +246,9 @@ static bool prepare_writes(struct writes *writes, json_t *changes, struct error 
 	const char *name;
 	json_t *record;
 
-	if (json_object_size(changes) > CLUSTER_ZONES_MAX_CHANGES)
+	if (json_object_size(changes) > PUBLISHED_ZONES_MAX_CHANGES)
 		return error_set(error, "at most %d zones can change at once; split the file",
-				 CLUSTER_ZONES_MAX_CHANGES);
+				 PUBLISHED_ZONES_MAX_CHANGES);
 	writes->operations[writes->count++] = (struct etcd_operation){ .verb = ETCD_PUT,
 								       .key = SLICE(PREFIX),
 								       .value = SLICE(MARK) };
@@ -270,8 +270,8 @@ static bool prepare_writes(struct writes *writes, json_t *changes, struct error 
 }
 
 /* Removals are not checked, so that a set that has gone bad can be mended. */
-static bool check_changes(struct cluster_zones *zones, json_t *set, json_t *changes, bool is_retry,
-			  struct error *error)
+static bool check_changes(struct published_zones *zones, json_t *set, json_t *changes,
+			  bool is_retry, struct error *error)
 {
 	bool adds = false;
 	const char *name;
@@ -289,8 +289,8 @@ static bool check_changes(struct cluster_zones *zones, json_t *set, json_t *chan
 	return !adds || zones->user.check(zones->user.context, set, error);
 }
 
-static enum cluster_zones_outcome write_changes(struct cluster_zones *zones, json_t *changes,
-						const struct writes *writes, struct error *error)
+static enum published_zones_outcome write_changes(struct published_zones *zones, json_t *changes,
+						  const struct writes *writes, struct error *error)
 {
 	for (unsigned i = 0; i < PUBLISH_ATTEMPTS; i++) {
 		struct etcd_result result;
@@ -305,24 +305,24 @@ static enum cluster_zones_outcome write_changes(struct cluster_zones *zones, jso
 		json_decref(set);
 		etcd_result_release(&result);
 		if (read && !valid)
-			return CLUSTER_ZONES_REFUSED;
+			return PUBLISHED_ZONES_REFUSED;
 		if (!read || !etcd_transact(zones->follower.etcd, &transaction, &result, error))
-			return CLUSTER_ZONES_UNREACHABLE;
+			return PUBLISHED_ZONES_UNREACHABLE;
 
 		bool written = result.succeeded;
 
 		etcd_result_release(&result);
 		if (written)
-			return CLUSTER_ZONES_DONE;
+			return PUBLISHED_ZONES_DONE;
 	}
 	error_format(error, "others keep changing the zones; try again");
-	return CLUSTER_ZONES_UNREACHABLE;
+	return PUBLISHED_ZONES_UNREACHABLE;
 }
 
-enum cluster_zones_outcome cluster_zones_publish(struct cluster_zones *zones, json_t *changes,
-						 struct error *error)
+enum published_zones_outcome published_zones_publish(struct published_zones *zones, json_t *changes,
+						     struct error *error)
 {
-	enum cluster_zones_outcome outcome = CLUSTER_ZONES_REFUSED;
+	enum published_zones_outcome outcome = PUBLISHED_ZONES_REFUSED;
 	struct etcd_result result = { 0 };
 	struct writes writes = { 0 };
 
@@ -330,7 +330,7 @@ enum cluster_zones_outcome cluster_zones_publish(struct cluster_zones *zones, js
 	pthread_mutex_lock(&zones->change_lock);
 	if (prepare_writes(&writes, changes, error))
 		outcome = write_changes(zones, changes, &writes, error);
-	if (outcome == CLUSTER_ZONES_DONE)
+	if (outcome == PUBLISHED_ZONES_DONE)
 		catch_up(zones, &result);
 	pthread_mutex_unlock(&zones->change_lock);
 	etcd_result_release(&result);

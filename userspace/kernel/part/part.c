@@ -4,10 +4,11 @@
 #include <stdlib.h>
 
 #include "base/log.h"
+#include "config/schema.h"
 #include "edge/node_private.h"
-#include "edge/parts.h"
 #include "kernel/attach.h"
 #include "kernel/roster.h"
+#include "node/parts.h"
 
 static_assert(CONFIG_MAX_INTERFACES <= KERNEL_XDP_MAX_INTERFACES, "all must fit");
 
@@ -20,7 +21,7 @@ static struct xdp_address address_of(const struct ip *ip)
 	return address;
 }
 
-struct ip node_xdp_ip(const struct xdp_address *address)
+struct ip kernel_ip_of(const struct xdp_address *address)
 {
 	struct address mapped = { .v6.sin6_family = AF_INET6 };
 
@@ -30,7 +31,7 @@ struct ip node_xdp_ip(const struct xdp_address *address)
 
 static bool steers(const struct config *config)
 {
-	return config->cluster && config->kernel.steering;
+	return config->cluster && config->kernel->steering;
 }
 
 /* Adds the ports that these listeners have on a service address. */
@@ -72,7 +73,7 @@ static size_t list_services(struct xdp_service *services, const struct config *c
 	for (size_t i = 0; steers(config) && i < config->cluster->addresses.count; i++)
 		services[count++] =
 			(struct xdp_service){ address_of(&config->cluster->addresses.items[i]),
-					      config->kernel.tunnel_port, IPPROTO_UDP };
+					      config->kernel->tunnel_port, IPPROTO_UDP };
 	return count;
 }
 
@@ -90,13 +91,13 @@ static struct kernel_xdp *load(const struct config *config, struct error *error)
 	}
 	program = kernel_xdp_open(
 		&(struct kernel_xdp_options){
-			.directory = config->kernel.pin_directory,
+			.directory = config->kernel->pin_directory,
 			.services = services,
 			.service_count = list_services(services, config),
-			.syn_rate = config->kernel.syn_rate,
-			.syn_burst = config->kernel.syn_burst,
+			.syn_rate = config->kernel->syn_rate,
+			.syn_burst = config->kernel->syn_burst,
 			.self = steers(config) ? roster_member_id(config->cluster->node) : 0,
-			.tunnel_port = config->kernel.tunnel_port,
+			.tunnel_port = config->kernel->tunnel_port,
 		},
 		error);
 	free(services);
@@ -129,7 +130,7 @@ static bool find_interfaces(struct kernel_interface *interfaces, const struct co
 
 static bool open_xdp(struct node *node, struct error *error)
 {
-	const struct config_kernel *kernel = &node->config->kernel;
+	const struct config_kernel *kernel = node->config->kernel;
 	struct kernel_interface interfaces[CONFIG_MAX_INTERFACES];
 	struct kernel_xdp *program;
 	struct error reason;
@@ -146,12 +147,12 @@ static bool open_xdp(struct node *node, struct error *error)
 			       reason.text);
 		return true;
 	}
-	node->facts.xdp = calloc(1, sizeof(*node->facts.xdp));
-	if (!node->facts.xdp) {
+	node->facts.kernel = calloc(1, sizeof(*node->facts.kernel));
+	if (!node->facts.kernel) {
 		kernel_xdp_close(program);
 		return error_set(error, "out of memory");
 	}
-	node->facts.xdp->program = program;
+	node->facts.kernel->program = program;
 	return true;
 }
 
@@ -173,7 +174,7 @@ static bool choose_addresses(struct xdp_member *chosen, const struct member *mem
 
 static void take_view(struct cluster_subscriber *subscriber, struct cluster_view *view)
 {
-	struct node_xdp *xdp = CONTAINER_OF(subscriber, struct node_xdp, subscriber);
+	struct kernel *xdp = CONTAINER_OF(subscriber, struct kernel, subscriber);
 	size_t count = 0;
 
 	/* Before etcd has answered, the table that a former daemon left is the best there is. */
@@ -196,12 +197,12 @@ static void take_view(struct cluster_subscriber *subscriber, struct cluster_view
 
 static bool start_steering(struct node *node, struct error *error)
 {
-	struct node_xdp *xdp = node->facts.xdp;
+	struct kernel *xdp = node->facts.kernel;
 
 	if (!xdp || !steers(node->config))
 		return true;
 	xdp->steering =
-		kernel_steering_start(xdp->program, node->config->kernel.second_chance_ms, error);
+		kernel_steering_start(xdp->program, node->config->kernel->second_chance_ms, error);
 	if (!xdp->steering)
 		return false;
 	xdp->cluster = node->config->cluster;
@@ -213,7 +214,7 @@ static bool start_steering(struct node *node, struct error *error)
 
 static void confirm_membership(struct node *node)
 {
-	struct node_xdp *xdp = node->facts.xdp;
+	struct kernel *xdp = node->facts.kernel;
 
 	if (xdp && xdp->steering && cluster_is_joined(node->facts.cluster, NULL))
 		kernel_steering_confirm(xdp->steering);
@@ -221,7 +222,7 @@ static void confirm_membership(struct node *node)
 
 static void close_xdp(struct node *node)
 {
-	struct node_xdp *xdp = node->facts.xdp;
+	struct kernel *xdp = node->facts.kernel;
 
 	if (!xdp)
 		return;
@@ -232,9 +233,36 @@ static void close_xdp(struct node *node)
 	free(xdp);
 }
 
-const struct node_part xdp_part = {
+static bool same_settings(const void *a, const void *b, size_t size)
+{
+	const struct config_kernel *const *first = a, *const *second = b;
+
+	(void)size;
+	return kernel_settings_are_same(*first, *second);
+}
+
+static const struct key keys[] = {
+	KEY(config, "kernel", kernel, kernel_section, "the BPF programs", .flags = KEY_POINTER,
+	    .fallback = "{}", .is_same = same_settings),
+	{ 0 },
+};
+
+static bool check(struct reader *reader, struct config *config, const struct document_node *root)
+{
+	return !config->kernel->interfaces.count || config->service_addresses.count ||
+	       reader_fail(reader, schema_place(root, "kernel", false),
+			   "XDP needs \"service_addresses\", the addresses that it guards");
+}
+
+const struct node_part kernel_part = {
+	.keys = keys,
+	.check = check,
 	.open = open_xdp,
 	.start = start_steering,
 	.update = confirm_membership,
 	.close = close_xdp,
+	.routes = kernel_routes,
+	.section = "xdp",
+	.describe = kernel_describe,
+	.expose = kernel_expose,
 };

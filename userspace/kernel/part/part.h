@@ -2,9 +2,12 @@
 #pragma once
 
 #include "cluster/cluster.h"
+#include "control/call.h"
+#include "control/metrics/exposition.h"
+#include "kernel/settings.h"
 #include "kernel/steering.h"
 
-struct node_xdp {
+struct kernel {
 	struct kernel_xdp *program;
 	struct kernel_steering *steering; /* NULL without it */
 
@@ -13,4 +16,9 @@ struct node_xdp {
 	struct xdp_member members[CLUSTER_MAX_MEMBERS]; /* for the subscriber's use */
 };
 
-struct ip node_xdp_ip(const struct xdp_address *address);
+struct ip kernel_ip_of(const struct xdp_address *address);
+
+extern const struct control_route kernel_routes[];
+
+json_t *kernel_describe(struct node *node);
+void kernel_expose(struct node *node, struct exposition *exposition);

@@ -3,7 +3,7 @@
 #include <stdlib.h>
 
 #include "control/input.h"
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "kernel/blocklist.h"
 #include "kernel/object.h"
 #include "kernel/part/part.h"
@@ -85,7 +85,7 @@ static int by_name(const void *first, const void *second)
 
 static json_t *describe_member(const struct xdp_member *member, const struct xdp_settings *settings)
 {
-	struct ip ip = node_xdp_ip(&member->address);
+	struct ip ip = kernel_ip_of(&member->address);
 	char text[INET6_ADDRSTRLEN];
 
 	return json_pack("{so ss ss sb si}", "name", control_json_string(member->name), "address",
@@ -126,9 +126,9 @@ static json_t *describe_steering(const struct kernel_xdp *program, json_t *summa
 	return json_pack("{so si}", "members", list, "inner_mtu", settings.inner_mtu);
 }
 
-static json_t *describe(struct node *node)
+json_t *kernel_describe(struct node *node)
 {
-	const struct node_xdp *xdp = node_facts(node)->xdp;
+	const struct kernel *xdp = node_facts(node)->kernel;
 	json_t *section, *summary;
 
 	if (!xdp)
@@ -143,9 +143,9 @@ static json_t *describe(struct node *node)
 	return section;
 }
 
-static void expose(struct node *node, struct exposition *out)
+void kernel_expose(struct node *node, struct exposition *out)
 {
-	const struct node_xdp *xdp = node_facts(node)->xdp;
+	const struct kernel *xdp = node_facts(node)->kernel;
 	uint64_t counts[XDP_REASON_COUNT];
 
 	exposition_family(out, "ringside_xdp_packets_total", "counter",
@@ -159,8 +159,6 @@ static void expose(struct node *node, struct exposition *out)
 		exposition_clear_labels(out);
 	}
 }
-
-const struct control_section control_xdp_section = { .describe = describe, .expose = expose };
 
 static bool take_network(struct control_call *call, struct kernel_network *network)
 {
@@ -178,7 +176,7 @@ static bool take_network(struct control_call *call, struct kernel_network *netwo
 	for (size_t i = 0; i < (network->is_ipv4 ? 4 : 16); i++)
 		network->key.prefix_length +=
 			8 - __builtin_popcount(cidr.first.bytes[i] ^ cidr.last.bytes[i]);
-	return control_facts(call)->xdp ||
+	return control_facts(call)->kernel ||
 	       control_fail(
 		       call, CONTROL_CONFLICT,
 		       "XDP is not attached; set the key 'kernel.interfaces' and start as root");
@@ -193,7 +191,7 @@ static void change_block_list(struct control_call *call,
 
 	if (!take_network(call, &network))
 		return;
-	result = change(control_facts(call)->xdp->program, &network);
+	result = change(control_facts(call)->kernel->program, &network);
 	if (!result)
 		control_reply(call, 200, json_pack("{so}", "network", describe_network(&network)));
 	else if (result == ENOENT)
@@ -207,12 +205,18 @@ static void change_block_list(struct control_call *call,
 				    strerror(result));
 }
 
-void control_block(struct control_call *call)
+static void run_block(struct control_call *call)
 {
 	change_block_list(call, kernel_block);
 }
 
-void control_unblock(struct control_call *call)
+static void run_unblock(struct control_call *call)
 {
 	change_block_list(call, kernel_unblock);
 }
+
+const struct control_route kernel_routes[] = {
+	{ "POST", "/v1/block", CONFIG_ROLE_ADMIN, CONTROL_CHANGES_NODE, "network", run_block },
+	{ "POST", "/v1/unblock", CONFIG_ROLE_ADMIN, CONTROL_CHANGES_NODE, "network", run_unblock },
+	{ 0 },
+};

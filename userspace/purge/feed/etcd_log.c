@@ -89,7 +89,7 @@ static bool read_head(struct etcd_source *self, struct error *error)
 static bool write_record(struct etcd_source *self, const struct purge_record *record,
 			 struct etcd_result *result, struct error *error)
 {
-	uint64_t history = self->feed->config->purge.history, stride = history / 8;
+	uint64_t history = self->feed->config->feed->history, stride = history / 8;
 	uint64_t from = record->previous.sequence, to = record->position.sequence;
 	struct etcd_log_text old_head, new_head, key, kept;
 	struct buffer value = { 0 };

@@ -21,7 +21,7 @@ static void compact_history(struct etcd_source *self, int64_t revision)
 
 	if (self->checkpoint.revision && self->checkpoint.revision < revision) {
 		if (now_ms - self->checkpoint.time_ms < COMPACTION_INTERVAL_MS &&
-		    sequence - self->checkpoint.sequence < self->feed->config->purge.history / 8)
+		    sequence - self->checkpoint.sequence < self->feed->config->feed->history / 8)
 			return;
 		if (!etcd_compact(self->etcd, self->checkpoint.revision, &error))
 			log_throttled("cannot compact etcd's history: %s", error.text);

@@ -41,7 +41,7 @@ void feed_vouch(struct feed *feed, int64_t until_ms)
 
 	feed->trouble.text[0] = '\0';
 	vouch_locked(feed, MAX(until_ms, feed->current_until_ms),
-		     feed->config->purge.max_staleness_ms);
+		     feed->config->feed->max_staleness_ms);
 	pthread_mutex_unlock(&feed->lock);
 	if (recovered)
 		log_line("following the purges of %s again", feed->source->name);
@@ -208,7 +208,7 @@ static void *run_reporter(void *argument)
 static void choose_name(struct feed *feed)
 {
 	const struct config *config = feed->config;
-	const char *name = config->purge.name ?: config->cluster ? config->cluster->node : NULL;
+	const char *name = config->feed->name ?: config->cluster ? config->cluster->node : NULL;
 
 	if (name) {
 		(void)snprintf(feed->name, sizeof(feed->name), "%s", name);
@@ -223,7 +223,7 @@ static void choose_name(struct feed *feed)
 
 static bool open_source(struct feed *feed, const struct config_flags *flags, struct error *error)
 {
-	if (feed->config->purge.parent)
+	if (feed->config->feed->parent)
 		feed->source = feed_parent_create(feed, flags, error);
 	else if (feed->cluster)
 		feed->source = feed_etcd_create(feed, error);
@@ -254,11 +254,11 @@ struct feed *feed_create(const struct config *config, struct cluster *cluster,
 	list_init(&feed->streams);
 	list_init(&feed->followers);
 	choose_name(feed);
-	if (config->purge.serve_feed)
+	if (config->feed->serve_feed)
 		feed->ring.records = calloc(FEED_RING_RECORDS, sizeof(struct purge_record *));
-	if (config->purge.serve_feed && !config->admin.listen.count)
+	if (config->feed->serve_feed && !config->admin.listen.count)
 		error_format(error, "purge.serve_feed needs an admin listener; add \"admin\"");
-	else if (config->purge.serve_feed && !feed->ring.records)
+	else if (config->feed->serve_feed && !feed->ring.records)
 		error_format(error, "out of memory");
 	else if (open_source(feed, flags, error))
 		return feed;
@@ -273,8 +273,8 @@ bool feed_attach(struct feed *feed, struct purge_log *purges, struct error *erro
 	feed->purges = purges;
 	feed->position = purge_log_position(purges);
 	/* An earlier process may have granted leases. */
-	if (feed->config->purge.serve_feed)
-		feed_expect_strangers(feed, feed->config->purge.feed_lease_ms);
+	if (feed->config->feed->serve_feed)
+		feed_expect_strangers(feed, feed->config->feed->feed_lease_ms);
 	return true;
 }
 
@@ -303,7 +303,7 @@ bool feed_start(struct feed *feed, struct error *error)
 static int64_t needed_until_locked(struct feed *feed)
 {
 	/* A parent goes on counting this node until its lease runs out, but etcd will not. */
-	if (feed->config->purge.parent)
+	if (feed->config->feed->parent)
 		return 0;
 	return MAX(feed_granted_until_locked(feed),
 		   cluster_has_taken_over(feed->cluster) ? feed->strangers_until_ms : 0);

@@ -10,6 +10,8 @@
 
 #include "cluster/cluster.h"
 #include "net/offload.h"
+#include "node/config.h"
+#include "purge/feed/settings.h"
 #include "purge/link.h"
 
 #define FEED_VERSION "1" /* of the events */

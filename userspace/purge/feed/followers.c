@@ -274,7 +274,7 @@ static void grant(struct feed *feed, struct feed_follower *follower, uint64_t as
 	struct feed_stream *stream = follower->stream;
 	int64_t now_ms = clock_monotonic_ms();
 	int64_t counted_ms =
-		MAX(0, MIN(feed->config->purge.feed_lease_ms, feed->current_until_ms - now_ms));
+		MAX(0, MIN(feed->config->feed->feed_lease_ms, feed->current_until_ms - now_ms));
 
 	follower->until_ms = MAX(follower->until_ms, now_ms + counted_ms);
 	stream->lease.due = true;

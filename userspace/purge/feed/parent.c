@@ -393,7 +393,7 @@ static bool open_clients(struct parent_source *self, const struct config_flags *
 struct feed_source *feed_parent_create(struct feed *feed, const struct config_flags *flags,
 				       struct error *error)
 {
-	const struct config_parent *settings = feed->config->purge.parent;
+	const struct config_parent *settings = feed->config->feed->parent;
 	struct parent_source *self = calloc(1, sizeof(*self));
 
 	if (!self) {

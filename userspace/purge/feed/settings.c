@@ -28,23 +28,23 @@ static const struct value_type parent_section =
 	SECTION(config_parent, parent_keys, .finish = finish_parent);
 
 static const struct key purge_keys[] = {
-	KEY(config_purge, "max_staleness", max_staleness_ms, duration_value,
+	KEY(config_feed, "max_staleness", max_staleness_ms, duration_value,
 	    "how long a node that has lost its lease goes on serving hits", .fallback = "0s"),
-	KEY(config_purge, "history", history, number_value,
+	KEY(config_feed, "history", history, number_value,
 	    "how many purges etcd keeps for nodes that were away", .fallback = "100000", .min = 16,
 	    .max = 500000),
-	KEY(config_purge, "serve_feed", serve_feed, switch_value,
+	KEY(config_feed, "serve_feed", serve_feed, switch_value,
 	    "whether other nodes may follow this one's purges"),
-	KEY(config_purge, "feed_lease", feed_lease_ms, duration_value,
+	KEY(config_feed, "feed_lease", feed_lease_ms, duration_value,
 	    "how long a silent follower is waited for", .fallback = "5s", .min = 1000,
 	    .max = 600000),
-	KEY(config_purge, "parent", parent, parent_section, "whose purges this node follows",
+	KEY(config_feed, "parent", parent, parent_section, "whose purges this node follows",
 	    .flags = KEY_POINTER),
-	KEY(config_purge, "name", name, node_name_value, "what `purge --wait` calls this node"),
+	KEY(config_feed, "name", name, node_name_value, "what `purge --wait` calls this node"),
 	{ 0 },
 };
 
-const struct value_type purge_section = SECTION(config_purge, purge_keys);
+const struct value_type feed_section = SECTION(config_feed, purge_keys);
 
 static bool same_parent(const struct config_parent *a, const struct config_parent *b)
 {
@@ -54,7 +54,7 @@ static bool same_parent(const struct config_parent *a, const struct config_paren
 	       setting_is_same(a->ca, b->ca) && a->timeout_ms == b->timeout_ms;
 }
 
-bool purge_settings_are_same(const struct config_purge *a, const struct config_purge *b)
+bool feed_settings_are_same(const struct config_feed *a, const struct config_feed *b)
 {
 	return a->max_staleness_ms == b->max_staleness_ms && a->history == b->history &&
 	       a->serve_feed == b->serve_feed && a->feed_lease_ms == b->feed_lease_ms &&

@@ -10,7 +10,7 @@ struct config_parent {
 	int64_t timeout_ms;
 };
 
-struct config_purge {
+struct config_feed {
 	int64_t max_staleness_ms;
 	unsigned history;
 	bool serve_feed;
@@ -20,6 +20,6 @@ struct config_purge {
 };
 
 struct value_type;
-extern const struct value_type purge_section;
+extern const struct value_type feed_section;
 
-bool purge_settings_are_same(const struct config_purge *a, const struct config_purge *b);
+bool feed_settings_are_same(const struct config_feed *a, const struct config_feed *b);

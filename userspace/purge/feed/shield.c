@@ -55,14 +55,14 @@ bool feed_take_position(const struct config *config, struct http_fields *fields,
 
 void feed_stamp(struct feed *feed, const struct purge_position *asker, struct http_fields *fields)
 {
-	if (!feed->config->purge.parent)
+	if (!feed->config->feed->parent)
 		return;
 
 	struct purge_position position = purge_log_onward_position(feed->purges, asker);
 	struct purge_position_text given = purge_position_format(&position);
 	char proof[PROOF_DIGITS + 1];
 
-	make_proof(proof, feed->config->purge.parent->token, slice_from_string(given.text));
+	make_proof(proof, feed->config->feed->parent->token, slice_from_string(given.text));
 	http_fields_remove_named(fields, FIELD);
 	http_fields_add_named(fields, FIELD,
 			      arena_printf(fields->arena, "%s %s", given.text, proof));

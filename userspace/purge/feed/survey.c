@@ -70,7 +70,7 @@ int64_t feed_longest_lease_ms(const struct feed *feed)
 {
 	const struct config *config = feed->config;
 
-	return MAX(config->purge.feed_lease_ms, config->cluster ? config->cluster->lease_ms : 0);
+	return MAX(config->feed->feed_lease_ms, config->cluster ? config->cluster->lease_ms : 0);
 }
 
 void feed_read_lags(struct feed *feed, const struct cluster_view *view, int64_t *lags)

@@ -3,6 +3,7 @@
 #include "control/input.h"
 #include "control/target.h"
 #include "purge/feed/feed.h"
+#include "purge/part/part.h"
 #include "purge/part/submit.h"
 
 #define MAX_BATCH 10000
@@ -172,7 +173,7 @@ static bool take_wait(struct control_call *call, int64_t *wait_ms)
 	return true;
 }
 
-void control_purge(struct control_call *call)
+static void run_purge(struct control_call *call)
 {
 	struct batch batch = { .call = call };
 	int64_t wait_ms = 0;
@@ -184,3 +185,9 @@ void control_purge(struct control_call *call)
 	buffer_release(&batch.rules);
 	arena_release(&batch.arena);
 }
+
+const struct control_route purge_routes[] = {
+	{ "POST", "/v1/purge", CONFIG_ROLE_PURGE, CONTROL_CHANGES,
+	  "url prefix tag zone soft rules wait timeout", run_purge },
+	{ 0 },
+};

@@ -1,7 +1,7 @@
 #include "purge/part/submit.h"
 
 #include "base/clock.h"
-#include "logs/audit.h"
+#include "control/audit.h"
 #include "purge/feed/feed.h"
 
 /* Surveys come quickly while the answer is likely to, and slowly once a lease has to run out. */

@@ -1,6 +1,7 @@
 /* A member's dealings with its peers. */
+#include "relay/part/part.h"
 #include "edge/node_private.h"
-#include "edge/parts.h"
+#include "node/parts.h"
 #include "relay/relay.h"
 
 static bool open_relay(struct node *node, struct error *error)
@@ -26,4 +27,11 @@ static void close_relay(struct node *node)
 	relay_destroy(node->facts.relay);
 }
 
-const struct node_part relay_part = { .open = open_relay, .start = start, .close = close_relay };
+const struct node_part relay_part = {
+	.open = open_relay,
+	.start = start,
+	.close = close_relay,
+	.section = "peers",
+	.describe = relay_describe,
+	.expose = relay_expose,
+};

@@ -1,6 +1,7 @@
 /* What this node has had to do with each of the other members. */
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "origin/stats.h"
+#include "relay/part/part.h"
 #include "relay/peer.h"
 
 struct family {
@@ -75,7 +76,7 @@ static void write_sent(struct exposition *out, const struct relay_peer *peer, co
 	exposition_sample(out, "", (double)bytes);
 }
 
-static void expose(struct node *node, struct exposition *out)
+void relay_expose(struct node *node, struct exposition *out)
 {
 	struct relay_peers peers;
 
@@ -108,7 +109,7 @@ static void expose(struct node *node, struct exposition *out)
 	write_transports(out, &peers, NULL);
 }
 
-static json_t *describe(struct node *node)
+json_t *relay_describe(struct node *node)
 {
 	struct relay_peers peers;
 
@@ -128,5 +129,3 @@ static json_t *describe(struct node *node)
 	}
 	return json_pack("{s:o, s:o}", "marked_off", off, "summary", summary);
 }
-
-const struct control_section control_peers_section = { describe, expose };

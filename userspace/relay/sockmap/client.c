@@ -103,24 +103,23 @@ static void destroy_thread(struct task *task)
 }
 
 /* With the current view; NULL without memory. */
-static struct sockmap_thread *prepare_thread(const struct worker *worker)
+static struct sockmap_thread *prepare_thread(const struct sockmap_worker *worker)
 {
-	const struct node_facts *facts = &worker->node->facts;
 	struct sockmap_thread *thread = this_thread;
 
 	if (!thread) {
 		thread = this_thread = calloc(1, sizeof(*thread));
 		if (!thread)
 			return NULL;
-		thread->sockmap = facts->sockmap;
+		thread->sockmap = worker->sockmap;
 		thread->worker = worker->index;
 		thread->watch.complete = take_notices;
 		task_init(&thread->cleanup, destroy_thread);
 		loop_at_destroy(&thread->cleanup);
 	}
-	if (!thread->view || thread->view->generation != cluster_generation(facts->cluster)) {
+	if (!thread->view || thread->view->generation != cluster_generation(worker->cluster)) {
 		cluster_view_drop(thread->view);
-		thread->view = cluster_hold_view(facts->cluster);
+		thread->view = cluster_hold_view(worker->cluster);
 	}
 	return thread;
 }
@@ -369,10 +368,9 @@ static struct sockmap_client *create(struct sockmap_thread *thread,
 	return client;
 }
 
-void sockmap_client_offer(struct worker *worker, struct http_exchange *exchange,
+void sockmap_client_offer(const struct sockmap_worker *worker, struct http_exchange *exchange,
 			  uint64_t generation, uint64_t purge_sequence)
 {
-	const struct node_facts *facts = &worker->node->facts;
 	const struct http_request *request = &exchange->request;
 	struct http_connection *connection = exchange->reused_connection;
 	struct sockmap_thread *thread = prepare_thread(worker);
@@ -386,14 +384,14 @@ void sockmap_client_offer(struct worker *worker, struct http_exchange *exchange,
 	if (owner == CLUSTER_NOBODY || owner == view->self || view->self == CLUSTER_NOBODY)
 		return;
 
-	struct relay_peer *peer = relay_peer_find(facts->relay, &view->members[owner]);
+	struct relay_peer *peer = relay_peer_find(worker->relay, &view->members[owner]);
 
 	if (!relay_peer_is_up(peer) || !peer->plaintext)
 		return;
 
 	struct sockmap_client *client =
 		connection->bypass ? CONTAINER_OF(connection->bypass, struct sockmap_client, bypass)
-				   : create(thread, connection, facts->config->cluster);
+				   : create(thread, connection, worker->settings);
 	struct sockmap_session *session = client ? client->lanes.session : NULL;
 
 	if (!session || !sockmap_set_host(session, request->host, http_host_name(request->host)))

@@ -5,10 +5,21 @@
  */
 #pragma once
 
-#include "edge/worker.h"
+#include "http/exchange.h"
+#include "relay/relay.h"
+#include "zone/zone.h"
 
 /* A larger response is left to the daemon's relay, which has backpressure. */
 #define SOCKMAP_MAX_BODY_BYTES (32 * KIB)
+
+/* What the calling worker has of its node. */
+struct sockmap_worker {
+	struct sockmap *sockmap;
+	struct cluster *cluster;
+	struct relay *relay;
+	const struct config_cluster *settings;
+	unsigned index;
+};
 
 /* Whether a request for this zone has the same result if only its owner sees it. */
 bool sockmap_suits_zone(const struct zone *zone);
@@ -21,5 +32,5 @@ bool sockmap_suits_response(const struct http_request *request,
  * For such a hit in such a zone of that generation, from a first owner that has applied the purges
  * up to that sequence. On an exchange with a `reused_connection`, before responding.
  */
-void sockmap_client_offer(struct worker *worker, struct http_exchange *exchange,
+void sockmap_client_offer(const struct sockmap_worker *worker, struct http_exchange *exchange,
 			  uint64_t generation, uint64_t purge_sequence);

@@ -1,4 +1,5 @@
 /* The keys of an access rule. */
+#include "zone/settings.h"
 #include "config/values.h"
 #include "zone/access/access.h"
 #include "zone/path.h"

@@ -5,6 +5,7 @@
 #include "control/access.h"
 #include "control/input.h"
 #include "purge/feed/feed.h"
+#include "purge/feed/part/part.h"
 #include "purge/part/submit.h"
 
 #define MAX_ID_BYTES 64
@@ -21,7 +22,7 @@ struct subscription {
 
 static bool serves_feed(struct control_call *call)
 {
-	return control_facts(call)->config->purge.serve_feed ||
+	return control_facts(call)->config->feed->serve_feed ||
 	       control_fail(call, CONTROL_NOT_FOUND,
 			    "this node serves no purge feed; set purge.serve_feed");
 }
@@ -111,7 +112,7 @@ static void greet(struct control_call *call, struct buffer *events)
 	buffer_append(events, SLICE("\n\n"));
 }
 
-void control_get_feed(struct control_call *call)
+static void run_get_feed(struct control_call *call)
 {
 	struct subscription *subscription =
 		serves_feed(call) ? control_call_keep(call, sizeof(*subscription), unsubscribe)
@@ -149,7 +150,7 @@ static bool is_report(struct slice report)
 	return true;
 }
 
-void control_take_feed_report(struct control_call *call)
+static void run_take_feed_report(struct control_call *call)
 {
 	json_int_t asked_ms = json_integer_value(json_object_get(call->input, "asked"));
 	struct slice id, report;
@@ -191,7 +192,7 @@ static bool parse_rules(struct control_call *call, struct slice lines, struct pu
 	return true;
 }
 
-void control_take_feed_purge(struct control_call *call)
+static void run_take_feed_purge(struct control_call *call)
 {
 	struct slice lines;
 
@@ -229,7 +230,7 @@ static void answer_survey(struct task *task)
 	control_call_resume(surveying->call);
 }
 
-void control_get_feed_survey(struct control_call *call)
+static void run_get_feed_survey(struct control_call *call)
 {
 	struct surveying *surveying =
 		serves_feed(call) ? control_call_keep(call, sizeof(*surveying), NULL) : NULL;
@@ -242,3 +243,13 @@ void control_get_feed_survey(struct control_call *call)
 	control_call_suspend(call);
 	feed_survey_start(control_facts(call)->feed, &surveying->survey, &surveying->done);
 }
+
+const struct control_route feed_routes[] = {
+	{ "GET", "/v1/feed", CONFIG_ROLE_READ, 0, "follower", run_get_feed },
+	{ "POST", "/v1/feed/report", CONFIG_ROLE_READ, 0, "follower asked report",
+	  run_take_feed_report },
+	{ "POST", "/v1/feed/purge", CONFIG_ROLE_PURGE, CONTROL_CHANGES, "rules",
+	  run_take_feed_purge },
+	{ "GET", "/v1/feed/survey", CONFIG_ROLE_PURGE, 0, "", run_get_feed_survey },
+	{ 0 },
+};

@@ -1,6 +1,7 @@
 /* Whose purges a node follows, and how well. */
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "purge/feed/feed.h"
+#include "purge/feed/part/part.h"
 
 static const char *const standing_names[] = {
 #define X(id, name) name,
@@ -18,7 +19,7 @@ static json_t *summarise(struct node *node, const struct feed_status *status, co
 				      json_sprintf("%s, following %s", standing, status->source));
 	if (status->trouble.text[0])
 		json_array_append_new(lines, control_json_string(status->trouble.text));
-	if (node_facts(node)->config->purge.serve_feed)
+	if (node_facts(node)->config->feed->serve_feed)
 		json_array_append_new(lines,
 				      json_sprintf("%zu follower(s)", status->follower_count));
 	for (size_t i = 0; i < zone_set->count; i++)
@@ -30,14 +31,14 @@ static json_t *summarise(struct node *node, const struct feed_status *status, co
 	return lines;
 }
 
-static json_t *describe(struct node *node)
+json_t *feed_describe(struct node *node)
 {
 	const struct node_facts *facts = node_facts(node);
 	struct feed_status status = feed_status(facts->feed);
 	struct purge_position position = purge_log_position(facts->purges);
 	const char *standing = standing_names[purge_log_standing(facts->purges)];
 
-	if (!status.source && !facts->config->purge.serve_feed)
+	if (!status.source && !facts->config->feed->serve_feed)
 		return NULL;
 	return json_pack("{ss ss sI so}", "standing", standing, "position",
 			 purge_position_format(&position).text, "followers",
@@ -45,7 +46,7 @@ static json_t *describe(struct node *node)
 			 summarise(node, &status, standing));
 }
 
-static void expose(struct node *node, struct exposition *out)
+void feed_expose(struct node *node, struct exposition *out)
 {
 	const struct node_facts *facts = node_facts(node);
 	enum purge_standing standing = purge_log_standing(facts->purges);
@@ -62,5 +63,3 @@ static void expose(struct node *node, struct exposition *out)
 			  "Followers that are connected to this node's feed.");
 	exposition_sample(out, "", (double)feed_status(facts->feed).follower_count);
 }
-
-const struct control_section control_feed_section = { describe, expose };

@@ -1,9 +1,12 @@
 /* Loads the sockmap programs, and keeps their slot table current. */
+#include "relay/sockmap/part/part.h"
 #include "cluster/cluster.h"
 #include "edge/node_private.h"
-#include "edge/parts.h"
 #include "kernel/object.h"
 #include "kernel/sockmap.h"
+#include "node/parts.h"
+
+#include "kernel/settings.h"
 
 _Static_assert(SOCKMAP_NOBODY == CLUSTER_NOBODY, "the table takes the view's indexes");
 
@@ -13,10 +16,10 @@ static bool open_sockmap(struct node *node, struct error *error)
 	struct error reason;
 
 	(void)error;
-	if (!config->kernel.sockmap || !config->cluster || !config->cluster->listen_plaintext)
+	if (!config->kernel->sockmap || !config->cluster || !config->cluster->listen_plaintext)
 		return true;
 	if (kernel_is_permitted(&reason))
-		node->facts.sockmap = sockmap_open(config->kernel.pin_directory,
+		node->facts.sockmap = sockmap_open(config->kernel->pin_directory,
 						   node->facts.worker_count, &reason);
 	if (!node->facts.sockmap)
 		node_note_lack(node, "no sockmap, so the daemon relays every request: %s",
@@ -64,5 +67,11 @@ static void close_sockmap(struct node *node)
 }
 
 const struct node_part sockmap_part = {
-	.open = open_sockmap, .start = start, .update = update, .close = close_sockmap
+	.open = open_sockmap,
+	.start = start,
+	.update = update,
+	.close = close_sockmap,
+	.section = "sockmap",
+	.describe = sockmap_describe,
+	.expose = sockmap_expose,
 };

@@ -1,8 +1,9 @@
 /* What the sockmap programs have done. */
-#include "control/sections.h"
+#include "control/metrics/exposition.h"
 #include "kernel/sockmap.h"
+#include "relay/sockmap/part/part.h"
 
-static json_t *describe(struct node *node)
+json_t *sockmap_describe(struct node *node)
 {
 	struct sockmap *sockmap = node_facts(node)->sockmap;
 	uint64_t counts[SOCKMAP_REASON_COUNT];
@@ -19,7 +20,7 @@ static json_t *describe(struct node *node)
 				      requests, connections));
 }
 
-static void expose(struct node *node, struct exposition *out)
+void sockmap_expose(struct node *node, struct exposition *out)
 {
 	struct sockmap *sockmap = node_facts(node)->sockmap;
 	uint64_t counts[SOCKMAP_REASON_COUNT];
@@ -38,5 +39,3 @@ static void expose(struct node *node, struct exposition *out)
 	SOCKMAP_REASONS(X)
 #undef X
 }
-
-const struct control_section control_sockmap_section = { describe, expose };

@@ -1,0 +1,18 @@
+/* Where a configuration comes from. */
+#pragma once
+
+#include "config/types.h"
+
+/* The command line of `serve`, unparsed. Whatever is given replaces the file's setting. */
+struct config_flags {
+	const char *file; /* --config */
+	struct string_list origins; /* of the zone "default", made for any Host if need be */
+	struct string_list listen, listen_tls;
+	struct string_list stores; /* --store PATH[:SIZE], or ram:SIZE */
+	const char *cert, *key, *workers, *control, *state;
+	bool overwrite_store;
+
+	/* Opens each file that is read: a descriptor, or -1 and errno. NULL for open(2). */
+	int (*open_file)(void *context, const char *path);
+	void *context;
+};
