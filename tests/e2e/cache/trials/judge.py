@@ -22,6 +22,13 @@ def coding_of(fields):
     return fields.get("Content-Encoding", "").removeprefix("x-") or None
 
 
+def is_for_one(visit):
+    """Whether the response may not be stored for others."""
+    file, asked = visit.file, visit.headers
+    return (not file.shared or file.cache_control == "no-store" or "Authorization" in asked
+            or ("Cookie" in asked and file.cache_control in (None, "no-cache")))
+
+
 def inflate(data):
     try:
         return gzip.decompress(data)
@@ -100,9 +107,7 @@ class Judge:
     def _is_origins_own(self, visit):
         """Whether the origin gave these very bytes to this very request, for it alone."""
         file, asked = visit.file, visit.headers
-        for_one = (not file.shared or file.cache_control == "no-store" or "Authorization" in asked
-                   or ("Cookie" in asked and file.cache_control in (None, "no-cache")))
-        return for_one and "Range" in asked and any(
+        return is_for_one(visit) and "Range" in asked and any(
             request.headers.get("Range") == asked["Range"] and answer.status == visit.status
             and answer.fields.get("X-Edition", "").endswith(visit.user if not file.shared else "")
             and answer.fields.get("Content-Range") == visit.fields.get("Content-Range")
@@ -171,7 +176,8 @@ class Judge:
         return begun[start:start + 8] == coded[start:start + 8]
 
     def _check_coding(self, visit, coding):
-        untouched = self.plan.compress == "false" or "no-transform" in str(visit.file.cache_control)
+        untouched = (self.plan.compress == "false" or is_for_one(visit)
+                     or "no-transform" in str(visit.file.cache_control))
         if visit.file.is_text and self.plan.codings == "always-gzip" and untouched:
             require(coding == "gzip" or self.plan.compress == "true", "the body was decoded")
         elif coding:
@@ -227,6 +233,10 @@ class Judge:
         if not whole and "Content-Range" not in visit.fields:
             return visit.ending
         parts = parts_of(visit.fields, visit.body)
+        if self.plan.framing != "length" and "Content-Length" not in visit.fields:
+            # A range of what is still growing may name an end that never comes (RFC 8673).
+            parts = [(start, end if total else min(end, len(coded)), total, data)
+                     for start, end, total, data in parts]
         for start, end, total, data in parts:
             require(total in (None, len(coded)) and start < end <= len(coded),
                     f"the range does not fit the {len(coded)} bytes of its version")

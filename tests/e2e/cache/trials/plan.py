@@ -37,7 +37,7 @@ CHOICES = {
     "workers": (0.6, ["2", "1", "3"]),
     "compress": (0.7, ["true", "false"]),
     "ttl": (0.75, ["none", "1h", "1s"]),
-    "validate": (0.8, ["default", "date"]),
+    "validate_by": (0.8, ["etag", "date"]),
     "fill_memory": (0.85, ["default", "8M"]),
     "restart": (0.8, ["never", "after-the-storm"]),
 }
@@ -58,7 +58,7 @@ class Plan(types.SimpleNamespace):
     def _make_possible(self):
         """Takes out the mixes in which nothing shows that bytes have changed."""
         if self.dates == "frozen" and (self.etags in ("none", "weak", "unquoted")
-                                       or self.validate == "date"):
+                                       or self.validate_by == "date"):
             self.dates = "past"
         if self.fields_206 == "no-validators" and self.if_range == "ignored":
             self.fields_206 = "required"
@@ -80,6 +80,8 @@ class Plan(types.SimpleNamespace):
 
     def config(self, origins):
         keys = {"compress": self.compress, "cache_key": {"query": "none"}}
+        if self.validate_by != "etag":
+            keys["validate_by"] = self.validate_by
         if self.ttl != "none":
             # A rule is the operator's word that what says nothing of itself is for everyone.
             keys["ttl"] = [{"paths": ["/public/*", "/varied/*", "/cookie/*", "/bearer/*",
