@@ -198,8 +198,9 @@ build/%.run: build/% FORCE
 	@timeout -v 300 $(RUN_$(firstword $(subst /, ,$*))) $< >$<.log 2>&1 \
 		|| { cat $<.log; echo "FAILED: $<"; exit 1; }
 	@echo "$$(grep -F '[  PASSED  ]' $<.log | tail -1) $<"
-	@! grep -F '[  SKIPPED ]' $<.log || test "$$CI" != true \
-		|| { echo "FAILED: $< skipped tests, and CI does not skip"; exit 1; }
+	@grep -qF '[  SKIPPED ]' $<.log || exit 0; \
+		echo "[  SKIPPED ] tests of $<: $$(grep -Eom1 '\<needs? .*' $<.log)"; \
+		test "$$CI" != true || { echo "FAILED: $<, since CI does not skip"; exit 1; }
 
 define e2e_command
 $(call scenarios,$(1),user root)

@@ -100,9 +100,9 @@ def test_a_skipped_scenario_fails_in_ci(scratch, skipping):
 
 def test_a_skipped_unit_test_fails_in_ci(scratch):
     tree = copy_of(scratch, "Makefile")
-    script(tree / "build/skipping", "echo '[  SKIPPED ] no moon'")
+    script(tree / "build/skipping", "echo '[  SKIPPED ] needs a moon'")
 
     at_home, in_ci = (run("make", "build/skipping.run", cwd=tree, CI=ci) for ci in (None, "true"))
 
-    assert at_home.returncode == 0 and "no moon" in at_home.stdout
+    assert at_home.returncode == 0 and "needs a moon" in at_home.stdout
     assert in_ci.returncode != 0 and "CI does not skip" in in_ci.stdout
