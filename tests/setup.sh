@@ -101,7 +101,9 @@ setup() {
 		launcher nftables usr/sbin/nft
 		;;
 	prometheus)
-		unpack prometheus alone prometheus
+		# Debian 13 has promtool in a package of its own.
+		[[ -d $deps/prometheus ]] || know prometheus
+		unpack prometheus alone "$(apt-cache pkgnames promtool | grep -x promtool || echo prometheus)"
 		launcher prometheus usr/bin/promtool
 		;;
 	chromium)

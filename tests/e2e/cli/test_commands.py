@@ -228,7 +228,7 @@ def test_warm_follows_master_and_media_playlists(edge, origin):
     assert succeed(edge, "warm", "--quiet", f"{URL}/show/master.m3u8").startswith("warmed 35 of 35")
 
     for path in ["/show/video/index.m3u8?v=2", "/media/a.aac", "/media/init.mp4", "/media/29.m4s"]:
-        assert edge.get(path).hit
+        wait_until(lambda: edge.get(path).hit)  # until then, a request joins the fill
     assert origin.count() == 35
 
     # By now the long playlist is stored gzipped.
