@@ -298,7 +298,7 @@ static bool take_response(struct slice *heard, const struct http_request *reques
 		result = http1_parse_response(&parser, *heard, answers_head, &response, run.arena);
 		if (result == HTTP1_MORE || parser.fault == &HTTP1_FAULT_HEAD_SIZE)
 			return false;
-		assert(result == HTTP1_DONE);
+		assert(result == HTTP1_DONE && !parser.untidy);
 		*heard = slice_skip(*heard, parser.scanned_bytes);
 	} while (response.status < 200 && response.status != 101);
 	assert(http_fields_has(&response.fields, HTTP_CACHE_STATUS));

@@ -4,18 +4,32 @@
 #include <zlib.h>
 
 #define GZIP_WINDOW_BITS (MAX_WBITS + 16)
+#define MAGIC_BYTES 2
+
+/* In z_stream.data_type. */
+#define IN_LAST_BLOCK 64
+#define BETWEEN_BLOCKS 128
 
 struct inflater {
 	struct body body;
 	struct body *source;
 	z_stream stream;
-	bool between_members; /* a gzip stream may be several, one after another */
+	bool follows_member; /* a gzip stream may be several, one after another */
+	bool in_trailer; /* all of this member's data has come */
+	bool in_padding; /* what follows the last member is not gzip */
 	bool output_pending; /* zlib may have more to give without more input */
 	bool failed;
 	struct slice ready;
 	char input[16 * KIB];
 	char output[32 * KIB];
 };
+
+/* Like a browser, this takes an empty body and a missing checksum, but not missing data. */
+static bool may_end(const struct inflater *inflater)
+{
+	return inflater->in_trailer || inflater->in_padding || !inflater->stream.total_in ||
+	       (inflater->follows_member && inflater->stream.total_in < MAGIC_BYTES);
+}
 
 static enum body_status take_input(struct inflater *inflater)
 {
@@ -28,25 +42,46 @@ static enum body_status take_input(struct inflater *inflater)
 
 	inflater->stream.next_in = (Bytef *)inflater->input;
 	inflater->stream.avail_in = (uInt)count;
-	return status == BODY_END && !inflater->between_members ? BODY_FAILED : status;
+	return status == BODY_END && !may_end(inflater) ? BODY_FAILED : status;
+}
+
+/* Stops at each block's end, since only there does zlib tell that it was the last. */
+static int inflate_blocks(struct inflater *inflater)
+{
+	z_stream *stream = &inflater->stream;
+	int result;
+
+	do {
+		result = inflate(stream, Z_BLOCK);
+		inflater->in_trailer |=
+			stream->data_type & IN_LAST_BLOCK && stream->data_type & BETWEEN_BLOCKS;
+	} while (result == Z_OK && stream->avail_out);
+	return result;
 }
 
 static bool inflate_some(struct inflater *inflater)
 {
 	z_stream *stream = &inflater->stream;
 
-	if (inflater->between_members && inflateReset(stream) != Z_OK)
-		return false;
+	if (inflater->in_padding) {
+		stream->avail_in = 0;
+		return true;
+	}
 	stream->next_out = (Bytef *)inflater->output;
 	stream->avail_out = sizeof(inflater->output);
 
-	int result = inflate(stream, Z_NO_FLUSH);
+	int result = inflate_blocks(inflater);
 
 	inflater->ready =
 		slice_make(inflater->output, sizeof(inflater->output) - stream->avail_out);
-	inflater->between_members = result == Z_STREAM_END;
 	inflater->output_pending = !stream->avail_out && result != Z_STREAM_END;
-	return result == Z_OK || result == Z_STREAM_END || result == Z_BUF_ERROR;
+	inflater->in_padding = result == Z_DATA_ERROR && inflater->follows_member &&
+			       stream->total_in <= MAGIC_BYTES;
+	if (result != Z_STREAM_END)
+		return result == Z_OK || result == Z_BUF_ERROR || inflater->in_padding;
+	inflater->follows_member = true;
+	inflater->in_trailer = false;
+	return inflateReset(stream) == Z_OK;
 }
 
 static enum body_status peek(struct body *body, size_t limit, struct body_piece *piece)

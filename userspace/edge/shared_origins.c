@@ -16,6 +16,7 @@ static bool is_same_origin(const struct zone_origin *a, const struct zone_origin
 	return string_lists_are_same(&a->urls, &b->urls) && setting_is_same(a->host, b->host) &&
 	       a->connect_timeout_ms == b->connect_timeout_ms &&
 	       a->progress_timeout_ms == b->progress_timeout_ms &&
+	       a->rewrite_locations == b->rewrite_locations &&
 	       a->max_connections == b->max_connections;
 }
 
@@ -44,6 +45,7 @@ static struct shared_origins *create(const struct zone_runtime *runtime, struct 
 		.connect_timeout_ms = zone->origin.connect_timeout_ms,
 		.progress_timeout_ms = zone->origin.progress_timeout_ms,
 		.max_connections = zone->origin.max_connections,
+		.keeps_locations = !zone->origin.rewrite_locations,
 		.sign = zone->s3 ? sign : NULL,
 		.context = &origins->bucket,
 	};

@@ -29,6 +29,7 @@ struct http_connection {
 	struct stream *stream;
 	struct task *task; /* the stream's owner */
 	struct http_bypass *bypass; /* or NULL */
+	uint64_t number; /* from 1, on each thread */
 	int64_t head_since_ms; /* while a head is awaited; or else 0 */
 	bool idle;
 	bool from_peer; /* it is kept alive until the server stops */

@@ -117,6 +117,13 @@ void http_fields_clone(struct http_fields *copy, const struct http_fields *sourc
 /* Removes Connection, the fields that it names, and the others that concern only one hop. */
 void http_fields_remove_hop_by_hop(struct http_fields *fields);
 
+/* In any letter case, which is how HTTP compares names and schemes. */
+static inline bool http_has_prefix(struct slice text, struct slice prefix)
+{
+	return text.length >= prefix.length &&
+	       slice_equal_nocase(slice_make(text.data, prefix.length), prefix);
+}
+
 /* Takes the next member of a comma-separated list, trimmed. Commas in quotes do not separate. */
 bool http_list_next(struct slice *rest, struct slice *member);
 

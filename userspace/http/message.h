@@ -28,6 +28,7 @@ struct http_request {
 	struct slice upgrade; /* the protocol that it asks to switch to, or empty */
 	enum http_version version;
 	uint64_t content_length; /* 0 without a body */
+	uint64_t connection; /* tells the HTTP/1.1 connections of one thread apart; or else 0 */
 	struct http_fields fields;
 };
 

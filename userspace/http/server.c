@@ -244,7 +244,11 @@ void http_server_destroy(struct http_server *server)
 void http_connection_attach(struct http_connection *connection, struct http_server *server,
 			    struct stream *stream, struct task *task)
 {
-	*connection = (struct http_connection){ .server = server, .stream = stream, .task = task };
+	static __thread uint64_t count;
+
+	*connection = (struct http_connection){
+		.server = server, .stream = stream, .task = task, .number = ++count
+	};
 	list_append(&server->busy, &connection->link);
 	stream_set_owner(stream, task);
 	stream_set_send_timeout(stream, server->options.progress_timeout_ms);

@@ -2,6 +2,8 @@
 
 #include <arpa/inet.h>
 
+#include "http/fields.h"
+
 #define MAX_NAME_BYTES 254 /* the longest name in the DNS, with its final dot */
 
 /* Returns what precedes the first of `stops`, and leaves the stop in `rest`. */
@@ -17,8 +19,7 @@ static struct slice take_until(struct slice *rest, const char *stops)
 
 static bool take_prefix(struct slice *rest, struct slice prefix)
 {
-	if (rest->length < prefix.length ||
-	    !slice_equal_nocase(slice_make(rest->data, prefix.length), prefix))
+	if (!http_has_prefix(*rest, prefix))
 		return false;
 	*rest = slice_skip(*rest, prefix.length);
 	return true;

@@ -1,10 +1,17 @@
 /* The course of a fetch: which origin is tried, and what follows when an attempt fails. */
 #include "base/clock.h"
+#include "origin/check.h"
 #include "origin/dial.h"
+#include "origin/error_page.h"
+#include "origin/location.h"
+#include "origin/login.h"
 #include "origin/pool.h"
 #include "origin/transfer.h"
 
 #define MAX_SENDS 3
+
+/* A failure this late may be some server's limit on time, which a slow URL has run into. */
+#define SLOW_FAILURE_US 2000000
 
 /*
  * A request that cannot be repeated must not race the origin's idle timeout, and the shortest of
@@ -35,6 +42,8 @@ struct origin_fetch {
 	size_t next_index; /* of the first origin that has not been considered */
 	unsigned attempts, sends;
 	bool repeated; /* an origin has been given its second chance */
+	bool is_check; /* see check.h */
+	bool logs_in, login_goes_on; /* see login.h */
 	enum origin_fault fault;
 
 	struct origin *origin;
@@ -47,6 +56,8 @@ struct origin_fetch {
 
 	struct arena response_arena;
 	struct http_response response;
+	struct body *body;
+	struct memory_body error_page;
 };
 
 static void end_attempt(struct origin_fetch *fetch)
@@ -55,8 +66,13 @@ static void end_attempt(struct origin_fetch *fetch)
 
 	timer_stop(&fetch->queue_timer);
 	origin_dial_cancel(&fetch->dial);
-	if (fetch->transferring && origin_transfer_finish(&fetch->transfer, &how))
+
+	bool is_reusable = fetch->transferring && origin_transfer_finish(&fetch->transfer, &how);
+
+	if (is_reusable && !fetch->logs_in)
 		origin_permit_return(&fetch->permit);
+	else if (is_reusable && fetch->login_goes_on && fetch->request.connection)
+		origin_permit_reserve(&fetch->permit, fetch->request.connection);
 	else
 		origin_permit_close(&fetch->permit, how);
 	fetch->transferring = false;
@@ -76,6 +92,18 @@ static bool may_send_again(const struct origin_fetch *fetch)
 		fetch->sends < MAX_SENDS);
 }
 
+static void blame_origin(struct origin_fetch *fetch, enum origin_fault fault, const char *cause)
+{
+	bool was_slow = fault == ORIGIN_FAULT_READ_TIMEOUT || fault == ORIGIN_FAULT_WRITE_TIMEOUT ||
+			clock_monotonic_us() - fetch->started_us >= SLOW_FAILURE_US;
+
+	if (!fetch->transferring || !was_slow)
+		origin_note_no_response(fetch->origin, fault, cause,
+					fetch->transferring ? &fetch->request : NULL);
+	else if (origin_note_slow_failure(fetch->origin, fault, cause, &fetch->request))
+		origin_check_start(fetch->origin, fetch->request.host);
+}
+
 static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, const char *cause)
 {
 	bool goes_on = may_send_again(fetch) && fault != ORIGIN_FAULT_REQUEST_BODY;
@@ -83,8 +111,7 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 	if (fault == ORIGIN_FAULT_LIMIT)
 		fetch->origin->refusals++;
 	else if (fault != ORIGIN_FAULT_EXHAUSTED && fault != ORIGIN_FAULT_REQUEST_BODY)
-		origin_note_no_response(fetch->origin, fault, cause,
-					fetch->transferring ? &fetch->request : NULL);
+		blame_origin(fetch, fault, cause);
 	fetch->fault = fault;
 	end_attempt(fetch);
 	if (goes_on)
@@ -95,9 +122,11 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 
 static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int64_t max_idle_ms)
 {
-	enum origin_fault fault =
-		origin_permit_start(&fetch->permit, origin, max_idle_ms, &fetch->task);
+	enum origin_fault fault = ORIGIN_FAULT_NONE;
 
+	if (!fetch->logs_in ||
+	    !origin_permit_resume(&fetch->permit, origin, fetch->request.connection, &fetch->task))
+		fault = origin_permit_start(&fetch->permit, origin, max_idle_ms, &fetch->task);
 	fetch->origin = origin;
 	fetch->started_us = clock_monotonic_us();
 	fetch->state = FETCH_QUEUED;
@@ -152,7 +181,7 @@ static void address_request(struct origin_fetch *fetch, struct http_request *req
 		request->host = origin->authority;
 	if (origin->path_prefix.length && slice_starts_with(request->target, SLICE("/")))
 		request->target = ARENA_JOIN(&fetch->arena, origin->path_prefix, request->target);
-	if (fetch->group->sign) {
+	if (fetch->group->sign && !fetch->is_check) {
 		http_fields_init(&request->fields, &fetch->arena);
 		http_fields_append_all(&request->fields, &fetch->request.fields);
 		fetch->group->sign(fetch->group->context, request);
@@ -260,12 +289,36 @@ static void handle_failure(struct origin_fetch *fetch)
 static bool fail_over(struct origin_fetch *fetch)
 {
 	struct origin *origin = may_send_again(fetch) ? next_origin(fetch) : NULL;
+	struct origin_group *group = fetch->group;
 
+	if (fetch->is_check && fetch->origin != &group->origins[group->count - 1]) {
+		fail_attempt(fetch, ORIGIN_FAULT_STATUS, NULL);
+		return true;
+	}
 	if (!origin)
 		return false;
 	fail_attempt(fetch, ORIGIN_FAULT_STATUS, NULL);
 	begin_attempt(fetch, origin, INT64_MAX);
 	return true;
+}
+
+/* Takes out of a response what is only between this node and the origin. */
+static void present_response(struct origin_fetch *fetch)
+{
+	struct http_response *response = &fetch->response;
+
+	fetch->login_goes_on = fetch->logs_in && origin_login_goes_on(response);
+	fetch->body = &fetch->transfer.body;
+	if (fetch->group->rewrites_locations)
+		origin_rewrite_locations(fetch->origin, &fetch->request, &response->fields);
+	if (fetch->group->sign && !fetch->is_check && response->status >= 300 &&
+	    response->status != 304) {
+		struct slice text = origin_replace_error_page(fetch->origin, response,
+							      stream_peek(fetch->permit.stream));
+
+		fetch->body = memory_body_init(&fetch->error_page,
+					       fetch->transfer.is_head ? SLICE("") : text, NULL);
+	}
 }
 
 static void handle_response(struct origin_fetch *fetch)
@@ -279,6 +332,7 @@ static void handle_response(struct origin_fetch *fetch)
 	if (status >= 502 && status <= 504 && fail_over(fetch))
 		return;
 	origin_note_response(fetch->origin, clock_monotonic_us() - fetch->started_us);
+	present_response(fetch);
 	report(fetch, FETCH_ANSWERED);
 }
 
@@ -351,6 +405,7 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 	}
 	refcount_hold(&group->references);
 	fetch->group = group;
+	fetch->logs_in = origin_login_is_for_connection(&request->fields);
 	fetch->request_body = body;
 	fetch->consumer = consumer;
 	task_init(&fetch->task, fetch_run);
@@ -358,6 +413,20 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 	if (body)
 		body->consumer = &fetch->task;
 	task_schedule(&fetch->task);
+	return fetch;
+}
+
+struct origin_fetch *origin_fetch_start_check(struct origin *origin,
+					      const struct http_request *request,
+					      struct task *consumer)
+{
+	struct origin_fetch *fetch = origin_fetch_start(origin->group, request, NULL, consumer);
+
+	if (fetch) {
+		fetch->is_check = true;
+		fetch->next_index = origin->group->count;
+		begin_attempt(fetch, origin, 0);
+	}
 	return fetch;
 }
 
@@ -390,7 +459,7 @@ struct http_response *origin_fetch_response(struct origin_fetch *fetch)
 
 struct body *origin_fetch_body(struct origin_fetch *fetch)
 {
-	return &fetch->transfer.body;
+	return fetch->body;
 }
 
 bool origin_fetch_is_queued(const struct origin_fetch *fetch)
@@ -400,7 +469,8 @@ bool origin_fetch_is_queued(const struct origin_fetch *fetch)
 
 void origin_fetch_splice(struct origin_fetch *fetch)
 {
-	http1_reader_splice(&fetch->transfer.reader);
+	if (fetch->body == &fetch->transfer.body)
+		http1_reader_splice(&fetch->transfer.reader);
 }
 
 struct origin_failure origin_fetch_failure(const struct origin_fetch *fetch)

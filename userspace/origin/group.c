@@ -98,6 +98,7 @@ struct origin_group *origin_group_create(const struct origin_options *options, s
 	group->connect_timeout_ms = options->connect_timeout_ms ?: DEFAULT_CONNECT_TIMEOUT_MS;
 	group->progress_timeout_ms = options->progress_timeout_ms ?: DEFAULT_PROGRESS_TIMEOUT_MS;
 	group->max_connections = options->max_connections ?: DEFAULT_MAX_CONNECTIONS;
+	group->rewrites_locations = !options->keeps_locations && !options->peer;
 	group->sign = options->sign;
 	group->context = options->context;
 	group->peer = options->peer;
@@ -157,12 +158,25 @@ void origin_note_failure(struct origin *origin, enum origin_fault fault, const c
 	log_throttled("origin %s: %s%s%s", origin->url, token, cause ? ": " : "", cause ?: "");
 }
 
+/* Without the query, which any client can vary. */
+static uint64_t subject_of(const struct http_request *sent)
+{
+	struct slice path = http_request_path(sent);
+
+	return XXH3_64bits(path.data, path.length) | 1;
+}
+
+bool origin_note_slow_failure(struct origin *origin, enum origin_fault fault, const char *cause,
+			      const struct http_request *sent)
+{
+	origin_note_failure(origin, fault, cause);
+	return !origin->group->peer && breaker_doubt(&origin->breaker, subject_of(sent));
+}
+
 void origin_note_no_response(struct origin *origin, enum origin_fault fault, const char *cause,
 			     const struct http_request *sent)
 {
-	/* Without the query, which any client can vary. */
-	struct slice path = sent ? http_request_path(sent) : SLICE("");
-	uint64_t subject = sent ? XXH3_64bits(path.data, path.length) | 1 : 0;
+	uint64_t subject = sent ? subject_of(sent) : 0;
 
 	origin_note_failure(origin, fault, cause);
 	if (!origin->group->peer && breaker_fail(&origin->breaker, subject, loop_now_ms()))

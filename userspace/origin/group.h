@@ -36,6 +36,7 @@ struct origin_group {
 	struct tls_client *tls;
 	int64_t connect_timeout_ms, progress_timeout_ms;
 	unsigned max_connections;
+	bool rewrites_locations;
 	void (*sign)(void *context, struct http_request *request);
 	void *context;
 	const struct origin_peer *peer;
@@ -53,3 +54,7 @@ void origin_note_failure(struct origin *origin, enum origin_fault fault, const c
  */
 void origin_note_no_response(struct origin *origin, enum origin_fault fault, const char *cause,
 			     const struct http_request *sent);
+
+/* Likewise for one that failed after a long wait. True if the origin should now be checked. */
+bool origin_note_slow_failure(struct origin *origin, enum origin_fault fault, const char *cause,
+			      const struct http_request *sent);

@@ -43,7 +43,12 @@ struct origin_options {
 	int64_t progress_timeout_ms; /* for the head, and between bytes that are being waited for */
 	unsigned max_connections; /* to each origin, over all threads */
 
-	/* Last changes to each attempt, whose host and target are final. May be NULL. */
+	bool keeps_locations; /* references to the origin in its responses are not rewritten */
+
+	/*
+	 * Last changes to each attempt, whose host and target are final. May be NULL. With it, the
+	 * origin's error pages, which may quote what it adds, are replaced.
+	 */
 	void (*sign)(void *context, struct http_request *request);
 	void *context; /* must outlive every fetch */
 

@@ -1,6 +1,7 @@
 #include "origin/pool.h"
 
 #include "base/pool.h"
+#include "origin/check.h"
 
 #define IDLE_TIMEOUT_MS 30000
 
@@ -22,6 +23,7 @@ struct origin_pool {
 	struct origin *origin;
 	size_t users;
 	struct list idle; /* the most recently used is last */
+	struct list reserved; /* idle too, but each for its holder alone */
 	struct task shed;
 	unsigned turns_taken;
 	struct list turn_queue;
@@ -36,6 +38,7 @@ struct idle_connection {
 	struct origin_pool *pool;
 	struct stream *stream;
 	int64_t opened_ms, idle_since_ms;
+	uint64_t holder; /* 0 unless it is reserved */
 	struct task task;
 	struct timer timer;
 };
@@ -130,10 +133,13 @@ static void idle_run(struct task *task)
 
 static void close_idle(struct origin_pool *pool, bool all)
 {
+	struct list *lists[] = { &pool->idle, &pool->reserved };
+
 	pool->users++;
-	list_for_each(link, &pool->idle)
-		if (all || pool->origin->queued)
-			idle_close(CONTAINER_OF(link, struct idle_connection, link));
+	for (size_t i = 0; i < ARRAY_LENGTH(lists); i++)
+		list_for_each(link, lists[i])
+			if (all || pool->origin->queued)
+				idle_close(CONTAINER_OF(link, struct idle_connection, link));
 	pool_leave(pool);
 }
 
@@ -144,6 +150,7 @@ static void shed_run(struct task *task)
 
 void origin_thread_finish(void)
 {
+	origin_checks_cancel();
 	for (size_t i = 0; i < ARRAY_LENGTH(buckets); i++) {
 		for (struct origin_pool *pool = buckets[i], *next; pool; pool = next) {
 			next = pool->next;
@@ -166,6 +173,7 @@ static struct origin_pool *pool_enter(struct origin *origin)
 	*pool = (struct origin_pool){ .origin = origin, .users = 1 };
 	refcount_hold(&origin->group->references);
 	list_init(&pool->idle);
+	list_init(&pool->reserved);
 	list_init(&pool->waiters);
 	list_init(&pool->turn_queue);
 	task_init(&pool->shed, shed_run);
@@ -184,10 +192,9 @@ static void adopt(struct origin_permit *permit, struct stream *stream, int64_t o
 	stream_set_owner(stream, permit->wakeup.task);
 }
 
-static void take_idle(struct origin_permit *permit, int64_t max_idle_ms)
+static void take_idle(struct origin_permit *permit, struct list *link, int64_t max_idle_ms)
 {
-	struct idle_connection *idle =
-		CONTAINER_OF(permit->pool->idle.previous, struct idle_connection, link);
+	struct idle_connection *idle = CONTAINER_OF(link, struct idle_connection, link);
 
 	if (loop_now_ms() - idle->idle_since_ms < max_idle_ms && is_quiet(idle->stream))
 		adopt(permit, idle->stream, idle->opened_ms);
@@ -210,18 +217,41 @@ static void enqueue(struct origin_permit *permit, struct origin *origin)
 			wakeup_send(&CONTAINER_OF(link, struct origin_pool, link)->wakeup);
 }
 
+/* False without memory. */
+static bool permit_init(struct origin_permit *permit, struct origin *origin, struct task *task)
+{
+	*permit = (struct origin_permit){ .pool = pool_enter(origin), .opened_ms = loop_now_ms() };
+	wakeup_init(&permit->wakeup, task);
+	list_init(&permit->turn_link);
+	return permit->pool != NULL;
+}
+
+bool origin_permit_resume(struct origin_permit *permit, struct origin *origin, uint64_t holder,
+			  struct task *task)
+{
+	struct origin_pool *pool = *pool_locate(origin);
+
+	if (!pool)
+		return false;
+	list_for_each(link, &pool->reserved) {
+		if (CONTAINER_OF(link, struct idle_connection, link)->holder == holder &&
+		    permit_init(permit, origin, task)) {
+			take_idle(permit, link, INT64_MAX);
+			return true;
+		}
+	}
+	return false;
+}
+
 enum origin_fault origin_permit_start(struct origin_permit *permit, struct origin *origin,
 				      int64_t max_idle_ms, struct task *task)
 {
 	enum origin_fault fault = ORIGIN_FAULT_NONE;
 
-	*permit = (struct origin_permit){ .pool = pool_enter(origin), .opened_ms = loop_now_ms() };
-	if (!permit->pool)
+	if (!permit_init(permit, origin, task))
 		return ORIGIN_FAULT_EXHAUSTED;
-	wakeup_init(&permit->wakeup, task);
-	list_init(&permit->turn_link);
 	if (!list_is_empty(&permit->pool->idle)) {
-		take_idle(permit, max_idle_ms);
+		take_idle(permit, permit->pool->idle.previous, max_idle_ms);
 		return fault;
 	}
 	pthread_mutex_lock(&origin->lock);
@@ -334,7 +364,7 @@ static bool pass_to_waiter(const struct origin_permit *permit)
 	return passed;
 }
 
-static bool keep_idle(const struct origin_permit *permit)
+static bool keep_idle(const struct origin_permit *permit, uint64_t holder)
 {
 	struct idle_connection *idle = pool_take(sizeof(*idle));
 
@@ -343,9 +373,10 @@ static bool keep_idle(const struct origin_permit *permit)
 	*idle = (struct idle_connection){ .pool = permit->pool,
 					  .stream = permit->stream,
 					  .opened_ms = permit->opened_ms,
-					  .idle_since_ms = loop_now_ms() };
+					  .idle_since_ms = loop_now_ms(),
+					  .holder = holder };
 	idle->pool->users++;
-	list_append(&idle->pool->idle, &idle->link);
+	list_append(holder ? &idle->pool->reserved : &idle->pool->idle, &idle->link);
 	task_init(&idle->task, idle_run);
 	timer_init(&idle->timer, &idle->task);
 	timer_start(&idle->timer, IDLE_TIMEOUT_MS);
@@ -364,7 +395,18 @@ void origin_permit_return(struct origin_permit *permit)
 		permit->stream = NULL;
 	}
 	if (next || !reusable ||
-	    !(permit->pool->origin->queued ? pass_to_waiter(permit) : keep_idle(permit))) {
+	    !(permit->pool->origin->queued ? pass_to_waiter(permit) : keep_idle(permit, 0))) {
+		origin_permit_close(permit, STREAM_FLUSH);
+		return;
+	}
+	leave_queue(permit);
+	lease_forget(permit);
+}
+
+void origin_permit_reserve(struct origin_permit *permit, uint64_t holder)
+{
+	if (!is_quiet(permit->stream) || permit->pool->origin->queued ||
+	    !keep_idle(permit, holder)) {
 		origin_permit_close(permit, STREAM_FLUSH);
 		return;
 	}

@@ -37,6 +37,13 @@ enum origin_fault origin_permit_start(struct origin_permit *permit, struct origi
 /* Ends the permit, and passes its stream, which must be between messages, on for reuse. */
 void origin_permit_return(struct origin_permit *permit);
 
+/* As origin_permit_return(), but only origin_permit_resume() for `holder` gets the stream. */
+void origin_permit_reserve(struct origin_permit *permit, uint64_t holder);
+
+/* In place of origin_permit_start(); false if this thread has no stream reserved for `holder`. */
+bool origin_permit_resume(struct origin_permit *permit, struct origin *origin, uint64_t holder,
+			  struct task *task);
+
 /* Ends the permit in any state. */
 void origin_permit_close(struct origin_permit *permit, enum stream_close how);
 

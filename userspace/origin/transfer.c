@@ -225,5 +225,5 @@ bool origin_transfer_finish(struct origin_transfer *transfer, enum stream_close 
 	timer_stop(&transfer->timer);
 	*how = !transfer->fault && (is_sent || transfer->is_tunnel) ? STREAM_FLUSH : STREAM_RESET;
 	return is_sent && transfer->has_response && !transfer->fault && !transfer->is_tunnel &&
-	       transfer->reader.parser.keep_alive && http1_reader_discard(&transfer->reader);
+	       http1_reader_discard(&transfer->reader) && transfer->reader.parser.keep_alive;
 }

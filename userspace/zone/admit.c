@@ -38,7 +38,8 @@ static enum zone_verdict with_field(struct admission *admission, const char *nam
 
 static bool normalise_target(const struct zone *zone, struct slice *target, struct arena *arena)
 {
-	struct slice query = *target, given = slice_cut(&query, '?'), path = given;
+	struct slice rest = *target, given = slice_cut(&rest, '?'), path = given;
+	struct slice query = path_escape_non_ascii(slice_skip(*target, given.length), arena);
 
 	if (!path_normalise(&path, zone->strict_paths, arena))
 		return false;
@@ -47,8 +48,8 @@ static bool normalise_target(const struct zone *zone, struct slice *target, stru
 		return false;
 	if (zone->s3)
 		*target = path;
-	else if (path.data != given.data)
-		*target = ARENA_JOIN(arena, path, slice_skip(*target, given.length));
+	else if (path.data != given.data || given.length + query.length != target->length)
+		*target = ARENA_JOIN(arena, path, query);
 	return target->length > 0;
 }
 

@@ -122,15 +122,10 @@ void headers_withhold(const struct zone *zone, struct http_request *request)
 		cookies_keep_only(fields, &zone->cookies.keep);
 }
 
-bool headers_has_prefix(struct slice name, struct slice prefix)
-{
-	return slice_equal_nocase(slice_make(name.data, MIN(name.length, prefix.length)), prefix);
-}
-
 void headers_remove_prefixed(struct http_fields *fields, struct slice prefix)
 {
 	for (uint32_t i = 0; i < fields->count;) {
-		if (headers_has_prefix(fields->items[i].name, prefix))
+		if (http_has_prefix(fields->items[i].name, prefix))
 			http_fields_remove_named(fields, fields->items[i].name);
 		else
 			i++;

@@ -19,5 +19,4 @@ void headers_withhold(const struct zone *zone, struct http_request *request);
 /* As a CGI-style origin reads a name, with a dash for an underscore. `prefix` is in lower case. */
 bool headers_may_start_with(struct slice name, struct slice prefix);
 
-bool headers_has_prefix(struct slice name, struct slice prefix);
 void headers_remove_prefixed(struct http_fields *fields, struct slice prefix);

@@ -227,6 +227,20 @@ static bool is_ascii(struct slice text)
 	return true;
 }
 
+struct slice path_escape_non_ascii(struct slice text, struct arena *arena)
+{
+	if (is_ascii(text))
+		return text;
+
+	char *start = arena_allocate(arena, 3 * text.length), *end = start;
+
+	if (!start)
+		return SLICE("");
+	for (size_t i = 0; i < text.length; i++)
+		end = write_byte(end, (uint8_t)text.data[i], !isascii(text.data[i]));
+	return slice_make(start, (size_t)(end - start));
+}
+
 struct slice path_fold_letters(struct slice decoded, struct arena *arena)
 {
 	static pthread_once_t once = PTHREAD_ONCE_INIT;

@@ -13,6 +13,9 @@
  */
 bool path_normalise(struct slice *path, bool strict, struct arena *arena);
 
+/* Escapes only the bytes outside ASCII, as a browser would have. It allocates only for those. */
+struct slice path_escape_non_ascii(struct slice text, struct arena *arena);
+
 /* Malformed escapes are left as they are. */
 struct slice path_decode(struct slice path, struct arena *arena);
 

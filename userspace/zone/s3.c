@@ -109,7 +109,7 @@ void s3_sign(const struct s3_bucket *bucket, struct http_request *request, int64
 	http_fields_init(&signed_fields, arena);
 	http_fields_add(&signed_fields, HTTP_HOST, request->host);
 	http_fields_for_each(field, fields)
-		if (field->id == HTTP_RANGE || headers_has_prefix(field->name, SLICE(FIELD_PREFIX)))
+		if (field->id == HTTP_RANGE || http_has_prefix(field->name, SLICE(FIELD_PREFIX)))
 			http_fields_append(&signed_fields, field);
 	set_field(fields, SLICE("Authorization"), sigv4_authorization(&signing, arena));
 }

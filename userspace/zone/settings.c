@@ -85,6 +85,8 @@ static const struct key origin_keys[] = {
 	    "for the head, and between bytes", .min = 1),
 	KEY(zone_origin, "max_connections", max_connections, number_value, "to each origin",
 	    .min = 1),
+	KEY(zone_origin, "rewrite_locations", rewrite_locations, switch_value,
+	    "whether redirects that name the origin are made to name the zone", .fallback = "true"),
 	{ 0 },
 };
 

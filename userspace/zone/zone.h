@@ -18,6 +18,7 @@ struct zone_origin {
 	const char *host, *ca_file;
 	int64_t connect_timeout_ms, progress_timeout_ms; /* 0 for the client's default */
 	unsigned max_connections; /* likewise */
+	bool rewrite_locations;
 };
 
 struct zone_limits {

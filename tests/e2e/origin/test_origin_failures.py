@@ -170,6 +170,40 @@ def test_one_broken_path_never_opens_the_breaker(origin, edge):
     assert edge.get("/good").body == b"good"
 
 
+def time_out_on_five_paths(edge):
+    clients = [edge.client() for _ in range(5)]
+    waiting = [client.start(f"/slow/{number}") for number, client in enumerate(clients)]
+    return [response.wait_for_body() for response in waiting]
+
+
+def test_slow_paths_never_open_the_breaker_of_an_origin_that_answers(origin, impatient):
+    origin.serve("/slow/*", gate=Gate())
+    origin.serve("/good", b"good", NO_STORE)
+    for rounds in 1, 2:
+        assert {failure(response) for response in time_out_on_five_paths(impatient)} == {
+            (504, "connection_read_timeout")}
+        assert origin.wait_for_requests(rounds, "/")[-1].method == "HEAD"
+        assert impatient.get("/good").body == b"good"
+
+
+@pytest.mark.parametrize("check", [
+    lambda request: Gate().hold(), lambda request: request.respond(503),
+], ids=["hung", "503"])
+def test_an_origin_that_fails_the_check_too_is_skipped(origin, backup, make_edge, check):
+    origin.serve("/slow/*", gate=Gate())
+    origin.route("/", check)
+    edge = make_edge(**fronting(origin, backup, progress_timeout="800ms"))
+    assert {response.status for response in time_out_on_five_paths(edge)} == {200}
+    edge.wait_for_metric("ringside_origin_up", {"origin": origin.url}, equals=0)
+
+
+def test_a_node_stops_cleanly_during_a_check(origin, impatient):
+    origin.serve("/*", gate=Gate())
+    time_out_on_five_paths(impatient)
+    origin.wait_for_requests(1, "/")
+    impatient.stop()
+
+
 def test_bodies_that_are_cut_together_never_open_the_breaker(origin, edge):
     gate = Gate(at=KIB)
     origin.serve("/*", Seeded(MIB), NO_STORE, gate=gate, cut_at=2 * KIB)

@@ -231,6 +231,18 @@ def test_a_private_bucket_is_read_with_our_signature(bucket, origin):
     assert "X-Amz-Request-Payer" not in seen.headers
 
 
+@pytest.mark.parametrize("status", [301, 400, 403, 404, 500])
+def test_a_buckets_error_page_never_reaches_a_client(bucket, origin, status):
+    page = "<Error><Code>Refused</Code><AWSAccessKeyId>AKID</AWSAccessKeyId>temporary</Error>"
+    origin.serve("/media/*", page * 2000, {"x-amz-error-message": "AKID"}, status=status)
+    for headers in {}, {}, {"Range": "bytes=0-99"}, {"If-Match": '"v1"'}:
+        response = bucket.get("/a", headers)
+        assert response.status == status
+        assert response.text.endswith(("no such object\n", "did not give the object\n"))
+        assert "x-amz-error-message" not in response.headers
+    assert bucket.request("HEAD", "/b").status == status
+
+
 def test_a_client_can_neither_write_to_a_bucket_nor_list_it(bucket, origin):
     assert bucket.request("PUT", "/a", body="x").status == 405
     assert bucket.request("DELETE", "/a").status == 405

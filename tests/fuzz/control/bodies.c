@@ -5,6 +5,8 @@
 #include "cache/part/playlist.h"
 #include "parts.h"
 
+#define TRAILER_BYTES 8
+
 struct drip {
 	struct body body;
 	struct slice rest;
@@ -58,7 +60,8 @@ static struct slice compress_member(struct slice text, struct arena *arena)
 
 /*
  * Bytes for the size of packets, the KiB of a first member and how much is cut off the end; then
- * the text of a second member. Only a stream that ends where a member does is whole.
+ * the text of a second member. A stream is whole if it ends in a member's trailer, or before the
+ * next can be told from padding.
  */
 void try_gzip(struct slice input, struct arena *arena)
 {
@@ -73,12 +76,16 @@ void try_gzip(struct slice input, struct arena *arena)
 	packed.length -= MIN(cut_bytes, packed.length);
 
 	bool whole = inflate_all(packed, step_bytes, &plain) == BODY_END;
+	bool has_both = cut_bytes <= TRAILER_BYTES;
+	bool has_first =
+		packed.length + TRAILER_BYTES >= first.length && packed.length <= first.length + 1;
 
-	assert(whole == (!cut_bytes || cut_bytes == second.length));
+	assert(whole == (has_both || has_first || !packed.length));
 	assert(slice_starts_with(ARENA_JOIN(arena, filler, input), buffer_slice(&plain)));
-	assert(!whole || buffer_length(&plain) == filler.length + (cut_bytes ? 0 : input.length));
+	assert(!whole || !packed.length ||
+	       buffer_length(&plain) == filler.length + (has_both ? input.length : 0));
 	buffer_release(&plain);
-	assert(inflate_all(input, step_bytes, &plain) == BODY_FAILED ||
+	assert(inflate_all(input, step_bytes, &plain) == BODY_FAILED || !input.length ||
 	       slice_starts_with(input, SLICE("\x1f\x8b")));
 	buffer_release(&plain);
 }

@@ -7,6 +7,11 @@
 #define POST "POST / HTTP/1.1\r\nHost: a\r\n"
 #define CHUNKED POST "Transfer-Encoding: chunked\r\n\r\n"
 #define OK "HTTP/1.1 200 OK\r\n"
+#define OK_CHUNKED OK "Transfer-Encoding: chunked\r\n\r\n"
+#define HI "Content-Length: 2\r\n\r\nhi"
+#define CHUNKED_HI "\r\n2\r\nhi\r\n0\r\n\r\n"
+#define UNTIDY "status 200 length=2 close"
+#define UNTIDY_CHUNKS "status 200 length=-1 body=hi close"
 
 enum kind {
 	REQUEST,
@@ -82,6 +87,8 @@ static enum http1_result describe_head(struct buffer *text, struct http1_parser 
 
 static void describe_body(struct buffer *text, struct http1_parser *parser, struct feed *feed)
 {
+	bool kept_alive = parser->keep_alive;
+
 	if (!parser->complete)
 		buffer_append(text, SLICE(" body="));
 	while (!parser->complete) {
@@ -99,6 +106,8 @@ static void describe_body(struct buffer *text, struct http1_parser *parser, stru
 			return;
 		}
 	}
+	if (kept_alive && !parser->keep_alive)
+		buffer_append(text, SLICE(" close"));
 	if (feed->taken < feed->all.length)
 		buffer_printf(text, " next=%.*s", SLICE_PRINT(slice_skip(feed->all, feed->taken)));
 }
@@ -154,6 +163,9 @@ static void requests_are_understood(void **state)
 		     "GET a / close [Y=2]"),
 		CASE(GET "Proxy-Connection: close\r\n\r\n", "GET a /"),
 		CASE("GET http://B.test/p?q HTTP/1.1\r\nHost: a\r\n\r\n", "GET b.test /p?q"),
+		CASE("GET /\xc3\xa9?\xff HTTP/1.1\r\nHost: a\r\n\r\n", "GET a /\xc3\xa9?\xff"),
+		CASE("GET http://b.test/\xc3\xa9 HTTP/1.1\r\nHost: a\r\n\r\n",
+		     "GET b.test /\xc3\xa9"),
 		CASE("GET http://b.test HTTP/1.1\r\nHost: a\r\n\r\n", "GET b.test /"),
 		CASE("OPTIONS * HTTP/1.1\r\nHost: [::1]\r\n\r\n", "OPTIONS [::1] *"),
 		CASE(POST "Content-Length: 0\r\n\r\n", "POST a /"),
@@ -188,6 +200,9 @@ static void bad_heads_are_refused(void **state)
 		CASE("GET / RTSP/1.0\r\n\r\n", "400"),
 		CASE("GET /a b HTTP/1.1\r\n", "400"),
 		CASE("GET /\x01 HTTP/1.1\r\n", "400"),
+		CASE("\xc3\xa9 / HTTP/1.1\r\n", "400"),
+		CASE("GET http://\xc3\xa9/ HTTP/1.1\r\nHost: a\r\n\r\n", "400"),
+		CASE(GET "\xc3\xa9: b\r\n\r\n", "400"),
 		CASE("GET /#a HTTP/1.1\r\nHost: a\r\n\r\n", "400"),
 		CASE("GET * HTTP/1.1\r\nHost: a\r\n\r\n", "400"),
 		CASE("GET ftp://a/ HTTP/1.1\r\nHost: a\r\n\r\n", "400"),
@@ -274,7 +289,6 @@ static void responses_are_framed_by_status_and_fields(void **state)
 		     "status 101 length=-1 upgrade=x close body=all..."),
 		CASE("SSH-2.0", "502"),
 		CASE("HTTP/1.1 099 Low\r\n\r\n", "502"),
-		CASE("HTTP/1.1 200 OK\n\n", "502"),
 		CASE(OK "Content-Length: 1\r\nContent-Length: 2\r\n\r\n", "502"),
 		CASE(OK "Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n", "502"),
 		CASE(OK "Transfer-Encoding: gzip\r\n\r\n", "502"),
@@ -288,6 +302,72 @@ static void responses_are_framed_by_status_and_fields(void **state)
 	(void)state;
 	check_examples(examples, ARRAY_LENGTH(examples), RESPONSE);
 	check_examples(to_head, ARRAY_LENGTH(to_head), RESPONSE_TO_HEAD);
+}
+
+static void untidy_responses_are_read_and_end_the_connection(void **state)
+{
+	static const struct example examples[] = {
+		CASE("HTTP/1.1 200 OK\nContent-Length: 2\n\nhi", UNTIDY " body=hi"),
+		CASE("HTTP/1.1 200\na:\nb:\nc:\nd:\n\n",
+		     "status 200 length=-1 close [a=] [b=] [c=] [d=] body=..."),
+		CASE(OK "Content-Length: 2\r\n\nhi", UNTIDY " body=hi"),
+		CASE("\r\n\n" OK HI, UNTIDY " body=hi"),
+		CASE("http/1.1 200 OK\r\n" HI, UNTIDY " body=hi"),
+		CASE("HTTP/1.1  200  OK\r\n" HI, UNTIDY " body=hi"),
+		CASE(OK "A: b\r\n\t c\r\n" HI, UNTIDY " [A=b c] body=hi"),
+		CASE(OK "A:\r\n b\r\n" HI, UNTIDY " [A=b] body=hi"),
+		CASE(OK "A \t: b\r\n" HI, UNTIDY " [A=b] body=hi"),
+		CASE(OK "A: b\x01"
+			"c\x7f\r\n" HI,
+		     UNTIDY " [A=b c] body=hi"),
+		CASE(OK "no colon\r\n: b\r\nA b: c\r\n\xc3\xa9: d\r\n" OK HI, UNTIDY " body=hi"),
+		CASE(OK "Content-Length : 2\r\n\r\nhi", UNTIDY " body=hi"),
+		CASE(OK "Content-Length: 2\r\n" HI, UNTIDY " body=hi"),
+		CASE(OK "Content-Length: 2, 2\r\n\r\nhi", UNTIDY " body=hi"),
+		CASE(OK "Transfer-Encoding: identity\r\n" HI, UNTIDY " body=hi"),
+		CASE(OK "Transfer-Encoding: chunked\r\nTransfer-Encoding: Chunked\r\n" CHUNKED_HI,
+		     "status 200 length=-1 close body=hi"),
+		CASE(OK_CHUNKED "2\nhi\n0\n\n", UNTIDY_CHUNKS),
+		CASE(OK_CHUNKED "2  \r\nhi\r\n0\t\r\n\r\n", UNTIDY_CHUNKS),
+		CASE(OK_CHUNKED "2 ; a = \"b\r\nhi\r\n0\r\n\r\n", UNTIDY_CHUNKS),
+		CASE(OK_CHUNKED "2\r\nhi\r\n0\r\nno trailer\r\n\r\n", UNTIDY_CHUNKS),
+		/* These break no rule. */
+		CASE(OK_CHUNKED "02;a=b\r\nhi\r\n0\r\nT: 1\r\n\r\n",
+		     "status 200 length=-1 body=hi"),
+		CASE("HTTP/1.1 200 \xe9\r\nA:\tb \r\n" HI, "status 200 length=2 [A=b] body=hi"),
+	};
+
+	(void)state;
+	check_examples(examples, ARRAY_LENGTH(examples), RESPONSE);
+}
+
+static void ambiguous_responses_are_refused(void **state)
+{
+	static const struct example examples[] = {
+		CASE("HTTP/1.1 2000\r\n" HI, "502"),
+		CASE("HTTP/1.1\r\n" HI, "502"),
+		CASE("\r\nhello", "502"),
+		CASE(OK " Cache-Control: private\r\n" HI, "502"),
+		CASE(OK "A: b\rCache-Control: private\r\n" HI, "502"),
+		CASE(OK "A: b\0c\r\n" HI, "502"),
+		CASE(OK "Content-Length: 2, 3\r\n\r\n", "502"),
+		CASE(OK "Content-Length : 3\r\n" HI, "502"),
+		CASE(OK "Content-Length: 2\r\n 2\r\n\r\n", "502"),
+		CASE(OK "Content-Length: -2\r\n\r\n", "502"),
+		CASE(OK "Content-Length:\r\n" HI, "502"),
+		CASE(OK "Transfer-Encoding : chunked\n" HI, "502"),
+		CASE("HTTP/1.0 200 OK\r\nTransfer-Encoding: chunked\r\n" CHUNKED_HI, "502"),
+		CASE(OK_CHUNKED "\r\n", "502"),
+		CASE(OK_CHUNKED "0x2\r\n", "502"),
+		CASE(OK_CHUNKED "1 0\r\n", "502"),
+		CASE(OK_CHUNKED "2\rhi\r\n", "502"),
+		CASE(OK_CHUNKED "10000000000000002\r\n", "502"),
+		CASE(OK_CHUNKED "1\r\nhi\r\n", "502"),
+		CASE(OK_CHUNKED "1\r\nh \r\n", "502"),
+	};
+
+	(void)state;
+	check_examples(examples, ARRAY_LENGTH(examples), RESPONSE);
 }
 
 /* The status for `before`, `count` times `unit`, and `after`; 0 if all of it is taken. */
@@ -339,6 +419,8 @@ int main(void)
 		cmocka_unit_test(bad_heads_are_refused),
 		cmocka_unit_test(bad_chunks_are_refused),
 		cmocka_unit_test(responses_are_framed_by_status_and_fields),
+		cmocka_unit_test(untidy_responses_are_read_and_end_the_connection),
+		cmocka_unit_test(ambiguous_responses_are_refused),
 		cmocka_unit_test(limits_are_exact_and_need_no_end_of_line),
 	};
 

@@ -75,6 +75,31 @@ static void a_subject_counts_once_until_the_next_success(void **state)
 	}
 }
 
+static void doubt_five(struct breaker *breaker)
+{
+	for (uint64_t i = 0; i < 100; i++)
+		assert_false(breaker_doubt(breaker, 1 + i % 4));
+	assert_true(breaker_doubt(breaker, 5));
+	assert_false(breaker_doubt(breaker, 6));
+	assert_false(breaker_is_open(breaker));
+}
+
+static void slow_subjects_open_it_only_if_the_check_fails_too(void **state)
+{
+	struct breaker breaker = { 0 };
+
+	(void)state;
+	doubt_five(&breaker);
+	assert_false(breaker_settle_doubts(&breaker, false, 0));
+	doubt_five(&breaker);
+	breaker_succeed(&breaker);
+	assert_false(breaker_settle_doubts(&breaker, true, 0));
+	doubt_five(&breaker);
+	assert_true(breaker_settle_doubts(&breaker, true, 0));
+	assert_false(breaker_admit(&breaker, 999));
+	assert_true(breaker_admit(&breaker, 1000));
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -83,6 +108,7 @@ int main(void)
 		cmocka_unit_test(late_failures_do_not_put_off_the_probe),
 		cmocka_unit_test(a_success_closes_it_and_forgets_the_delay),
 		cmocka_unit_test(a_subject_counts_once_until_the_next_success),
+		cmocka_unit_test(slow_subjects_open_it_only_if_the_check_fails_too),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

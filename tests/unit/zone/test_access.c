@@ -216,6 +216,8 @@ static void test_jwt_claims(void **state)
 		{ usual, "{\"exp\":2000,\"nbf\":\"0\"}", TOKEN_INVALID },
 		{ usual, "{\"exp\":\"2000\"}", TOKEN_INVALID },
 		{ usual, "{\"exp\":1,\"exp\":2000}", TOKEN_INVALID },
+		{ usual, "{\"exp\":2000,\"aud\":\"billing\"}", TOKEN_INVALID },
+		{ usual, "{\"exp\":2000,\"aud\":[\"\"]}", TOKEN_INVALID },
 		{ usual, "{}", TOKEN_INVALID },
 		{ usual, "[]", TOKEN_INVALID },
 		{ "{\"alg\":\"none\"}", lasting, TOKEN_INVALID },

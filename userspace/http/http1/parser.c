@@ -1,10 +1,11 @@
 /*
  * A head is parsed for its content only once it is whole, from a copy in the arena, so each name
- * and value comes in one piece. Until then llhttp sees the bytes as they arrive, only so that
- * garbage is refused at once.
+ * and value comes in one piece. Until then llhttp sees a request's bytes as they arrive, only so
+ * that garbage is refused at once.
  */
 #include "http/http1/parser.h"
 
+#include "http/http1/tidy.h"
 #include "http/url.h"
 
 #define CRLF SLICE("\r\n")
@@ -114,8 +115,9 @@ static const struct http1_fault *explain(llhttp_errno_t code, struct slice head)
 /*
  * Finds the end of the line at the front of `text`, whose first `checked` bytes were seen before.
  * llhttp 8 takes a bare CR or LF for a line end and unfolds lines, where the next hop may not.
+ * Unless `strict`, only the bare CR is refused.
  */
-static enum http1_result find_line(struct slice text, size_t checked, size_t *length)
+static enum http1_result find_line(struct slice text, size_t checked, bool strict, size_t *length)
 {
 	if (!text.length)
 		return HTTP1_MORE;
@@ -125,7 +127,7 @@ static enum http1_result find_line(struct slice text, size_t checked, size_t *le
 	const char *end = feed ? feed : rest.data + rest.length;
 	const char *carriage = memchr(rest.data, '\r', (size_t)(end - rest.data));
 
-	if (text.data[0] == ' ' || text.data[0] == '\t' || (feed && !carriage) ||
+	if ((strict && (text.data[0] == ' ' || text.data[0] == '\t' || (feed && !carriage))) ||
 	    (carriage && carriage + 1 != end))
 		return HTTP1_FAILED;
 	*length = (size_t)(end - text.data) + 1;
@@ -138,18 +140,25 @@ static enum http1_result scan_head(struct http1_parser *parser, struct slice inp
 	struct slice allowed = slice_make(input.data, MIN(input.length, HTTP_MAX_HEAD_BYTES));
 	enum http1_result result;
 	size_t length = 0;
+	bool ends_head;
 
 	do {
 		struct slice rest = slice_skip(allowed, parser->line_start);
 
-		result = find_line(rest, parser->scanned_bytes - parser->line_start, &length);
+		result = find_line(rest, parser->scanned_bytes - parser->line_start, request,
+				   &length);
 		if (result == HTTP1_FAILED)
 			return refuse(parser, &HTTP1_FAULT_LINE_END);
 		if (request && !parser->line_start && length > MAX_REQUEST_LINE_BYTES)
 			return refuse(parser, &HTTP1_FAULT_TARGET_SIZE);
+		ends_head = result == HTTP1_DONE && (rest.data[0] == '\r' || rest.data[0] == '\n');
+		if (ends_head && !request && parser->line_start == parser->skipped_bytes) {
+			parser->skipped_bytes += length;
+			ends_head = false;
+		}
 		if (result == HTTP1_DONE)
 			parser->scanned_bytes = parser->line_start += length;
-	} while (result == HTTP1_DONE && length > CRLF.length);
+	} while (result == HTTP1_DONE && !ends_head);
 	if (result == HTTP1_DONE)
 		return HTTP1_DONE;
 	parser->scanned_bytes = allowed.length;
@@ -179,26 +188,79 @@ static const struct http1_fault *parse_whole_head(struct http1_parser *parser, l
 	return parser->at_boundary && llhttp->http_major ? NULL : &HTTP1_FAULT_MALFORMED;
 }
 
-static enum http1_result parse_head(struct http1_parser *parser, llhttp_type_t type,
-				    struct slice input, struct head *head)
+/* llhttp refuses bytes outside ASCII in a target, so it sees one that is valid there instead. */
+static void mask(char *destination, struct slice text)
+{
+	for (size_t i = 0; i < text.length; i++)
+		destination[i] = (char)(text.data[i] & 0x80 ? '~' : text.data[i]);
+}
+
+static const struct http1_fault *parse_whole_request(struct http1_parser *parser, struct slice text,
+						     struct head *head)
+{
+	struct slice rest = text, line = slice_cut(&rest, '\n');
+	char *copy = arena_allocate(head->fields->arena, text.length);
+
+	if (!copy)
+		return &HTTP1_FAULT_MEMORY;
+	head->text = slice_make(memcpy(copy, text.data, text.length), text.length);
+	mask(copy, line);
+
+	const struct http1_fault *fault = parse_whole_head(parser, HTTP_REQUEST, head);
+
+	memcpy(copy, line.data, line.length);
+	return fault;
+}
+
+static enum http1_result parse_request_head(struct http1_parser *parser, struct slice input,
+					    struct head *head)
 {
 	size_t seen = parser->scanned_bytes;
-	enum http1_result result = scan_head(parser, input, type == HTTP_REQUEST);
+	enum http1_result result = scan_head(parser, input, true);
 
-	if (result == HTTP1_DONE) {
-		head->text = arena_copy(head->fields->arena,
-					slice_make(input.data, parser->scanned_bytes));
-		parser->fault = parse_whole_head(parser, type, head);
-	} else if (result == HTTP1_MORE && input.length > seen) {
-		if (!seen)
-			llhttp_init(&parser->llhttp, type, &callbacks);
+	if (result == HTTP1_DONE)
+		parser->fault = parse_whole_request(
+			parser, slice_make(input.data, parser->scanned_bytes), head);
+	else if (!seen)
+		llhttp_init(&parser->llhttp, HTTP_REQUEST, &callbacks);
+	while (result == HTTP1_MORE && !parser->fault && seen < input.length) {
+		char piece[256];
+		size_t length = MIN(sizeof(piece), input.length - seen);
 
-		llhttp_errno_t code = execute(parser, slice_skip(input, seen));
+		mask(piece, slice_make(input.data + seen, length));
+		seen += length;
+
+		llhttp_errno_t code = execute(parser, slice_make(piece, length));
 
 		if (code != HPE_OK)
 			parser->fault = explain(code, input);
 	}
 	return parser->fault ? HTTP1_FAILED : result;
+}
+
+static bool may_be_status_line(struct slice text)
+{
+	size_t length = MIN(text.length, strlen("HTTP/"));
+
+	return slice_equal(text, SLICE("\r")) ||
+	       slice_equal_nocase(slice_make(text.data, length), slice_make("HTTP/", length));
+}
+
+static enum http1_result parse_response_head(struct http1_parser *parser, struct slice input,
+					     struct head *head)
+{
+	enum http1_result result = scan_head(parser, input, false);
+	struct slice text =
+		slice_skip(slice_make(input.data, parser->scanned_bytes), parser->skipped_bytes);
+
+	if (result != HTTP1_FAILED && !may_be_status_line(text))
+		return refuse(parser, &HTTP1_FAULT_MALFORMED);
+	if (result != HTTP1_DONE)
+		return result;
+	parser->untidy |= parser->skipped_bytes > 0;
+	head->text = http1_tidy_head(text, &parser->untidy, head->fields->arena);
+	parser->fault = parse_whole_head(parser, HTTP_RESPONSE, head);
+	return parser->fault ? HTTP1_FAILED : HTTP1_DONE;
 }
 
 static unsigned count_lines(const struct http_fields *fields, enum http_field_id id)
@@ -227,7 +289,7 @@ static const struct http1_fault *take_framing(struct http1_parser *parser,
 	unsigned lengths = count_lines(fields, HTTP_CONTENT_LENGTH);
 
 	parser->keep_alive =
-		!http_fields_list_has(fields, HTTP_CONNECTION, SLICE("close")) &&
+		!parser->untidy && !http_fields_list_has(fields, HTTP_CONNECTION, SLICE("close")) &&
 		(modern || http_fields_list_has(fields, HTTP_CONNECTION, SLICE("keep-alive")));
 	parser->framing = HTTP1_UNTIL_CLOSE;
 	*length = HTTP_LENGTH_UNKNOWN;
@@ -239,9 +301,11 @@ static const struct http1_fault *take_framing(struct http1_parser *parser,
 			return &HTTP1_FAULT_FRAMING;
 		parser->framing = HTTP1_LENGTH;
 		http_fields_remove(fields, HTTP_CONTENT_LENGTH);
-	} else if (parser->llhttp.flags & F_CHUNKED) {
+	} else if (is_plainly_chunked(fields)) {
+		/* The flag would not do: llhttp 9 clears it after a status that has no body. */
 		parser->framing = HTTP1_CHUNKED;
-		return is_plainly_chunked(fields) ? NULL : &HTTP1_FAULT_CODING;
+	} else if (parser->llhttp.flags & F_CHUNKED) {
+		return &HTTP1_FAULT_CODING;
 	}
 	return NULL;
 }
@@ -362,7 +426,7 @@ enum http1_result http1_parse_request(struct http1_parser *parser, struct slice 
 	*request = (struct http_request){ 0 };
 	http_fields_init(&request->fields, arena);
 
-	enum http1_result result = parse_head(parser, HTTP_REQUEST, input, &head);
+	enum http1_result result = parse_request_head(parser, input, &head);
 
 	if (result == HTTP1_DONE && (parser->fault = finish_request(parser, &head, request)))
 		return HTTP1_FAILED;
@@ -383,8 +447,7 @@ static bool has_real_coding(const struct http_fields *fields)
 	return false;
 }
 
-static const struct http1_fault *finish_response(struct http1_parser *parser,
-						 const struct head *head, bool answers_head,
+static const struct http1_fault *finish_response(struct http1_parser *parser, bool answers_head,
 						 struct http_response *response)
 {
 	struct http_fields *fields = &response->fields;
@@ -393,7 +456,7 @@ static const struct http1_fault *finish_response(struct http1_parser *parser,
 
 	if (fault)
 		return fault;
-	if (status < 100 || status > 999 || !slice_starts_with(head->text, SLICE("HTTP/")))
+	if (status < 100 || status > 999)
 		return &HTTP1_FAULT_MALFORMED;
 	if (parser->framing == HTTP1_UNTIL_CLOSE && has_real_coding(fields))
 		return &HTTP1_FAULT_CODING;
@@ -422,10 +485,10 @@ enum http1_result http1_parse_response(struct http1_parser *parser, struct slice
 
 	http_response_init(response, 0, arena);
 
-	enum http1_result result = parse_head(parser, HTTP_RESPONSE, input, &head);
+	enum http1_result result = parse_response_head(parser, input, &head);
 
 	if (result == HTTP1_DONE &&
-	    (parser->fault = finish_response(parser, &head, answers_head, response)))
+	    (parser->fault = finish_response(parser, answers_head, response)))
 		return HTTP1_FAILED;
 	return result;
 }
@@ -454,22 +517,59 @@ static bool parse_chunk_line(struct http1_parser *parser, struct slice line)
 	return true;
 }
 
+/* Extensions and trailers are dropped in any case, so llhttp is not shown them. */
+static bool parse_response_chunk_line(struct http1_parser *parser, struct slice line)
+{
+	struct slice text = http1_tidy_line(line, &parser->untidy);
+
+	if (parser->in_trailers && text.length) {
+		parser->untidy |= !http1_is_field_line(text);
+		parser->trailer_bytes += line.length;
+		return parser->trailer_bytes <= HTTP_MAX_HEAD_BYTES;
+	}
+	if (!parser->in_trailers && !parser->after_data) {
+		struct slice digits = http1_tidy_chunk_size(text, &parser->untidy);
+
+		return digits.length && execute(parser, digits) == HPE_OK &&
+		       parse_chunk_line(parser, CRLF);
+	}
+	return !text.length && parse_chunk_line(parser, CRLF);
+}
+
 enum http1_result http1_parse_framing(struct http1_parser *parser, struct slice *input)
 {
+	bool strict = parser->llhttp.type == HTTP_REQUEST;
+
 	while (!parser->fault && !parser->complete && !parser->data_left) {
 		struct slice allowed =
 			slice_make(input->data, MIN(input->length, HTTP1_MAX_CHUNK_LINE_BYTES));
 		size_t length;
-		enum http1_result result = find_line(allowed, 0, &length);
+		enum http1_result result = find_line(allowed, 0, strict, &length);
 
 		if (result == HTTP1_MORE && allowed.length < HTTP1_MAX_CHUNK_LINE_BYTES)
 			return HTTP1_MORE;
-		if (result != HTTP1_DONE ||
-		    !parse_chunk_line(parser, slice_make(input->data, length)))
+		if (result != HTTP1_DONE)
 			return refuse(parser, &HTTP1_FAULT_FRAMING);
+
+		struct slice line = slice_make(input->data, length);
+
+		if (!(strict ? parse_chunk_line(parser, line)
+			     : parse_response_chunk_line(parser, line)))
+			return refuse(parser, &HTTP1_FAULT_FRAMING);
+		parser->keep_alive &= !parser->untidy;
 		*input = slice_skip(*input, length);
 	}
 	return parser->fault ? HTTP1_FAILED : HTTP1_DONE;
+}
+
+void http1_parse_end(struct http1_parser *parser)
+{
+	/* After the last chunk, nothing of the content can be missing (RFC 9112, section 8). */
+	parser->complete = parser->framing == HTTP1_UNTIL_CLOSE ||
+			   (parser->in_trailers && parser->llhttp.type == HTTP_RESPONSE);
+	parser->keep_alive = false;
+	if (!parser->complete)
+		parser->fault = &HTTP1_FAULT_TRUNCATED;
 }
 
 void http1_parse_data(struct http1_parser *parser, struct slice data)

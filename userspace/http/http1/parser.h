@@ -51,6 +51,7 @@ enum http1_framing {
 struct http1_parser {
 	llhttp_t llhttp;
 	size_t scanned_bytes, line_start; /* of a head that is still arriving */
+	size_t skipped_bytes; /* of empty lines before a response */
 	size_t trailer_bytes;
 	bool after_data, in_trailers;
 	bool at_boundary; /* llhttp agrees that a head, a chunk line or the message has just ended
@@ -63,6 +64,7 @@ struct http1_parser {
 	bool complete; /* the whole body has been parsed */
 	bool keep_alive; /* the peer allows another message after this one */
 	bool expects_continue;
+	bool untidy; /* a response was taken although it broke a rule; see tidy.h */
 };
 
 /*
@@ -82,6 +84,9 @@ enum http1_result http1_parse_response(struct http1_parser *parser, struct slice
  * that the body is complete or that `data_left` bytes of data come next.
  */
 enum http1_result http1_parse_framing(struct http1_parser *parser, struct slice *input);
+
+/* Tells it that no more input will come. The body is then complete, or else there is a fault. */
+void http1_parse_end(struct http1_parser *parser);
 
 /* Passes over at most `data_left` bytes of data. */
 void http1_parse_data(struct http1_parser *parser, struct slice data);

@@ -47,11 +47,11 @@ static enum body_status peek_body(struct body *body, size_t limit, struct body_p
 	reader->starved = state == STREAM_INPUT_OPEN;
 	if (reader->starved)
 		return BODY_WAIT;
-	parser->complete = state == STREAM_INPUT_ENDED && parser->framing == HTTP1_UNTIL_CLOSE;
-	if (parser->complete)
-		return BODY_END;
-	parser->fault = &HTTP1_FAULT_TRUNCATED;
-	return BODY_FAILED;
+	if (state == STREAM_INPUT_ENDED)
+		http1_parse_end(parser);
+	else
+		parser->fault = &HTTP1_FAULT_TRUNCATED;
+	return parser->complete ? BODY_END : BODY_FAILED;
 }
 
 static void consume_body(struct body *body, size_t count)
@@ -95,7 +95,7 @@ enum http1_result http1_read_response(struct http1_reader *reader, bool answers_
 				      struct http_response *response, struct arena *arena)
 {
 	if (reader->parser.complete)
-		reader->parser = (struct http1_parser){ 0 };
+		reader->parser = (struct http1_parser){ .untidy = reader->parser.untidy };
 	return conclude_head(reader,
 			     http1_parse_response(&reader->parser, stream_peek(reader->stream),
 						  answers_head, response, arena));

@@ -345,6 +345,7 @@ static void start_exchange(struct connection *connection)
 		exchange->client = &connection->announced;
 	http_connection_set_in_head(&connection->base, false);
 	transaction->started = true;
+	exchange->request.connection = connection->base.number;
 	handler->start(handler, exchange);
 }
 

@@ -156,6 +156,7 @@ static enum token_result check_claims(const struct jwt *jwt, const json_t *claim
 {
 	const json_t *expires = json_object_get(claims, "exp");
 	const json_t *starts = json_object_get(claims, "nbf");
+	const json_t *audiences = json_object_get(claims, "aud");
 	double now = (double)now_s, leeway = (double)jwt->leeway_ms / 1000;
 
 	if (!json_is_number(expires) ||
@@ -163,7 +164,8 @@ static enum token_result check_claims(const struct jwt *jwt, const json_t *claim
 		return TOKEN_INVALID;
 	if (jwt->issuer.length && !is_text(json_object_get(claims, "iss"), jwt->issuer))
 		return TOKEN_INVALID;
-	if (jwt->audience.length && !has_audience(json_object_get(claims, "aud"), jwt->audience))
+	/* A token for some audience is for no other (RFC 7519, section 4.1.3). */
+	if (jwt->audience.length ? !has_audience(audiences, jwt->audience) : audiences != NULL)
 		return TOKEN_INVALID;
 	return now - leeway < json_number_value(expires) ? TOKEN_VALID : TOKEN_EXPIRED;
 }
