@@ -114,6 +114,8 @@ static void try_message(enum message_kind kind, struct slice input, struct arena
 		assert(whole.taken_bytes == split.taken_bytes);
 	if (whole.has_head && whole.result != HTTP1_FAILED && split.result != HTTP1_FAILED)
 		check_same_message(&whole, &split);
+	assert(!whole.parser.untidy ||
+	       (kind != REQUEST && (whole.result == HTTP1_FAILED || !whole.parser.keep_alive)));
 	if (whole.has_head) {
 		check_fields_may_be_forwarded(&whole.request.fields);
 		check_fields_may_be_forwarded(&whole.response.fields);
@@ -127,7 +129,7 @@ static void try_message(enum message_kind kind, struct slice input, struct arena
 static void check_freshness(const struct http_request *request,
 			    const struct http_response *response)
 {
-	struct freshness_policy policy = { FRESHNESS_NO_OVERRIDE, 5, 3600 };
+	struct freshness_policy policy = { FRESHNESS_NO_OVERRIDE, 5, 3600, 0, false };
 	struct freshness freshness;
 	struct freshness_demand demand;
 
@@ -153,7 +155,7 @@ static void check_freshness(const struct http_request *request,
 static void check_objection(const struct http_request *request, struct http_response response,
 			    struct slice objection, struct arena *arena)
 {
-	struct freshness_policy policy = { 60, 5, 3600 };
+	struct freshness_policy policy = { 60, 5, 3600, 6, false };
 	struct http_fields fields;
 	struct freshness freshness;
 
@@ -178,7 +180,7 @@ static void check_vary(const struct http_fields *request, const struct http_fiel
 	if (!vary_can_match(&varied))
 		return;
 
-	struct slice description = vary_describe(&varied, arena);
+	struct slice description = vary_describe(&varied, true, arena);
 
 	http_fields_clone(&copy, request, arena);
 	http_fields_add_named(&copy, SLICE("x-user"), SLICE("other"));

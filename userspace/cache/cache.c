@@ -29,6 +29,7 @@ struct cache *cache_create(const struct cache_options *options, struct error *er
 	cache->fill_budget.limit_bytes = options->fill_bytes;
 	for (size_t i = 0; i < CATALOG_STRIPES; i++)
 		pthread_mutex_init(&cache->catalog.stripes[i].lock, NULL);
+	pthread_mutex_init(&cache->live.lock, NULL);
 	init_buckets(cache->fills_by_url);
 	init_buckets(cache->fills_by_body);
 	return cache;

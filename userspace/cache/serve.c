@@ -404,7 +404,9 @@ static void use_stored(struct cache_transaction *transaction, struct object *obj
 	struct freshness freshness = object_freshness(object);
 	int64_t now_ms = clock_wall_ms();
 
-	if (coherence_demands_validation(transaction, object)) {
+	if (coherence_demands_validation(transaction, object) ||
+	    (live_is_outdated(&transaction->cache->live, object, now_ms) &&
+	     !object_is_backing_off(object))) {
 		coherence_drop_unprovable(transaction);
 		fetch(transaction, "stale");
 		return;
@@ -498,7 +500,7 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 	if (!request->zone->ignore_client_directives)
 		freshness_parse_demand(&message->fields, &transaction->demand);
 	transaction->demand.only_if_cached |= request->only_if_cached;
-	transaction->demand.no_transform |= request->verbatim;
+	transaction->demand.no_transform |= request->verbatim || !request->zone->compress;
 	if (!http_request_is_read(message)) {
 		transaction->status.forwarded = "method";
 		forward(transaction, http_request_is(message, "POST") ? FILL_FORWARD : FILL_PASS);

@@ -3,6 +3,7 @@
 
 #include "cache/catalog.h"
 #include "cache/fill/window.h"
+#include "cache/live.h"
 #include "net/offload.h"
 
 #define CACHE_FILL_BUCKETS 1024
@@ -23,6 +24,7 @@ struct cache {
 	struct offload *offload;
 	struct cache_observer *observer; /* or NULL */
 	struct window_budget fill_budget;
+	struct live_streams live;
 	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];
 	struct fill_bucket fills_by_body[CACHE_FILL_BUCKETS];
 };

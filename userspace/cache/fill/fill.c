@@ -126,8 +126,21 @@ static enum fill_step stream(struct fill *fill)
 	return fail(fill, FILL_OUT_OF_MEMORY);
 }
 
+/* Before any reader has the last byte of a manifest, and can ask for what it lists. */
+static void observe_body(struct fill *fill)
+{
+	struct blob *blob;
+
+	if (!fill->window.start && fill->window.end && fill->purpose != FILL_CHUNKS)
+		live_observe(&fill->cache->live, &fill->progress.object->content,
+			     window_find(&fill->window, 0, fill->window.end, &blob),
+			     clock_wall_ms());
+}
+
 static enum fill_step compress(struct fill *fill)
 {
+	if (!fill->compression)
+		observe_body(fill);
 	if (!fill->compression && fill->progress.compressing &&
 	    fill->window.end > COMPRESS_ABOVE_BYTES)
 		fill->compression =

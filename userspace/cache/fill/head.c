@@ -81,6 +81,9 @@ static void judge(struct fill *fill, struct judgement *judgement)
 
 	/* Credentials that the zone adds for its origin do not make a response private. */
 	request.fields = fill->client_fields;
+	judgement->policy.from_peer = fill->upstream_group != NULL;
+	judgement->policy.live_segment_s =
+		live_segment_s(&fill->cache->live, fill->zone->name, fill->url, judgement->now_ms);
 	judgement->verdict =
 		freshness_judge(&request, &judgement->whole, &judgement->policy, fill->sent_ms,
 				judgement->now_ms, &judgement->freshness);
@@ -97,11 +100,11 @@ static void describe(struct fill *fill, const struct judgement *judgement,
 	http_fields_init(&content->fields, &fill->arena);
 	http_fields_append_all(&content->fields, &judgement->whole.fields);
 	validation_strip_for_storage(&content->fields);
-	if (coding_may_inflate(&judgement->whole))
+	if (fill->zone->compress && coding_may_inflate(&judgement->whole))
 		content->flags |= OBJECT_NEGOTIATED;
 	else if (http_fields_has(&content->fields, HTTP_CONTENT_ENCODING))
 		coding_add_vary(&content->fields);
-	content->vary = vary_describe(&content->fields, &fill->arena);
+	content->vary = vary_describe(&content->fields, fill->zone->compress, &fill->arena);
 }
 
 /* Makes the fill's object, in the catalog's place for it unless it is not to be stored. */
@@ -285,6 +288,7 @@ static bool accept_whole(struct fill *fill, struct object_content content)
 	}
 	content.chunk_bytes = 0;
 	content.tail = slice_make(piece.data, piece.length);
+	live_observe(&fill->cache->live, &content, content.tail, clock_wall_ms());
 
 	bool adopted = adopt(fill, &content, true);
 

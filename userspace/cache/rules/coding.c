@@ -148,13 +148,13 @@ bool coding_may_inflate(const struct http_response *response)
 	       !directives_forbid_transform(&response->fields);
 }
 
-unsigned coding_distinguished(const struct http_fields *response, bool declared)
+unsigned coding_distinguished(const struct http_fields *response, bool declared, bool may_inflate)
 {
 	struct applied applied = find_applied(response);
 
 	if (!declared && !applied.known)
 		return 0;
-	if (directives_forbid_transform(response) ||
+	if (!may_inflate || directives_forbid_transform(response) ||
 	    (applied.known & CODING_GZIP && !is_only_gzip(applied)))
 		return ALL_CODINGS;
 	return declared || !is_only_gzip(applied) ? ALL_CODINGS & ~CODING_GZIP : 0;

@@ -23,9 +23,9 @@ bool coding_may_inflate(const struct http_response *response);
 
 /*
  * The codings by which clients must be told apart before they may share this response. `declared`
- * says that its Vary names Accept-Encoding.
+ * says that its Vary names Accept-Encoding, and `may_inflate` that the zone allows that.
  */
-unsigned coding_distinguished(const struct http_fields *response, bool declared);
+unsigned coding_distinguished(const struct http_fields *response, bool declared, bool may_inflate);
 
 /* Fields such as Content-Digest, which hold only for the bytes as the origin coded them. */
 bool coding_is_digest(const struct http_field *field);

@@ -1,6 +1,7 @@
 #include "cache/rules/freshness.h"
 
 #include "cache/rules/directives.h"
+#include "cache/rules/media.h"
 #include "cache/rules/syntax.h"
 #include "cache/rules/validation.h"
 #include "cache/rules/vary.h"
@@ -8,6 +9,9 @@
 
 #define HEURISTIC_DIVISOR 10
 #define HEURISTIC_MAX_S (INT64_C(24) * 60 * 60)
+
+/* For what a live stream is about to change. */
+#define LIVE_GUESS_S 1
 
 #define EARLY_MIN_LIFETIME_S 10
 #define EARLY_FINAL_ODDS 64 /* one hit in this many refreshes, at the moment of expiry */
@@ -92,6 +96,8 @@ struct trial {
 	const struct freshness_policy *policy;
 	struct directives directives;
 	enum status_class status_class;
+	enum media_kind media;
+	bool is_overridden;
 	int64_t received_s, date_s;
 };
 
@@ -139,6 +145,15 @@ static bool method_allows_storing(const struct trial *trial)
 	return http_request_is_read(trial->request);
 }
 
+/* These never end, and a client that came later would be replayed another's past. */
+static bool is_event_stream(const struct http_fields *response)
+{
+	struct slice type = http_fields_get(response, HTTP_CONTENT_TYPE);
+
+	return http_has_prefix(type, SLICE("text/event-stream")) ||
+	       http_has_prefix(type, SLICE("multipart/x-mixed-replace"));
+}
+
 /* RFC 9111, section 3, but for the need of a lifetime. */
 static enum freshness_verdict find_objection(const struct trial *trial)
 {
@@ -159,6 +174,8 @@ static enum freshness_verdict find_objection(const struct trial *trial)
 		return FRESHNESS_SET_COOKIE;
 	if (!vary_can_match(&trial->response->fields))
 		return FRESHNESS_VARY_STAR;
+	if (is_event_stream(&trial->response->fields))
+		return FRESHNESS_EVENT_STREAM;
 	if (demand.no_store)
 		return FRESHNESS_REQUEST_NO_STORE;
 	if (http_fields_has(&trial->request->fields, HTTP_AUTHORIZATION) &&
@@ -168,34 +185,90 @@ static enum freshness_verdict find_objection(const struct trial *trial)
 	return FRESHNESS_STORABLE;
 }
 
-static bool has_override(const struct trial *trial)
+/* The origin has said nothing of a lifetime. */
+static bool is_guessed(const struct trial *trial)
 {
-	return trial->policy->ttl_override_s != FRESHNESS_NO_OVERRIDE;
+	return !has_explicit_lifetime(trial) && !says(trial, DIRECTIVE_NO_CACHE);
 }
 
-static int64_t find_lifetime_s(const struct trial *trial)
+/* The response may be meant for the sender of this request alone. */
+static bool may_be_personal(const struct trial *trial)
 {
-	const struct http_fields *fields = &trial->response->fields;
-	unsigned status = trial->response->status;
+	const struct http_fields *request = &trial->request->fields;
+
+	return http_fields_has(request, HTTP_COOKIE) ||
+	       (http_fields_has(request, HTTP_AUTHORIZATION) && !says(trial, DIRECTIVE_PUBLIC));
+}
+
+static int64_t find_given_lifetime_s(const struct trial *trial)
+{
 	int64_t time_s;
 
-	if (has_override(trial))
-		return trial->policy->ttl_override_s;
 	if (says(trial, DIRECTIVE_NO_CACHE))
 		return 0;
 	if (says(trial, DIRECTIVE_S_MAXAGE))
 		return trial->directives.seconds[DIRECTIVE_S_MAXAGE];
 	if (says(trial, DIRECTIVE_MAX_AGE))
 		return trial->directives.seconds[DIRECTIVE_MAX_AGE];
-	if (uses_expires(trial))
-		return validation_get_date(fields, HTTP_EXPIRES, trial->received_s, &time_s)
-			       ? time_s - trial->date_s
-			       : 0;
-	if ((status == 404 || status == 410) && trial->policy->negative_ttl_s > 0)
-		return trial->policy->negative_ttl_s;
-	if (validation_get_date(fields, HTTP_LAST_MODIFIED, trial->received_s, &time_s))
-		return MIN((trial->date_s - time_s) / HEURISTIC_DIVISOR, HEURISTIC_MAX_S);
-	return 0;
+	return validation_get_date(&trial->response->fields, HTTP_EXPIRES, trial->received_s,
+				   &time_s)
+		       ? time_s - trial->date_s
+		       : 0;
+}
+
+/* Many sites mark a logged-in user's page only as one that must not be reused. */
+static bool may_override(const struct trial *trial)
+{
+	if (trial->policy->ttl_override_s == FRESHNESS_NO_OVERRIDE)
+		return false;
+	if (!may_be_personal(trial))
+		return true;
+	if (is_guessed(trial))
+		return !http_fields_list_has(&trial->response->fields, HTTP_PRAGMA,
+					     SLICE("no-cache"));
+	return find_given_lifetime_s(trial) > 0;
+}
+
+/* A segment is new when it is most wanted. But a file that is read in ranges may be growing. */
+static int64_t least_segment_s(const struct trial *trial)
+{
+	struct slice range = http_fields_get(&trial->request->fields, HTTP_RANGE);
+
+	if (range.length && !slice_equal(range, SLICE("bytes=0-")))
+		return 0;
+	if (trial->policy->live_segment_s)
+		return trial->policy->live_segment_s;
+	return http_fields_has(&trial->response->fields, HTTP_LAST_MODIFIED) ? LIVE_GUESS_S : 0;
+}
+
+static int64_t guess_lifetime_s(const struct trial *trial)
+{
+	const struct freshness_policy *policy = trial->policy;
+	unsigned status = trial->response->status;
+	bool is_missing = status == 404 || status == 410, is_found = status == 200 || status == 206;
+	int64_t guess_s = 0, modified_s;
+
+	if (may_be_personal(trial))
+		return 0;
+	if (is_missing && policy->negative_ttl_s > 0)
+		guess_s = policy->negative_ttl_s;
+	else if (validation_get_date(&trial->response->fields, HTTP_LAST_MODIFIED,
+				     trial->received_s, &modified_s))
+		guess_s = MIN((trial->date_s - modified_s) / HEURISTIC_DIVISOR, HEURISTIC_MAX_S);
+	if (is_found && trial->media == MEDIA_MANIFEST)
+		return LIVE_GUESS_S;
+	if (is_found)
+		return trial->media == MEDIA_SEGMENT ? MAX(guess_s, least_segment_s(trial))
+						     : guess_s;
+	return trial->media || (is_missing && policy->live_segment_s) ? MIN(guess_s, LIVE_GUESS_S)
+								      : guess_s;
+}
+
+static int64_t find_lifetime_s(const struct trial *trial)
+{
+	if (trial->is_overridden)
+		return trial->policy->ttl_override_s;
+	return is_guessed(trial) ? guess_lifetime_s(trial) : find_given_lifetime_s(trial);
 }
 
 /* RFC 9111, sections 4.2.3 and 5.1. */
@@ -213,8 +286,12 @@ static int64_t find_birth_ms(const struct trial *trial, int64_t sent_ms, int64_t
 	 * point on the same clock, so there the rounding cancels out.
 	 */
 	int64_t dated_ms = trial->date_s * 1000 + (uses_expires(trial) ? 0 : 999);
+	int64_t aged_ms = MIN(sent_ms, received_ms) - (int64_t)age_s * 1000;
 
-	return MIN(dated_ms, MIN(sent_ms, received_ms) - (int64_t)age_s * 1000);
+	if (trial->is_overridden)
+		return trial->policy->from_peer ? aged_ms : received_ms;
+	/* Nor may an origin's slow clock eat the short guesses for a live stream. */
+	return trial->media && is_guessed(trial) ? aged_ms : MIN(dated_ms, aged_ms);
 }
 
 static uint32_t clamp_seconds(int64_t seconds)
@@ -227,7 +304,7 @@ static bool allow_stale_use(const struct trial *trial, struct freshness *freshne
 {
 	bool forbidden = says(trial, DIRECTIVE_MUST_REVALIDATE) ||
 			 says(trial, DIRECTIVE_PROXY_REVALIDATE) ||
-			 (says(trial, DIRECTIVE_NO_CACHE) && !has_override(trial));
+			 (says(trial, DIRECTIVE_NO_CACHE) && !trial->is_overridden);
 
 	/* s-maxage implies proxy-revalidate, but beside stale-* the origin's wish is plain. */
 	freshness->must_revalidate =
@@ -240,6 +317,26 @@ static bool allow_stale_use(const struct trial *trial, struct freshness *freshne
 	return !freshness->must_revalidate && !says(trial, DIRECTIVE_STALE_IF_ERROR);
 }
 
+/*
+ * An origin may confirm one user's copy to another if all it compares is a date, or if its tags
+ * were never meant for a cache. So that is risked only on a tag and the origin's own directives.
+ */
+static enum freshness_verdict judge_without_lifetime(const struct trial *trial,
+						     const struct freshness *freshness)
+{
+	const struct http_fields *fields = &trial->response->fields;
+
+	if (http_fields_has(&trial->request->fields, HTTP_COOKIE) &&
+	    !says(trial, DIRECTIVE_PUBLIC) &&
+	    (is_guessed(trial) ||
+	     !(http_fields_has(fields, HTTP_ETAG) || freshness->while_revalidate_s)))
+		return FRESHNESS_COOKIE;
+	if (freshness->while_revalidate_s || freshness->if_error_s ||
+	    validation_has_validator(fields))
+		return FRESHNESS_STORABLE;
+	return FRESHNESS_NO_LIFETIME;
+}
+
 enum freshness_verdict freshness_judge(const struct http_request *request,
 				       const struct http_response *response,
 				       const struct freshness_policy *policy, int64_t sent_ms,
@@ -250,6 +347,7 @@ enum freshness_verdict freshness_judge(const struct http_request *request,
 		.response = response,
 		.policy = policy,
 		.status_class = classify_status(response->status),
+		.media = media_classify(request->target, &response->fields),
 		.received_s = received_ms / 1000,
 	};
 
@@ -261,8 +359,9 @@ enum freshness_verdict freshness_judge(const struct http_request *request,
 
 	if (verdict != FRESHNESS_STORABLE)
 		return verdict;
+	trial.is_overridden = may_override(&trial);
 	if (trial.status_class != STATUS_HEURISTIC && !says(&trial, DIRECTIVE_PUBLIC) &&
-	    !has_explicit_lifetime(&trial) && !has_override(&trial))
+	    !has_explicit_lifetime(&trial) && !trial.is_overridden)
 		return FRESHNESS_STATUS;
 
 	*freshness = (struct freshness){
@@ -272,10 +371,16 @@ enum freshness_verdict freshness_judge(const struct http_request *request,
 	};
 	if (allow_stale_use(&trial, freshness))
 		freshness->if_unreachable_s = clamp_seconds(policy->grace_s);
-	if (!freshness->lifetime_s && !freshness->while_revalidate_s && !freshness->if_error_s &&
-	    !validation_has_validator(&response->fields))
-		return FRESHNESS_NO_LIFETIME;
-	return FRESHNESS_STORABLE;
+	return freshness->lifetime_s ? FRESHNESS_STORABLE
+				     : judge_without_lifetime(&trial, freshness);
+}
+
+bool freshness_is_explicit(const struct http_fields *response)
+{
+	struct trial trial = { .response = &(struct http_response){ .fields = *response } };
+
+	directives_select(response, &trial.directives);
+	return !is_guessed(&trial);
 }
 
 void freshness_parse_demand(const struct http_fields *request, struct freshness_demand *demand)

@@ -8,11 +8,13 @@
 
 #define FRESHNESS_NO_OVERRIDE (-1)
 
-/* What the operator chose for this response. */
+/* What the operator chose for this response, and what the cache knows of it. */
 struct freshness_policy {
 	int64_t ttl_override_s; /* replaces the lifetime and no-cache, but no other objection */
 	int64_t negative_ttl_s; /* for a 404 or 410 that gives no lifetime */
 	int64_t grace_s; /* how long a stale response may stand in for an unreachable origin */
+	uint32_t live_segment_s; /* 0 unless it lies among the segments of a running stream */
+	bool from_peer; /* it comes from a cache that has already counted some of the override */
 };
 
 /* Each with its token for Cache-Status and its explanation for operators. */
@@ -29,7 +31,9 @@ struct freshness_policy {
 	X(SET_COOKIE, "set-cookie", "the response had Set-Cookie; a zone may strip it")        \
 	X(VARY_STAR, "vary-star",                                                              \
 	  "the response varied on *, on the client's address, or on a malformed or long list") \
-	X(NO_LIFETIME, "no-lifetime", "the response had neither a lifetime nor a validator")
+	X(NO_LIFETIME, "no-lifetime", "the response had neither a lifetime nor a validator")   \
+	X(COOKIE, "cookie", "the request had a cookie and the response gave no lifetime")      \
+	X(EVENT_STREAM, "event-stream", "the response was a stream of events")
 
 enum freshness_verdict {
 #define X(id, token, explanation) FRESHNESS_##id,
@@ -60,6 +64,9 @@ enum freshness_verdict freshness_judge(const struct http_request *request,
 				       const struct http_response *response,
 				       const struct freshness_policy *policy, int64_t sent_ms,
 				       int64_t received_ms, struct freshness *freshness);
+
+/* Whether the response itself says how long it is fresh. */
+bool freshness_is_explicit(const struct http_fields *response);
 
 /* A request's Cache-Control and Pragma. Zeroed, it asks for nothing. */
 struct freshness_demand {

@@ -58,6 +58,21 @@ static bool has_strong_date(const struct http_fields *response, int64_t now_s)
 	       validation_get_date(response, HTTP_DATE, now_s, &date_s) && modified_s < date_s;
 }
 
+/* Another version may have come, or may yet come, with the same date. */
+static bool has_recent_date(const struct http_fields *response)
+{
+	int64_t modified_s, date_s;
+
+	return validation_get_date(response, HTTP_LAST_MODIFIED, ANY_TIME_S, &modified_s) &&
+	       validation_get_date(response, HTTP_DATE, ANY_TIME_S, &date_s) &&
+	       modified_s >= date_s;
+}
+
+static bool has_usable_date(const struct http_fields *response)
+{
+	return has_modification_date(response) && !has_recent_date(response);
+}
+
 void validation_strip_for_storage(struct http_fields *response)
 {
 	http_fields_remove_hop_by_hop(response);
@@ -68,14 +83,14 @@ void validation_strip_for_storage(struct http_fields *response)
 
 bool validation_has_validator(const struct http_fields *response)
 {
-	return get_tag(response).length || has_modification_date(response);
+	return get_tag(response).length || has_usable_date(response);
 }
 
 bool validation_add_conditions(struct http_fields *request, const struct http_fields *stored)
 {
 	if (get_tag(stored).length)
 		http_fields_set(request, HTTP_IF_NONE_MATCH, get_tag(stored));
-	if (has_modification_date(stored))
+	if (has_usable_date(stored))
 		http_fields_set(request, HTTP_IF_MODIFIED_SINCE,
 				http_fields_get(stored, HTTP_LAST_MODIFIED));
 	return validation_has_validator(stored);
@@ -135,7 +150,7 @@ bool validation_is_not_modified(const struct http_fields *request,
 	       !is_repeated(request, HTTP_IF_MODIFIED_SINCE) &&
 	       (validation_get_date(fields, HTTP_LAST_MODIFIED, now_s, &modified_s) ||
 		validation_get_date(fields, HTTP_DATE, now_s, &modified_s)) &&
-	       modified_s <= since_s;
+	       modified_s + has_recent_date(fields) <= since_s;
 }
 
 void validation_make_not_modified(struct http_response *response)
@@ -154,6 +169,7 @@ static bool head_confirms(const struct http_response *stored, const struct http_
 	struct slice tag = get_tag(&head->fields);
 
 	return stored->status == head->status &&
+	       (tag.length || !has_recent_date(&stored->fields)) &&
 	       (!tag.length ||
 		slice_equal(opaque_part(tag), opaque_part(get_tag(&stored->fields)))) &&
 	       (!http_fields_has(&head->fields, HTTP_LAST_MODIFIED) ||
@@ -174,7 +190,7 @@ bool validation_confirms(const struct http_response *stored, const struct http_r
 	 * names: servers that compress as they send are known to name the uncompressed one. If a
 	 * date was sent too, the origin may have compared just that.
 	 */
-	if (!has_modification_date(&stored->fields))
+	if (!has_usable_date(&stored->fields))
 		return old_tag.length;
 	if (old_tag.length && new_tag.length)
 		return slice_equal(opaque_part(old_tag), opaque_part(new_tag));

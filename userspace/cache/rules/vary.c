@@ -78,14 +78,15 @@ bool vary_can_match(const struct http_fields *response)
 	return collect_names(response, &names);
 }
 
-struct slice vary_describe(const struct http_fields *response, struct arena *arena)
+struct slice vary_describe(const struct http_fields *response, bool may_inflate,
+			   struct arena *arena)
 {
 	struct buffer text = { 0 };
 	struct names names;
 
 	collect_names(response, &names);
 
-	unsigned codings = coding_distinguished(response, names.has_accept_encoding);
+	unsigned codings = coding_distinguished(response, names.has_accept_encoding, may_inflate);
 
 	if (codings)
 		buffer_append(&text, codings & CODING_GZIP ? BY_EVERY_CODING : BY_CODINGS_BUT_GZIP);

@@ -15,7 +15,8 @@ bool vary_can_match(const struct http_fields *response);
  * clients apart by gzip. A coding that the cache cannot remove counts even if Vary omits it. Pass
  * the origin's fields, for which vary_can_match(); the arena's overflow reports a failure.
  */
-struct slice vary_describe(const struct http_fields *response, struct arena *arena);
+struct slice vary_describe(const struct http_fields *response, bool may_inflate,
+			   struct arena *arena);
 
 /* Appends the request's normalised values; requests match if, and only if, these are equal. */
 void vary_select(struct slice description, const struct http_fields *request, struct buffer *out);

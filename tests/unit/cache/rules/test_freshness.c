@@ -15,7 +15,8 @@
 #define GRACE_S 300
 #define NEGATIVE_S 7
 
-static const struct freshness_policy usual = { FRESHNESS_NO_OVERRIDE, NEGATIVE_S, GRACE_S };
+static const struct freshness_policy usual = { FRESHNESS_NO_OVERRIDE, NEGATIVE_S, GRACE_S, 0,
+					       false };
 
 static struct http_request make_request(const char *method, const char *lines)
 {
@@ -267,6 +268,109 @@ static void test_policy(void **state __attribute__((unused)))
 	assert_int_equal(judge(&policy, 200, CC "max-age=60", &freshness), FRESHNESS_NO_LIFETIME);
 }
 
+#define OLD "Last-Modified: " AGO_100_S
+#define NEW "Date: " NOW "\nLast-Modified: " NOW
+#define COOKIE "Cookie: a=b"
+#define UNSTORED (-1)
+
+struct lifetime_row {
+	const char *target, *request;
+	unsigned status;
+	const char *response;
+	int64_t lifetime_s;
+};
+
+static void check_lifetime(const struct freshness_policy *policy, const struct lifetime_row *row)
+{
+	struct http_request request = make_request("GET", row->request);
+	struct freshness freshness;
+
+	request.target = slice_from_string(row->target);
+
+	enum freshness_verdict verdict =
+		freshness_judge(&request, table_response(row->status, row->response), policy,
+				NOW_MS, NOW_MS, &freshness);
+	int64_t left_s = UNSTORED;
+
+	if (verdict == FRESHNESS_STORABLE)
+		left_s = MAX(freshness_ttl_s(&freshness, NOW_MS), 0);
+	if (left_s != row->lifetime_s)
+		fail_msg("%s [%s] %u [%s] gave %d", row->target, row->request, row->status,
+			 row->response, (int)left_s);
+}
+
+static void test_guesses(void **state __attribute__((unused)))
+{
+	static const struct lifetime_row rows[] = {
+		{ "/", "", 200, OLD, 10 },
+		{ "/", COOKIE, 200, OLD TAG, UNSTORED },
+		{ "/", COOKIE, 200, OLD "\n" CC "no-cache", UNSTORED },
+		{ "/", COOKIE, 200, CC "no-cache" TAG, 0 },
+		{ "/", COOKIE, 200, OLD TAG "\n" CC "public", 0 },
+		{ "/", COOKIE, 404, "", UNSTORED },
+		{ "/", "Authorization: a", 200, OLD TAG "\n" CC "must-revalidate", 0 },
+		{ "/a.m3u8", COOKIE, 200, OLD, UNSTORED },
+		{ "/a.M3U8?b.c", "", 200, OLD, 1 },
+		{ "/a.mpd", "", 200, "Date: " AGO_100_S, 1 },
+		{ "/a", "", 200, OLD "\nContent-Type: application/x-mpegURL; a=b", 1 },
+		{ "/a", "", 200, NEW "\nContent-Type: application/dash+xml", 1 },
+		{ "/a.m3u8", "", 200, CC "max-age=60", 60 },
+		{ "/a.m3u8", "", 404, "", 1 },
+		{ "/a.m4s", "", 404, "", 1 },
+		{ "/a.m4s", "", 404, CC "max-age=60", 60 },
+		{ "/a?b.m4s", "", 404, "", NEGATIVE_S },
+		{ "/a.ts", "", 200, OLD, 10 },
+		{ "/a.ts", "", 200, NEW, 1 },
+		{ "/a.ts", "", 200, NEW "\nContent-Type: text/javascript", UNSTORED },
+	};
+
+	for_each_row(row, rows)
+		check_lifetime(&usual, row);
+}
+
+static void test_guesses_within_a_running_stream(void **state __attribute__((unused)))
+{
+	static const struct lifetime_row rows[] = {
+		{ "/a.ts", "", 200, NEW, 6 },
+		{ "/a", "Range: bytes=0-", 200, "Content-Type: video/mp4", 6 },
+		{ "/a.ts", "Range: bytes=0-99", 200, NEW TAG, 0 },
+		{ "/a.ts", "", 200, CC "no-cache" TAG, 0 },
+		{ "/a.html", "", 200, NEW TAG, 0 },
+		{ "/a", "", 404, "", 1 },
+	};
+	struct freshness_policy policy = usual;
+
+	policy.live_segment_s = 6;
+	for_each_row(row, rows)
+		check_lifetime(&policy, row);
+}
+
+static void test_what_a_rule_overrides(void **state __attribute__((unused)))
+{
+	static const struct lifetime_row rows[] = {
+		{ "/", "", 200, "Age: 5000\nDate: " AGO_1_YEAR, 60 },
+		{ "/a.m3u8", "", 200, "", 60 },
+		{ "/", COOKIE, 200, "", 60 },
+		{ "/", COOKIE, 200, CC "max-age=1", 60 },
+		{ "/", COOKIE, 200, CC "no-cache", UNSTORED },
+		{ "/", COOKIE, 200, CC "max-age=0" TAG, 0 },
+		{ "/", COOKIE, 200, CC "max-age=9, s-maxage=0", UNSTORED },
+		{ "/", COOKIE, 200, "Expires: -1", UNSTORED },
+		{ "/", COOKIE, 200, "Pragma: no-cache\n" OLD, UNSTORED },
+		{ "/", "Authorization: a", 200, CC "max-age=0, must-revalidate", UNSTORED },
+		{ "/", "", 200, "Content-Type: Text/Event-Stream; charset=utf-8", UNSTORED },
+		{ "/", "", 200, "Content-Type: multipart/x-mixed-replace; boundary=a", UNSTORED },
+	};
+	struct freshness_policy policy = usual;
+
+	policy.ttl_override_s = 60;
+	for_each_row(row, rows)
+		check_lifetime(&policy, row);
+	policy.from_peer = true;
+	check_lifetime(&policy,
+		       &(struct lifetime_row){ "/", "", 200, "Age: 20\nDate: " AGO_1_YEAR, 40 });
+}
+
 static void test_initial_age(void **state __attribute__((unused)))
 {
 	static const struct {
@@ -438,6 +542,9 @@ int main(void)
 		cmocka_unit_test(test_lifetimes),
 		cmocka_unit_test(test_a_malformed_cdn_field_is_ignored),
 		cmocka_unit_test(test_policy),
+		cmocka_unit_test(test_guesses),
+		cmocka_unit_test(test_guesses_within_a_running_stream),
+		cmocka_unit_test(test_what_a_rule_overrides),
 		cmocka_unit_test(test_initial_age),
 		cmocka_unit_test(test_age_keeps_counting),
 		cmocka_unit_test(test_reuse),

@@ -38,7 +38,9 @@ static void test_conditions(void **state __attribute__((unused)))
 	static const struct pair rows[] = {
 		{ WEAK_A, "If-None-Match: W/\"a\"", true },
 		{ STRONG_DATE, "If-Modified-Since: " EARLY, true },
-		{ TAG_A WEAK_DATE, "If-None-Match: \"a\"\nIf-Modified-Since: " EARLY, true },
+		{ TAG_A STRONG_DATE, "If-None-Match: \"a\"\nIf-Modified-Since: " EARLY, true },
+		{ TAG_A WEAK_DATE, "If-None-Match: \"a\"", true },
+		{ WEAK_DATE, "", false },
 		{ "ETag:\nLast-Modified: today", "", false },
 	};
 
@@ -71,6 +73,8 @@ static void test_not_modified(void **state __attribute__((unused)))
 		{ "If-Modified-Since: " EARLY_OBSOLETE, STRONG_DATE, true },
 		{ "If-Modified-Since: " LATE, STRONG_DATE, true },
 		{ "If-Modified-Since: " EARLY, OTHER_DATE, false },
+		{ "If-Modified-Since: " EARLY, WEAK_DATE, false },
+		{ "If-Modified-Since: " LATE, WEAK_DATE, true },
 		{ "If-Modified-Since: " EARLY, "Date: " EARLY, true },
 		{ "If-Modified-Since: " EARLY, "Date: " LATE, false },
 		{ "If-Modified-Since: today", STRONG_DATE, false },
@@ -128,6 +132,7 @@ static void test_a_head_confirms(void **state __attribute__((unused)))
 		{ TAG_A, "", true },
 		{ TAG_A, TAG_B, false },
 		{ "", TAG_A, false },
+		{ WEAK_DATE, WEAK_DATE, false },
 		{ TAG_A STRONG_DATE, TAG_A OTHER_DATE, false },
 	};
 

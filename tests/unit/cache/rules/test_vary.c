@@ -8,7 +8,7 @@
 
 static struct slice describe(const char *response)
 {
-	return vary_describe(table_fields(response), table_arena());
+	return vary_describe(table_fields(response), true, table_arena());
 }
 
 static bool share_a_variant(const char *response, const char *first, const char *second)
