@@ -1,8 +1,10 @@
 """Fixtures and markers for every scenario. docs/testing.md has an example."""
 import contextlib
+import ctypes
 import os
 import shutil
 import signal
+import threading
 
 import pytest
 
@@ -141,7 +143,15 @@ def pytest_runtest_makereport():
 def pytest_runtest_call(item):
     marker = item.get_closest_marker("time_limit")
     limit_s = marker.args[0] if marker else TIME_LIMIT_S
-    signal.signal(signal.SIGALRM, lambda *_: pytest.fail(f"not finished after {limit_s} s"))
-    signal.alarm(limit_s)
+    if threading.current_thread() is threading.main_thread():
+        signal.signal(signal.SIGALRM, lambda *_: pytest.fail(f"not finished after {limit_s} s"))
+        signal.alarm(limit_s)
+        yield
+        signal.alarm(0)
+        return
+    # On a loaded machine, xdist may run a worker in another thread, which no signal reaches.
+    timer = threading.Timer(limit_s, ctypes.pythonapi.PyThreadState_SetAsyncExc, [
+        ctypes.c_ulong(threading.get_ident()), ctypes.py_object(pytest.fail.Exception)])
+    timer.start()
     yield
-    signal.alarm(0)
+    timer.cancel()

@@ -45,7 +45,7 @@ def _alternative_name(name):
 @functools.cache
 def authority():
     """The authority; authority().cert is the CA file to trust."""
-    return _create("Ringside test authority")
+    return _create("Ringside test authority", "-addext", "keyUsage=critical,keyCertSign")
 
 
 @functools.cache

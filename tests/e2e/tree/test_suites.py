@@ -106,3 +106,18 @@ def test_a_skipped_unit_test_fails_in_ci(scratch):
 
     assert at_home.returncode == 0 and "needs a moon" in at_home.stdout
     assert in_ci.returncode != 0 and "CI does not skip" in in_ci.stdout
+
+
+def test_the_time_limit_holds_outside_the_main_thread(scratch):
+    (scratch / "test_slow.py").write_text(
+        "import pytest, time\n"
+        "@pytest.mark.time_limit(1)\n"
+        "def test_slow(): [time.sleep(0.01) for _ in range(3000)]\n"
+        "def test_quick(): pass\n")
+    in_a_thread = ("import pytest, threading\n"
+                   "thread = threading.Thread(target=pytest.main, args=[['-p', 'conftest']])\n"
+                   "thread.start(), thread.join()")
+
+    result = run(sys.executable, "-c", in_a_thread, cwd=scratch, PYTHONPATH=ROOT / "tests/e2e")
+
+    assert "FAILED test_slow.py::test_slow" in result.stdout and "1 passed" in result.stdout
