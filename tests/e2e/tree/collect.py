@@ -12,7 +12,8 @@ import pytest
 
 class Selection:
     def pytest_collection_finish(self, session):
-        self.names = [item.nodeid for item in session.items]
+        # pytest 8 escapes a parameter's backslashes once more with each collection.
+        self.names = [item.nodeid.replace("\\", "") for item in session.items]
 
 
 def select(arguments):

@@ -74,7 +74,7 @@ def test_make_test_all_runs_every_test_once_in_each_of_its_variants(tree):
     counts = Counter((variant, name) for (variant, _), names in zip(runs, answers)
                      for name in names)
     assert [key for key, count in counts.items() if count > 1] == []
-    assert everything == {name for _, name in counts}
+    assert not everything ^ {name for _, name in counts}
     for variant, expected in ("release", release), ("asan", asan), ("tsan", tsan):
         assert expected and not {name for name in expected if (variant, name) not in counts}
     assert unit_runs(commands) == each_unit_test_once("release", "asan", "tsan")
