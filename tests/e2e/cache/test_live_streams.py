@@ -69,12 +69,13 @@ def folder(origin, tmp_path):
 @pytest.mark.parametrize("name", FORMATS)
 def test_players_of_a_live_stream_share_its_fetches(origin, edge, folder, name):
     with contextlib.ExitStack() as stack:
-        stack.enter_context(encoder(folder / name, "testsrc", "-re"))
+        stack.enter_context(encoder(folder / name, "testsrc2", "-re"))
         wait_until((folder / name).exists, "the first segment")
         started = time.monotonic()
         players = [stack.enter_context(player(edge.url(f"/{name}"), "-frames:v", "30"))
                    for _ in range(PLAYERS)]
-        assert [len(set(frames(process))) for process in players] == [30] * PLAYERS
+        # A player may show its first picture twice.
+        assert min(len(set(frames(process))) for process in players) >= 29
         seconds = time.monotonic() - started
 
     others = [request for request in origin.seen() if request.path != f"/{name}"]

@@ -3,6 +3,7 @@
 
 #include "cache/inflate.h"
 #include "cache/part/playlist.h"
+#include "cache/rules/media.h"
 #include "parts.h"
 
 #define TRAILER_BYTES 8
@@ -90,11 +91,14 @@ void try_gzip(struct slice input, struct arena *arena)
 	buffer_release(&plain);
 }
 
-/* No line, however malformed, hides the next. */
+/* No line, however malformed, hides the next, and no manifest makes a segment last for long. */
 void try_playlist(struct slice input, struct arena *arena)
 {
 	struct slice rest = ARENA_JOIN(arena, input, SLICE("\nlast.ts")), reference, last = { 0 };
+	struct media_progress progress;
 
+	if (media_read_progress(input, SLICE(""), &progress))
+		assert(progress.segment_s && progress.segment_s <= 30);
 	while (playlist_next(&rest, &reference)) {
 		assert(reference.length);
 		assert(!fuzz_count(reference, '\n') && !fuzz_count(reference, '\r'));
