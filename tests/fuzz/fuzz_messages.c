@@ -218,7 +218,7 @@ static void check_validation(const struct http_fields *request, const struct htt
 	validation_is_not_modified(request, stored, NOW_S);
 	validation_range_applies(request, &stored->fields, NOW_S);
 	validation_confirms(stored, update);
-	validation_same_version(&stored->fields, &update->fields, NOW_S);
+	validation_compare(&stored->fields, update, NOW_S);
 	http_fields_init(&once, arena);
 	http_fields_init(&twice, arena);
 	validation_merge(&once, &stored->fields, &update->fields);
@@ -293,6 +293,8 @@ static void try_range(struct slice input, struct arena *arena)
 	if (!range_parse_content(header, &range, &length))
 		return;
 	assert(range.start < range.end && range.end <= length);
+	if (length == HTTP_LENGTH_UNKNOWN)
+		return;
 	assert(range_parse_content(arena_printf(arena, "bytes %" PRIu64 "-%" PRIu64 "/%" PRIu64,
 						range.start, range.end - 1, length),
 				   &again, &length_again));

@@ -41,6 +41,7 @@ struct cache_zone {
 	struct origin_group *origins;
 	bool compress;
 	bool ignore_client_directives;
+	bool validates_by_date; /* the ETag of a response with Last-Modified is dropped */
 	unsigned replicas; /* the members of a cluster that keep an object; 0 if each keeps its own
 			    */
 

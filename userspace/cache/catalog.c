@@ -5,13 +5,19 @@
 #include "base/random.h"
 
 #define UNCACHEABLE_FOR_S 60
+#define UNSOUND_FOR_S (24 * 60 * 60)
 
 METRIC_COUNTER(invalidations, "ringside_cache_invalidations_total", "",
 	       "Stored objects dropped after an unsafe request or a change at the origin.");
 METRIC_COUNTER(variants_dropped, "ringside_cache_variants_dropped_total", "",
 	       "Variants dropped because their URL had too many.");
 
-/* An entry of an OBJECT_VARIANTS tail, oldest first. */
+/*
+ * An entry of an OBJECT_VARIANTS tail, oldest first. A selector is a digest of a form of Vary and
+ * of a request's values for it, or zero for a response without Vary. The list's `vary` is the
+ * latest form, and its fields hold the earlier ones. A release that knows only one form therefore
+ * finds the variants of the latest, and misses the others.
+ */
 struct variant {
 	struct identifier selector;
 	struct identifier name; /* random, so that a variant once unlisted never comes back */
@@ -75,81 +81,190 @@ static const struct variant *variant_list(const struct object *variants)
 	return (const struct variant *)variants->content.tail.data;
 }
 
-bool catalog_find_variant(const struct object *variants, const struct identifier *selector,
-			  struct store_key *key)
+static const struct variant *find_entry(const struct object *variants,
+					const struct identifier *selector)
 {
 	const struct variant *list = variant_list(variants);
 
-	for (size_t i = 0; i < variant_count(variants); i++) {
-		if (identifier_equal(&list[i].selector, selector)) {
-			key_for_variant(key, &list[i].name);
-			return true;
-		}
+	for (size_t i = 0; i < variant_count(variants); i++)
+		if (identifier_equal(&list[i].selector, selector))
+			return &list[i];
+	return NULL;
+}
+
+/* A request's selector under each of a list's forms of Vary, the latest first. */
+struct selectors {
+	struct identifier items[CATALOG_MAX_VARY_FORMS];
+	size_t count;
+};
+
+static bool select_all(struct selectors *selectors, const struct object *variants,
+		       const struct http_fields *request)
+{
+	const struct object_content *content = &variants->content;
+
+	selectors->count = MIN(1 + content->fields.count, CATALOG_MAX_VARY_FORMS);
+	for (size_t i = 0; i < selectors->count; i++)
+		if (!key_select(&selectors->items[i],
+				i ? content->fields.items[i - 1].value : content->vary, request))
+			return false;
+	return true;
+}
+
+/* The latest that matches; one without Vary only if no other does (RFC 9111, section 4.1). */
+bool catalog_find_variant(const struct object *variants, const struct http_fields *request,
+			  struct identifier *selector, struct store_key *key)
+{
+	const struct variant *found = NULL;
+	struct selectors selectors;
+
+	if (!select_all(&selectors, variants, request))
+		return false;
+	for (size_t i = 0; i < selectors.count; i++) {
+		const struct variant *entry = find_entry(variants, &selectors.items[i]);
+
+		if (entry && (!found || entry > found))
+			found = entry;
 	}
+	*selector = found ? found->selector : selectors.items[0];
+	found = found ?: find_entry(variants, &(struct identifier){ 0 });
+	if (found)
+		key_for_variant(key, &found->name);
+	return found != NULL;
+}
+
+/* A list in the making. */
+struct draft {
+	struct variant entries[CATALOG_MAX_VARIANTS];
+	size_t count;
+	struct http_field earlier_forms[CATALOG_MAX_VARY_FORMS - 1];
+	struct object_content content;
+};
+
+static void erase_variant(struct catalog *catalog, const struct variant *entry)
+{
+	struct store_key key;
+
+	key_for_variant(&key, &entry->name);
+	erase(catalog, &key);
+}
+
+/* The origin has now answered such a request under another form of Vary. */
+static bool is_superseded(const struct variant *entry, const struct selectors *selectors,
+			  const struct identifier *kept)
+{
+	for (size_t i = 0; i < selectors->count; i++)
+		if (identifier_equal(&entry->selector, &selectors->items[i]))
+			return !identifier_equal(&entry->selector, kept);
 	return false;
 }
 
-/* Files `old`, which may be NULL, with one more variant. */
-static bool extend_variants(struct catalog *catalog, const struct object_place *place,
-			    const struct object_content *response, const struct object *old,
+static void draft_form(struct draft *draft, struct slice form)
+{
+	struct object_content *content = &draft->content;
+
+	if (!content->vary.length)
+		content->vary = form;
+	else if (!slice_equal(form, content->vary) &&
+		 content->fields.count < content->fields.capacity)
+		http_fields_add(&content->fields, HTTP_VARY, form);
+}
+
+/* Takes over what stays of `old`. False without memory. */
+static bool draft_from(struct catalog *catalog, struct draft *draft, const struct object *old,
+		       const struct catalog_variant *variant)
+{
+	struct selectors selectors;
+
+	if (!select_all(&selectors, old, variant->request))
+		return false;
+	for (size_t i = 0; i < variant_count(old); i++) {
+		const struct variant *entry = &variant_list(old)[i];
+
+		if (is_superseded(entry, &selectors, &variant->selector))
+			erase_variant(catalog, entry);
+		else
+			draft->entries[draft->count++] = *entry;
+	}
+	if (!draft->count)
+		return true;
+	draft_form(draft, old->content.vary);
+	http_fields_for_each(field, &old->content.fields)
+		draft_form(draft, field->value);
+	return true;
+}
+
+static void draft_entry(struct catalog *catalog, struct draft *draft, const struct variant *added)
+{
+	if (draft->count == CATALOG_MAX_VARIANTS) {
+		erase_variant(catalog, &draft->entries[0]);
+		metric_add(&variants_dropped, 1);
+		memmove(draft->entries, draft->entries + 1, --draft->count * sizeof(*added));
+	}
+	draft->entries[draft->count++] = *added;
+}
+
+/* Files `old`, which may be NULL, with `added` in it. False without memory. */
+static bool extend_variants(struct catalog *catalog, struct object_place *place,
+			    const struct catalog_variant *variant, const struct object *old,
 			    const struct variant *added)
 {
-	struct variant list[CATALOG_MAX_VARIANTS];
-	size_t count = old ? variant_count(old) : 0;
-	size_t dropped = count == CATALOG_MAX_VARIANTS;
+	const struct variant *listed = old ? find_entry(old, &added->selector) : NULL;
+	struct draft draft = { .content = { .kind = OBJECT_VARIANTS,
+					    .placement = variant->response->placement,
+					    .vary = variant->response->vary } };
+	bool done = true;
 
-	if (dropped) {
-		struct store_key key;
+	draft.content.fields =
+		(struct http_fields){ .items = draft.earlier_forms,
+				      .capacity = ARRAY_LENGTH(draft.earlier_forms) };
+	if (old && !draft_from(catalog, &draft, old, variant))
+		return false;
+	/* A response without Vary that has no others beside it takes the URL's own key. */
+	if (!draft.content.vary.length)
+		return true;
+	if (!listed)
+		draft_entry(catalog, &draft, added);
+	if (!listed || draft.count != variant_count(old) ||
+	    !slice_equal(draft.content.vary, old->content.vary)) {
+		draft.content.tail = slice_make(draft.entries, draft.count * sizeof(*added));
 
-		key_for_variant(&key, &variant_list(old)->name);
-		erase(catalog, &key);
-		metric_add(&variants_dropped, 1);
-		count--;
+		/* A list keeps the time of its beginning, to be compared with those of fetches. */
+		struct object *variants =
+			object_create(&draft.content, old ? &old->place : place, STORE_NO_SEQUENCE);
+
+		if (variants)
+			file(catalog, variants, STORE_NO_SEQUENCE, false);
+		done = variants != NULL;
+		object_drop(variants);
 	}
-	if (count)
-		memcpy(list, variant_list(old) + dropped, count * sizeof(*list));
-	list[count++] = *added;
-
-	struct object_content content = { .kind = OBJECT_VARIANTS,
-					  .placement = response->placement,
-					  .vary = response->vary,
-					  .tail = slice_make(list, count * sizeof(*list)) };
-	/* A list keeps the time of its beginning: what matters is whether that predates a fetch. */
-	struct object *variants =
-		object_create(&content, old ? &old->place : place, STORE_NO_SEQUENCE);
-
-	if (variants)
-		file(catalog, variants, STORE_NO_SEQUENCE, false);
-	object_drop(variants);
-	return variants != NULL;
+	key_for_variant(&place->key, listed ? &listed->name : &added->name);
+	return done;
 }
 
 bool catalog_add_variant(struct catalog *catalog, struct object_place *place,
-			 const struct object_content *response, const struct identifier *selector,
-			 struct object *seen)
+			 const struct catalog_variant *variant, struct object *seen)
 {
-	struct variant added = { .selector = *selector };
-	struct store_key key;
+	struct variant added = { .selector = variant->selector };
 	bool done = true;
 
+	if (!variant->response->vary.length && !seen)
+		return true;
 	random_fill(&added.name, sizeof(added.name));
-	key_for_variant(&key, &added.name);
 	lock(catalog, place);
 
 	struct object *current = hot_table_get(catalog->hot, &place->key, false);
 
 	if (!current)
 		current = object_hold(seen);
-	if (current && current->content.kind == OBJECT_VARIANTS &&
-	    slice_equal(current->content.vary, response->vary)) {
-		if (!catalog_find_variant(current, selector, &key))
-			done = extend_variants(catalog, place, response, current, &added);
-	} else if (!is_newer(current, place)) {
-		done = extend_variants(catalog, place, response, NULL, &added);
-	}
+	if (current && current->content.kind == OBJECT_VARIANTS)
+		done = extend_variants(catalog, place, variant, current, &added);
+	else if (!is_newer(current, place))
+		done = extend_variants(catalog, place, variant, NULL, &added);
+	else
+		key_for_variant(&place->key, &added.name);
 	unlock(catalog, place);
 	object_drop(current);
-	place->key = key;
 	return done;
 }
 
@@ -232,6 +347,22 @@ void catalog_discard(struct catalog *catalog, const struct object *object)
 	bury(catalog, &object->place, object);
 }
 
+void catalog_expire(struct catalog *catalog, const struct object *object)
+{
+	struct object_content content = object->content;
+	struct freshness *freshness = &content.freshness;
+
+	freshness->lifetime_s =
+		(uint32_t)MIN(freshness->lifetime_s, freshness_age_s(freshness, clock_wall_ms()));
+
+	struct object *expired =
+		object_create(&content, &object->place, atomic_load(&object->sequence));
+
+	if (expired)
+		catalog_publish(catalog, expired, false);
+	object_drop(expired);
+}
+
 void catalog_invalidate(struct catalog *catalog, const struct store_key *url_key)
 {
 	struct object_place place = catalog_place(url_key, 0);
@@ -249,20 +380,38 @@ static struct store_key mark_key(const struct store_key *url_key, const struct i
 	return key;
 }
 
-void catalog_mark_uncacheable(struct catalog *catalog, const struct store_key *url_key,
-			      const struct identifier *class, enum freshness_verdict verdict)
+static void put_mark(struct catalog *catalog, struct store_key key, unsigned value,
+		     uint32_t lifetime_s)
 {
-	struct object_place place = { .key = mark_key(url_key, class) };
 	struct object_content content = {
 		.kind = OBJECT_UNCACHEABLE,
-		.status = verdict,
-		.freshness = { .born_ms = clock_wall_ms(), .lifetime_s = UNCACHEABLE_FOR_S },
+		.status = value,
+		.freshness = { .born_ms = clock_wall_ms(), .lifetime_s = lifetime_s },
 	};
-	struct object *mark = object_create(&content, &place, STORE_NO_SEQUENCE);
+	struct object *mark =
+		object_create(&content, &(struct object_place){ .key = key }, STORE_NO_SEQUENCE);
 
 	if (mark)
 		hot_table_put(catalog->hot, mark);
 	object_drop(mark);
+}
+
+/* 0 if there is none. */
+static unsigned get_mark(struct catalog *catalog, struct store_key key)
+{
+	struct object *mark = hot_table_get(catalog->hot, &key, true);
+	unsigned value = 0;
+
+	if (mark && freshness_ttl_s(&mark->content.freshness, clock_wall_ms()) > 0)
+		value = mark->content.status;
+	object_drop(mark);
+	return value;
+}
+
+void catalog_mark_uncacheable(struct catalog *catalog, const struct store_key *url_key,
+			      const struct identifier *class, enum freshness_verdict verdict)
+{
+	put_mark(catalog, mark_key(url_key, class), verdict, UNCACHEABLE_FOR_S);
 }
 
 void catalog_mark_cacheable(struct catalog *catalog, const struct store_key *url_key,
@@ -276,14 +425,22 @@ void catalog_mark_cacheable(struct catalog *catalog, const struct store_key *url
 enum freshness_verdict catalog_verdict(struct catalog *catalog, const struct store_key *url_key,
 				       const struct identifier *class)
 {
-	struct store_key key = mark_key(url_key, class);
-	struct object *mark = hot_table_get(catalog->hot, &key, true);
-	enum freshness_verdict verdict = FRESHNESS_STORABLE;
+	return get_mark(catalog, mark_key(url_key, class));
+}
 
-	if (mark && freshness_ttl_s(&mark->content.freshness, clock_wall_ms()) > 0)
-		verdict = mark->content.status;
-	object_drop(mark);
-	return verdict;
+/* No request is of this class. */
+static const struct identifier parts_class = { "parts" };
+
+void catalog_mark_parts(struct catalog *catalog, const struct store_key *url_key,
+			enum catalog_parts parts)
+{
+	put_mark(catalog, mark_key(url_key, &parts_class), parts,
+		 parts == CATALOG_PARTS_UNSOUND ? UNSOUND_FOR_S : UNCACHEABLE_FOR_S);
+}
+
+enum catalog_parts catalog_parts(struct catalog *catalog, const struct store_key *url_key)
+{
+	return get_mark(catalog, mark_key(url_key, &parts_class));
 }
 
 bool catalog_has_chunk(struct catalog *catalog, const struct object *object, uint64_t index)
@@ -294,10 +451,19 @@ bool catalog_has_chunk(struct catalog *catalog, const struct object *object, uin
 	return store_contains(catalog->store, &key);
 }
 
-bool catalog_has_all_chunks(struct catalog *catalog, const struct object *object)
+bool catalog_has_range(struct catalog *catalog, const struct object *object, struct range range)
 {
-	for (uint64_t i = 0; i < object_chunk_count(object); i++)
+	uint64_t chunk_bytes = object->content.chunk_bytes;
+
+	if (!chunk_bytes)
+		return true;
+	for (uint64_t i = range.start / chunk_bytes; i * chunk_bytes < range.end; i++)
 		if (!catalog_has_chunk(catalog, object, i))
 			return false;
 	return true;
+}
+
+bool catalog_has_all_chunks(struct catalog *catalog, const struct object *object)
+{
+	return catalog_has_range(catalog, object, (struct range){ 0, object->content.length });
 }

@@ -7,9 +7,11 @@
 #include <pthread.h>
 
 #include "cache/hot.h"
+#include "cache/rules/range.h"
 
 #define CATALOG_STRIPES 4096
 #define CATALOG_MAX_VARIANTS 32
+#define CATALOG_MAX_VARY_FORMS 4 /* different values of Vary among the variants of one URL */
 
 /* Serialises the changes to the URLs that fall on it, and counts them. */
 struct catalog_stripe {
@@ -36,18 +38,28 @@ static inline unsigned catalog_changes(struct catalog *catalog, unsigned stripe)
 	return atomic_load(&catalog->stripes[stripe].changes);
 }
 
-/* The key of the variant that a list has for this selector; false if it has none. */
-bool catalog_find_variant(const struct object *variants, const struct identifier *selector,
-			  struct store_key *key);
+/*
+ * The key of the variant that a list has for this request; false if it has none. `selector` is set
+ * to that variant's, or else to what the request's would be under the latest Vary.
+ */
+bool catalog_find_variant(const struct object *variants, const struct http_fields *request,
+			  struct identifier *selector, struct store_key *key);
+
+/* A response, and the request that it answered. */
+struct catalog_variant {
+	const struct object_content *response;
+	const struct http_fields *request;
+	struct identifier selector;
+};
 
 /*
- * Lists a response with Vary under its URL, dropping the oldest variant if there are too many, and
- * moves `place` from the URL's key to the variant's. `seen` is the list that the lookup found, or
- * NULL. False without memory.
+ * Lists a response under its URL if it or others have Vary, and then moves `place` from the URL's
+ * key to the variant's. It replaces the variants that its request would have been given, and the
+ * oldest if there are too many. `seen` is the list that the lookup found, or NULL. False without
+ * memory.
  */
 bool catalog_add_variant(struct catalog *catalog, struct object_place *place,
-			 const struct object_content *response, const struct identifier *selector,
-			 struct object *seen);
+			 const struct catalog_variant *variant, struct object *seen);
 
 /*
  * Files a response, unless a purge covers it or something newer has its place. Returns what the
@@ -65,6 +77,9 @@ void catalog_forget(struct catalog *catalog, const struct object *object, unsign
 /* Invalidates a response, unless another version has replaced it. */
 void catalog_discard(struct catalog *catalog, const struct object *object);
 
+/* Ends a response's lifetime, so that it is validated before its next use. */
+void catalog_expire(struct catalog *catalog, const struct object *object);
+
 /* Invalidates a URL, with its variants and whatever is being fetched for it. */
 void catalog_invalidate(struct catalog *catalog, const struct store_key *url_key);
 
@@ -78,5 +93,19 @@ void catalog_mark_cacheable(struct catalog *catalog, const struct store_key *url
 enum freshness_verdict catalog_verdict(struct catalog *catalog, const struct store_key *url_key,
 				       const struct identifier *class);
 
+/* What has been learnt of the parts that the origin sends of a URL. */
+enum catalog_parts {
+	CATALOG_PARTS_SOUND,
+	CATALOG_PARTS_UNSOUND, /* one was not what it claimed to be: the object is fetched whole */
+	CATALOG_PARTS_UNPROVABLE, /* they have no strong validator: ranges are passed on */
+};
+
+void catalog_mark_parts(struct catalog *catalog, const struct store_key *url_key,
+			enum catalog_parts parts);
+enum catalog_parts catalog_parts(struct catalog *catalog, const struct store_key *url_key);
+
 bool catalog_has_chunk(struct catalog *catalog, const struct object *object, uint64_t index);
+
+/* Whether the store has the chunks that hold these bytes. */
+bool catalog_has_range(struct catalog *catalog, const struct object *object, struct range range);
 bool catalog_has_all_chunks(struct catalog *catalog, const struct object *object);

@@ -11,8 +11,13 @@
 /* After this many, the page cache is not keeping what was read, and the bytes are kept instead. */
 #define MAX_EVICTIONS 2
 
+/* Bounds a receipt. The bytes of further fills can still be read again from the store. */
+#define MAX_NOTED_FILLS 128
+
 /* A reader's share of a chunk grows as the others move on. */
 #define WEIGH_EVERY_MS 500
+
+static const struct origin_failure wrong_length = { 502, "object-keeps-changing" };
 
 static uint64_t chunk_index(const struct chunk_reader *reader)
 {
@@ -68,6 +73,26 @@ static void fail_at_origin(struct chunk_reader *reader, struct origin_failure fa
 	reader->origin_failure = failure;
 }
 
+static void leave_fill(struct chunk_reader *reader)
+{
+	if (reader->fill->fill && reader->under_way && !reader->suspended &&
+	    reader->receipt.known_count < MAX_NOTED_FILLS) {
+		struct fill_progress progress = fill_watch(reader->fill);
+
+		receipt_note_known(&reader->receipt, progress.fingerprinted, progress.fingerprint,
+				   reader->request->arena);
+	}
+	fill_leave(reader->fill);
+}
+
+static void end_run(struct chunk_reader *reader)
+{
+	if (reader->under_way && !reader->suspended)
+		receipt_note_sent(&reader->receipt,
+				  (struct range){ reader->run_start, reader->position },
+				  reader->request->arena);
+}
+
 /* The missing chunks from here to the end of the range, and one more to read ahead. */
 static struct range missing_span(const struct chunk_reader *reader)
 {
@@ -90,7 +115,11 @@ static void fetch_chunk(struct chunk_reader *reader)
 	struct catalog *catalog = &reader->cache->catalog;
 	struct object *object = reader->object;
 
-	fill_leave(reader->fill);
+	leave_fill(reader);
+	if (reader->stored_only) {
+		reader->failure = CHUNK_FAILURE_LOST;
+		return;
+	}
 	if (!(object->content.flags & OBJECT_REFILLABLE)) {
 		catalog_discard(catalog, object);
 		reader->failure = CHUNK_FAILURE_LOST;
@@ -100,8 +129,12 @@ static void fetch_chunk(struct chunk_reader *reader)
 		fail_at_origin(reader, (struct origin_failure){ 502, "chunk-unavailable" });
 		return;
 	}
-	if (fill_join_chunks(reader->cache, reader->request, object, reader->position,
-			     reader->fill)) {
+
+	/* Its last try is its own, which no other request's credentials can spoil. */
+	bool alone = reader->fetches == MAX_FETCHES;
+
+	if (!alone && fill_join_chunks(reader->cache, reader->request, object, reader->position,
+				       reader->fill)) {
 		reader->fetched = true;
 		return;
 	}
@@ -112,21 +145,25 @@ static void fetch_chunk(struct chunk_reader *reader)
 	struct fill_order order = { .purpose = FILL_CHUNKS,
 				    .cache = reader->cache,
 				    .request = reader->request,
+				    .lookup = reader->lookup,
 				    .stored = object,
+				    .under_way = reader->under_way,
 				    .span = missing_span(reader) };
 
 	reader->fetched = true;
-	if (!fill_share_chunks(&order, reader->position, reader->fill))
+	if (alone ? !fill_start_alone(&order, reader->fill)
+		  : !fill_share_chunks(&order, reader->position, reader->fill))
 		fail_at_origin(reader, (struct origin_failure){ 503, "out-of-memory" });
 }
 
 static void start_read(struct chunk_reader *reader)
 {
 	struct store_key key;
-	unsigned flags = reader->evictions < MAX_EVICTIONS ? STORE_READ_EXTENT : 0;
+	unsigned flags =
+		reader->evictions < MAX_EVICTIONS && !reader->suspended ? STORE_READ_EXTENT : 0;
 
 	/* Catching up with a fill, or reading a chunk again, says nothing of its popularity. */
-	if (reader->fill->fill || reader->evictions)
+	if (reader->fill->fill || reader->evictions || reader->suspended)
 		flags |= STORE_READ_UNCOUNTED;
 	key_for_chunk(&key, &reader->object->content.body, chunk_index(reader));
 	store_read_start(reader->cache->catalog.store, &reader->read, &key, flags, reader->task);
@@ -150,20 +187,30 @@ static void finish_read(struct chunk_reader *reader)
 	}
 }
 
-/*
- * An origin may well close a connection that was left waiting for slow readers, and what another
- * cache failed to bring the origin still has.
- */
+/* Otherwise the reader is to try with a request of its own. */
+static bool shares_failure(const struct chunk_reader *reader, const struct fill_progress *progress)
+{
+	if (reader->fill->started)
+		return true;
+	return progress->persevered &&
+	       credentials_equal(progress->credentials,
+				 credentials_of(&reader->request->request->fields));
+}
+
 static void leave_failed_fill(struct chunk_reader *reader)
 {
 	struct fill_progress progress = fill_watch(reader->fill);
 
-	fill_leave(reader->fill);
+	reader->origin_failure = progress.failure;
 	if (progress.state == FILL_CHANGED)
 		reader->failure = CHUNK_FAILURE_LOST;
-	else if (!(progress.was_paused || progress.from_upstream) ||
-		 !(reader->object->content.flags & OBJECT_REFILLABLE))
-		fail_at_origin(reader, progress.failure);
+	else if (!(reader->object->content.flags & OBJECT_REFILLABLE))
+		reader->failure = CHUNK_FAILURE_CUT;
+	else if (shares_failure(reader, &progress))
+		reader->failure = progress.origin_status && !progress.head_ms
+					  ? CHUNK_FAILURE_REFUSED
+					  : CHUNK_FAILURE_ORIGIN;
+	leave_fill(reader);
 }
 
 /* False if the reader must wait. */
@@ -179,13 +226,16 @@ static bool ask_fill(struct chunk_reader *reader)
 		hold_bytes(reader, reader->position, bytes, blob);
 		break;
 	case FILL_READ_END:
-		reader->end = reader->position;
+		if (reader->length == HTTP_LENGTH_UNKNOWN)
+			reader->end = reader->position;
+		else
+			fail_at_origin(reader, wrong_length);
 		break;
 	case FILL_READ_BEHIND:
 		start_read(reader);
 		break;
 	case FILL_READ_ELSEWHERE:
-		fill_leave(reader->fill);
+		leave_fill(reader);
 		break;
 	case FILL_READ_FAILED:
 		leave_failed_fill(reader);
@@ -216,12 +266,56 @@ enum body_status chunk_reader_prepare(struct chunk_reader *reader)
 	return BODY_FAILED;
 }
 
+/*
+ * For a body that was promised a length which its fill was not: the last byte waits until the fill
+ * has ended there. Lowers `limit` to keep that byte back.
+ */
+static enum body_status await_promised_end(struct chunk_reader *reader, size_t *limit)
+{
+	struct slice bytes;
+	struct blob *blob;
+
+	if (reader->position + 1 < reader->length) {
+		*limit = MIN(*limit, reader->length - 1 - reader->position);
+		return BODY_READY;
+	}
+
+	enum fill_read_result result = fill_read(reader->fill, reader->length, &bytes, &blob);
+
+	if (result == FILL_READ_END)
+		return BODY_READY;
+	if (result == FILL_READ_WAIT)
+		return BODY_WAIT;
+	if (result == FILL_READ_READY)
+		blob_drop(blob);
+	fail_at_origin(reader, wrong_length);
+	return BODY_FAILED;
+}
+
+/* The cache's own gzip of a body cannot be had again by fetching it. */
+static enum body_status suspend_or_fail(struct chunk_reader *reader)
+{
+	if (!reader->under_way || reader->failure > CHUNK_FAILURE_CUT ||
+	    reader->object->content.flags & OBJECT_COMPRESSED)
+		return BODY_FAILED;
+	end_run(reader);
+	reader->suspended = true;
+	task_schedule(reader->task);
+	return BODY_WAIT;
+}
+
 static enum body_status peek(struct body *body, size_t limit, struct body_piece *piece)
 {
 	struct chunk_reader *reader = CONTAINER_OF(body, struct chunk_reader, body);
 	enum body_status status;
 
+	if (reader->suspended)
+		return BODY_WAIT;
 	while ((status = chunk_reader_prepare(reader)) == BODY_READY) {
+		if (reader->fill->fill && reader->object->content.length != reader->length &&
+		    (status = await_promised_end(reader, &limit)) != BODY_READY)
+			break;
+
 		struct store_extent *extent = &reader->read.extent;
 		uint64_t skip = reader->position - reader->held.start;
 		size_t length = MIN(limit, MIN(reader->held.end, reader->end) - reader->position);
@@ -241,7 +335,7 @@ static enum body_status peek(struct body *body, size_t limit, struct body_piece 
 		reader->evictions++;
 		release_piece(reader);
 	}
-	return status;
+	return status == BODY_FAILED ? suspend_or_fail(reader) : status;
 }
 
 static void consume(struct body *body, size_t count)
@@ -257,10 +351,10 @@ static void consume(struct body *body, size_t count)
 
 void chunk_reader_open(struct chunk_reader *reader, struct object *object, uint64_t length)
 {
-	reader->body = (struct body){ peek, consume, NULL };
+	reader->body = (struct body){ peek, consume, reader->body.consumer };
 	reader->object = object_hold(object);
-	reader->position = 0;
-	reader->end = length;
+	reader->position = reader->run_start = 0;
+	reader->end = reader->length = length;
 	reader->evictions = reader->fetches = 0;
 	reader->fetched = false;
 	reader->failure = CHUNK_FAILURE_NONE;
@@ -276,8 +370,22 @@ void chunk_reader_seek(struct body *body, struct range range)
 
 	if (!reader->held.end)
 		release_piece(reader);
-	reader->position = range.start;
+	end_run(reader);
+	reader->position = reader->run_start = range.start;
 	reader->end = range.end;
+}
+
+enum body_status chunk_reader_take(struct chunk_reader *reader, struct slice *bytes)
+{
+	enum body_status status = chunk_reader_prepare(reader);
+
+	assert(reader->suspended);
+	if (status != BODY_READY)
+		return status;
+	*bytes = slice_make(reader->bytes.data + (reader->position - reader->held.start),
+			    MIN(reader->held.end, reader->end) - reader->position);
+	consume(&reader->body, bytes->length);
+	return BODY_READY;
 }
 
 void chunk_reader_close(struct chunk_reader *reader)

@@ -5,6 +5,10 @@
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 
+/* A range of gzip is reached by inflating all before it, which is too slow past these sizes. */
+#define MAX_MEASURED_GZIP_BYTES (16 * MIB)
+#define MAX_MEASURED_BYTES (256 * MIB)
+
 METRIC_COUNTER(inflated, "ringside_inflated_responses_total", "",
 	       "Responses inflated because the client did not take gzip or asked for a range.");
 
@@ -13,19 +17,12 @@ static bool takes_gzip(const struct http_request *request)
 	return coding_accepted(&request->fields) & CODING_GZIP;
 }
 
-/* The origin sent gzip, and this client needs it undone. */
-static bool must_inflate(const struct object *object, const struct http_request *request)
+bool delivery_must_inflate(const struct object *object, const struct http_request *request)
 {
 	struct http_response stored = object_response(object);
 
 	return object->content.flags & OBJECT_NEGOTIATED && !takes_gzip(request) &&
 	       coding_may_inflate(&stored);
-}
-
-bool delivery_is_acceptable(const struct object *object, const struct http_request *request,
-			    const struct freshness_demand *demand)
-{
-	return !demand->no_transform || !must_inflate(object, request);
 }
 
 /* Ranges are always of the origin's bytes, which are the same on every node. */
@@ -60,11 +57,55 @@ static bool choose_coding(struct delivery *delivery, const struct freshness_dema
 		coding_mark_compressed(&response->fields);
 		return false;
 	}
-	if (!must_inflate(object, request))
+	if (!delivery_must_inflate(object, request))
 		return false;
 	coding_mark_inflated(&response->fields);
-	response->content_length = HTTP_LENGTH_UNKNOWN;
+	response->content_length = atomic_load(&object->inflated_length) ?: HTTP_LENGTH_UNKNOWN;
 	return true;
+}
+
+bool delivery_lacks_length(const struct delivery_source *source, const struct http_request *request)
+{
+	const struct object *object = source->object;
+
+	if (!(object->content.flags & OBJECT_NEGOTIATED) ||
+	    !http_request_is(request,
+			     http_fields_has(&request->fields, HTTP_RANGE) ? "GET" : "HEAD"))
+		return false;
+	return object->content.kind == OBJECT_RESPONSE && object->content.status == 200 &&
+	       source->length && source->length != HTTP_LENGTH_UNKNOWN &&
+	       !atomic_load(&object->inflated_length) && delivery_must_inflate(object, request);
+}
+
+bool delivery_start_measuring(struct delivery *delivery, const struct delivery_source *source)
+{
+	if (source->length > MAX_MEASURED_GZIP_BYTES)
+		return false;
+	delivery->inflater = inflater_create(&delivery->reader.body);
+	if (!delivery->inflater)
+		return false;
+	chunk_reader_open(&delivery->reader, source->object, source->length);
+	inflater_body(delivery->inflater)->consumer = delivery->reader.task;
+	delivery->measured_bytes = 0;
+	return true;
+}
+
+enum body_status delivery_measure(struct delivery *delivery)
+{
+	struct body *body = inflater_body(delivery->inflater);
+	struct body_piece piece;
+	enum body_status status = body_peek(body, MAX_MEASURED_BYTES, &piece);
+
+	if (status == BODY_END)
+		atomic_store(&delivery->reader.object->inflated_length, delivery->measured_bytes);
+	if (status != BODY_READY)
+		return status;
+	body_consume(body, piece.length);
+	delivery->measured_bytes += piece.length;
+	if (delivery->measured_bytes > MAX_MEASURED_BYTES)
+		return BODY_FAILED;
+	task_yield(body->consumer);
+	return BODY_WAIT;
 }
 
 static void copy_head(struct http_response *response, const struct delivery_source *source,
@@ -115,7 +156,12 @@ bool delivery_open(struct delivery *delivery, const struct delivery_source *sour
 		arena_charge(arena, 0, INFLATER_BYTES);
 		metric_add(&inflated, 1);
 	}
-	delivery->body = partial_apply(request, response, whole);
+	if (source->growing_range.end)
+		delivery->body =
+			partial_apply_growing(response, whole, source->growing_range,
+					      source->growing_range.end <= source->received);
+	else
+		delivery->body = partial_apply(request, response, whole);
 	return !arena->overflowed;
 }
 
@@ -125,4 +171,5 @@ void delivery_close(struct delivery *delivery)
 	delivery->inflater = NULL;
 	delivery->body = NULL;
 	chunk_reader_close(&delivery->reader);
+	delivery->reader.body.consumer = NULL;
 }

@@ -9,6 +9,7 @@ struct delivery {
 	struct inflater *inflater;
 	struct body *body; /* NULL if the response has none */
 	struct http_response response;
+	uint64_t measured_bytes; /* see delivery_measure() */
 };
 
 /* What to deliver. */
@@ -16,14 +17,29 @@ struct delivery_source {
 	struct object *object;
 	uint64_t length; /* see chunk_reader_open() */
 	const struct http_fields *fields; /* those of the client's own fetch, or else NULL */
+	struct range growing_range; /* to send of a body of unknown length; an end of 0 for none */
+	uint64_t received; /* with `growing_range`: how much of that body has arrived */
 };
 
-/* False if the object could be given only by transforming it against the client's wish. */
-bool delivery_is_acceptable(const struct object *object, const struct http_request *request,
-			    const struct freshness_demand *demand);
+/* Whether the origin sent gzip, and this client needs it undone. */
+bool delivery_must_inflate(const struct object *object, const struct http_request *request);
 
 /* Whether this client would be sent a body that the cache compressed, as it is. */
 bool delivery_wants_gzip(const struct http_request *request, const struct freshness_demand *demand);
+
+/* Whether a range or a HEAD needs the inflated length of this source, and that is not known. */
+bool delivery_lacks_length(const struct delivery_source *source,
+			   const struct http_request *request);
+
+/* Begins to find that length, by inflating the body. False if it is too large, or without memory.
+ */
+bool delivery_start_measuring(struct delivery *delivery, const struct delivery_source *source);
+
+/*
+ * With BODY_END, the object has its `inflated_length`. BODY_WAIT ends with the reader's task being
+ * run. The delivery must be closed afterwards.
+ */
+enum body_status delivery_measure(struct delivery *delivery);
 
 /* The response lacks only Cache-Status. False without memory. */
 bool delivery_open(struct delivery *delivery, const struct delivery_source *source,

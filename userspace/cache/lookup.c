@@ -17,14 +17,16 @@ static bool accept_object(struct lookup *lookup, struct object *object)
 	const struct object_content *content = &object->content;
 	bool goes_on = false;
 
-	if (content->kind == OBJECT_RESPONSE) {
-		accept_response(lookup, object);
-	} else if (content->kind == OBJECT_TOMBSTONE) {
+	/* An answer to HEAD has the time of the tombstone that it replaced, if any. */
+	if (content->kind == OBJECT_TOMBSTONE || content->kind == OBJECT_HEAD)
 		lookup->invalidated_us = object->place.asked_us;
-	} else if (content->kind == OBJECT_VARIANTS && !lookup->variants &&
-		   key_select(&lookup->selector, content->vary, lookup->request)) {
+	if (content->kind == OBJECT_RESPONSE ||
+	    (content->kind == OBJECT_HEAD && lookup->head_suffices)) {
+		accept_response(lookup, object);
+	} else if (content->kind == OBJECT_VARIANTS && !lookup->variants) {
 		lookup->variants = object_hold(object);
-		goes_on = catalog_find_variant(object, &lookup->selector, &lookup->place.key);
+		goes_on = catalog_find_variant(object, lookup->request, &lookup->selector,
+					       &lookup->place.key);
 	}
 	object_drop(object);
 	return goes_on;
@@ -108,5 +110,6 @@ struct identifier lookup_class(const struct identifier *selector, const struct h
 	struct identifier class = *selector;
 
 	class.bytes[0] ^= http_fields_has(request, HTTP_AUTHORIZATION);
+	class.bytes[1] ^= http_fields_has(request, HTTP_COOKIE);
 	return class;
 }

@@ -10,6 +10,7 @@ struct lookup {
 	struct task *consumer;
 	struct store_key url_key;
 	bool inspecting; /* count no hit and change nothing */
+	bool head_suffices; /* the request is a HEAD */
 
 	/* The result. */
 	struct object *object; /* NULL on a miss */
@@ -35,8 +36,8 @@ bool lookup_continue(struct lookup *lookup);
 void lookup_close(struct lookup *lookup);
 
 /*
- * Requests of one class are expected to get the same response: they share a fetch, and what is
- * remembered about being uncacheable. Those with credentials are a class apart.
+ * Requests of one class share what is remembered about being uncacheable. Those with Authorization
+ * are a class apart, and so are those with cookies.
  */
 struct identifier lookup_class(const struct identifier *selector,
 			       const struct http_fields *request);

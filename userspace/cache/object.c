@@ -183,7 +183,7 @@ static bool is_consistent(const struct object_content *content)
 {
 	uint64_t chunk_bytes = content->chunk_bytes;
 
-	if (content->kind < OBJECT_RESPONSE || content->kind > OBJECT_UNCACHEABLE ||
+	if (content->kind < OBJECT_RESPONSE || content->kind > OBJECT_HEAD ||
 	    content->placement.tier > STORE_TIER_HDD)
 		return false;
 	if (content->kind != OBJECT_RESPONSE)

@@ -22,6 +22,7 @@ enum object_kind {
 	OBJECT_VARIANTS = 2, /* a URL's list of variants, each a response under a key of its own */
 	OBJECT_TOMBSTONE = 3, /* keeps an invalidated record from coming back after a crash */
 	OBJECT_UNCACHEABLE = 4, /* never on disk */
+	OBJECT_HEAD = 5, /* an answer to HEAD, with no body; a miss for releases that lack it */
 };
 
 enum object_flags {
@@ -34,7 +35,7 @@ enum object_flags {
 struct object_content {
 	enum object_kind kind;
 	unsigned flags;
-	unsigned status; /* for OBJECT_UNCACHEABLE, the verdict */
+	unsigned status; /* for OBJECT_UNCACHEABLE, what is remembered */
 	struct freshness freshness;
 	struct store_placement placement;
 
@@ -79,6 +80,8 @@ struct object {
 	_Atomic int64_t retry_ms; /* no revalidation before then */
 	atomic_uint failures; /* revalidations that failed */
 	atomic_uint failed_status; /* of the last one; 0 for no answer */
+	atomic_bool doubted; /* the origin would not give a chunk that it lacks */
+	_Atomic uint64_t inflated_length; /* of the origin's gzip; 0 until it is measured */
 
 	struct http_field items[];
 };

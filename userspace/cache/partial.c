@@ -4,10 +4,14 @@
 
 #include "base/clock.h"
 #include "base/random.h"
+#include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 
 /* How much is passed over before other requests get a turn. */
 #define SKIP_STEP_BYTES (256 * KIB)
+
+/* RFC 8673 suggests this last byte for a range that goes on for as long as its source does. */
+#define ENDLESS_LAST_BYTE ((UINT64_C(1) << 53) - 1)
 
 /* Text, a part of the source, text, and so on; the last text follows the last part. */
 struct partial_body {
@@ -140,6 +144,7 @@ static struct body *select_parts(const struct range_set *set, struct http_respon
 		http_fields_set(
 			&response->fields, HTTP_CONTENT_RANGE,
 			format_content_range(arena, set->parts[0], response->content_length));
+	coding_remove_body_digests(&response->fields);
 	response->status = 206;
 	response->content_length = partial->texts[set->count].length;
 	for (size_t i = 0; i < set->count; i++)
@@ -180,6 +185,7 @@ struct body *partial_apply(const struct http_request *request, struct http_respo
 
 	if (!http_fields_has(&request->fields, HTTP_RANGE) || !http_request_is(request, "GET") ||
 	    response->status != 200 || response->content_length == HTTP_LENGTH_UNKNOWN ||
+	    !range_locate(response, &(struct range){ 0 }, &(uint64_t){ 0 }) ||
 	    !validation_range_applies(&request->fields, &response->fields, clock_wall_ms() / 1000))
 		return source.body;
 
@@ -195,4 +201,20 @@ struct body *partial_apply(const struct http_request *request, struct http_respo
 	default:
 		return source.body;
 	}
+}
+
+struct body *partial_apply_growing(struct http_response *response, struct partial_source source,
+				   struct range range, bool is_complete)
+{
+	uint64_t last = range.end == HTTP_LENGTH_UNKNOWN ? ENDLESS_LAST_BYTE : range.end - 1;
+
+	http_fields_set(&response->fields, HTTP_CONTENT_RANGE,
+			arena_printf(response->fields.arena, "bytes %" PRIu64 "-%" PRIu64 "/*",
+				     range.start, last));
+	coding_remove_body_digests(&response->fields);
+	response->status = 206;
+	if (is_complete)
+		response->content_length = range.end - range.start;
+	source.seek(source.body, range);
+	return source.body;
 }

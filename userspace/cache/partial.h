@@ -17,3 +17,10 @@ struct partial_source {
  */
 struct body *partial_apply(const struct http_request *request, struct http_response *response,
 			   struct partial_source source);
+
+/*
+ * The same for a 200 whose length is not known yet, and one range that begins in what has arrived.
+ * Unless it `is_complete`, the body ends with the source if that is sooner (RFC 8673).
+ */
+struct body *partial_apply_growing(struct http_response *response, struct partial_source source,
+				   struct range range, bool is_complete);

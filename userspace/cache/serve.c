@@ -2,38 +2,35 @@
  * The steps of a request through the cache:
  *
  *	await_purges -> look_up -> decide -> deliver -> await_first_bytes -> respond
- *				    |          ^
+ *				    |          ^   \-> measure -> deliver
  *				  fetch -> await_head -> pass_response, an error or look_up
+ *
+ * A response that loses its object after it has begun goes on in resume/resume.c.
  */
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
 #include "cache/coherence.h"
 #include "cache/partial.h"
+#include "cache/resume/resume.h"
+#include "cache/rules/validation.h"
+#include "cache/waiting.h"
 
 #define MAX_RELOOKUPS 3
 
 #define MAX_SHARED_RESTARTS 2 /* then a request stops waiting for other requests' fetches */
 #define MAX_RESTARTS 4 /* then it fails */
 
-/* How long a client waits for a fill to finish, to be sent gzip or to have its range honoured. */
-#define GZIP_WAIT_MS 150
-#define LENGTH_WAIT_MS 2000
-
 METRIC_COUNTER(early_refreshes, "ringside_cache_early_refreshes_total", "",
 	       "Hits that asked for a refresh shortly before their object would expire.");
 
 static void look_up(struct cache_transaction *transaction);
+static void forward(struct cache_transaction *transaction, enum fill_purpose purpose);
+static void refresh_in_background(struct cache_transaction *transaction);
 
 static const struct http_request *request_of(const struct cache_transaction *transaction)
 {
 	return transaction->request->request;
-}
-
-static bool is_acceptable(const struct cache_transaction *transaction, const struct object *object)
-{
-	return transaction->request->verbatim ||
-	       delivery_is_acceptable(object, request_of(transaction), &transaction->demand);
 }
 
 static void report_failure(struct cache_transaction *transaction, struct origin_failure failure)
@@ -48,16 +45,12 @@ static void restart(struct cache_transaction *transaction)
 	delivery_close(&transaction->delivery);
 	fill_leave(&transaction->fill);
 	lookup_close(&transaction->lookup);
+	transaction->measured.object = NULL;
 	if (++transaction->restarts > MAX_RESTARTS)
 		report_failure(transaction,
 			       (struct origin_failure){ 502, "object-keeps-changing" });
 	else
 		look_up(transaction);
-}
-
-static void wake_body(struct cache_transaction *transaction)
-{
-	body_wake(&transaction->delivery.reader.body);
 }
 
 static void respond(struct cache_transaction *transaction, struct body *body)
@@ -70,8 +63,19 @@ static void respond(struct cache_transaction *transaction, struct body *body)
 		transaction_run_out_of_memory(request);
 		return;
 	}
-	transaction->step = wake_body;
+	transaction->step = resume_wake_body;
+	transaction->delivery.reader.under_way = http_request_is(request->request, "GET");
 	request->respond(request, response, body);
+}
+
+/* The stored object is of no use to this request, and stays for the others. */
+static void pass_by_stored(struct cache_transaction *transaction)
+{
+	delivery_close(&transaction->delivery);
+	object_drop(transaction->lookup.object);
+	transaction->lookup.object = NULL;
+	transaction->status = (struct cache_status){ .forwarded = "partial" };
+	forward(transaction, FILL_PASS);
 }
 
 /* Until the head has gone out, a chunk that cannot be had need not cost the client its response. */
@@ -87,12 +91,55 @@ static void await_first_bytes(struct cache_transaction *transaction)
 		transaction->status.forwarded = "partial";
 		transaction->request->outcome = CACHE_MISS;
 	}
-	if (reader->failure == CHUNK_FAILURE_LOST)
+	if (reader->failure == CHUNK_FAILURE_LOST ||
+	    (reader->failure == CHUNK_FAILURE_CUT && !transaction->restarts))
 		restart(transaction);
+	else if (reader->failure == CHUNK_FAILURE_REFUSED)
+		pass_by_stored(transaction);
 	else if (reader->failure)
 		report_failure(transaction, reader->origin_failure);
 	else
 		respond(transaction, transaction->delivery.body);
+}
+
+static void deliver(struct cache_transaction *transaction, const struct delivery_source *source,
+		    enum cache_outcome outcome, int64_t now_ms);
+
+/* Finds how long the origin's gzip is when inflated, and then delivers it. */
+static void measure(struct cache_transaction *transaction)
+{
+	enum body_status status = delivery_measure(&transaction->delivery);
+
+	transaction->step = measure;
+	if (status == BODY_WAIT)
+		return;
+
+	struct delivery_source source = transaction->measured;
+
+	object_hold(source.object);
+	delivery_close(&transaction->delivery);
+	if (status == BODY_FAILED && !transaction->demand.only_if_cached)
+		pass_by_stored(transaction);
+	else
+		deliver(transaction, &source, transaction->request->outcome, clock_wall_ms());
+	object_drop(source.object);
+}
+
+/* False if the source can be delivered as it is. */
+static bool measure_first(struct cache_transaction *transaction,
+			  const struct delivery_source *source)
+{
+	if (transaction->measured.object || transaction->request->verbatim ||
+	    !delivery_lacks_length(source, request_of(transaction)))
+		return false;
+	transaction->measured = *source;
+	if (delivery_start_measuring(&transaction->delivery, source))
+		measure(transaction);
+	else if (transaction->demand.only_if_cached)
+		return false;
+	else
+		pass_by_stored(transaction);
+	return true;
 }
 
 static void deliver(struct cache_transaction *transaction, const struct delivery_source *source,
@@ -102,6 +149,8 @@ static void deliver(struct cache_transaction *transaction, const struct delivery
 	struct freshness freshness = object_freshness(source->object);
 
 	transaction->request->outcome = outcome;
+	if (measure_first(transaction, source))
+		return;
 	transaction->status.has_ttl = outcome != CACHE_PASS;
 	transaction->status.ttl_s = freshness_ttl_s(&freshness, now_ms);
 	if (!delivery_open(delivery, source, &transaction->demand, now_ms)) {
@@ -110,8 +159,8 @@ static void deliver(struct cache_transaction *transaction, const struct delivery
 	}
 	if (!delivery->body || !source->object->content.chunk_bytes)
 		fill_leave(&transaction->fill);
-	/* A running fill's head goes out at once, however slowly its body comes. */
-	if (delivery->body && !transaction->fill.fill)
+	/* The head of a running fill's whole body goes out at once, however slowly that comes. */
+	if (delivery->body && (!transaction->fill.fill || delivery->response.status == 206))
 		await_first_bytes(transaction);
 	else
 		respond(transaction, delivery->body);
@@ -121,10 +170,37 @@ static void deliver_stored(struct cache_transaction *transaction, enum cache_out
 			   int64_t now_ms)
 {
 	struct object *object = transaction->lookup.object;
-	struct delivery_source source = { object, object->content.length, NULL };
+	struct delivery_source source = { .object = object, .length = object->content.length };
 
 	fill_leave(&transaction->fill);
 	deliver(transaction, &source, outcome, now_ms);
+}
+
+/* Whether the store has what this request needs of an object. */
+static bool has_wanted_chunks(const struct cache_transaction *transaction,
+			      const struct object *object)
+{
+	const struct http_fields *fields = &request_of(transaction)->fields;
+	struct catalog *catalog = &transaction->cache->catalog;
+	struct range_set set = { 0 };
+
+	if (transaction->lookup.head_suffices)
+		return true;
+	if (!validation_range_applies(fields, &object->content.fields, clock_wall_ms() / 1000) ||
+	    range_resolve(http_fields_get(fields, HTTP_RANGE), object->content.length, &set) ==
+		    RANGE_WHOLE)
+		return catalog_has_all_chunks(catalog, object);
+	for (size_t i = 0; i < set.count; i++)
+		if (!catalog_has_range(catalog, object, set.parts[i]))
+			return false;
+	return true;
+}
+
+/* A chunk could not be had before, so the origin is asked before another response is begun. */
+static bool might_be_cut(const struct cache_transaction *transaction, const struct object *object)
+{
+	return atomic_load_explicit(&object->doubted, memory_order_relaxed) &&
+	       !has_wanted_chunks(transaction, object);
 }
 
 /* Serves what is stored in place of the origin's failure, if that is allowed. */
@@ -135,7 +211,7 @@ static bool stand_in(struct cache_transaction *transaction, unsigned origin_stat
 
 	if (!object ||
 	    object_check_purges(object, transaction->cache->catalog.purges) == PURGE_HARD ||
-	    coherence_withholds(transaction, object))
+	    coherence_withholds(transaction, object) || might_be_cut(transaction, object))
 		return false;
 
 	struct freshness freshness = object_freshness(object);
@@ -190,6 +266,10 @@ static void take_unshared(struct cache_transaction *transaction,
 		restart(transaction);
 		return;
 	}
+	/* A HEAD could not renew what is stored, and would go to the origin each time. */
+	if (transaction->lookup.head_suffices && transaction->lookup.object &&
+	    progress->origin_status == 200 && !strcmp(transaction->status.forwarded, "stale"))
+		refresh_in_background(transaction);
 	if (progress->why_unstored)
 		transaction->status.detail = progress->why_unstored;
 	if (progress->misfit)
@@ -198,55 +278,24 @@ static void take_unshared(struct cache_transaction *transaction,
 		pass_response(transaction);
 }
 
-/* Whether another request's response answers this one too. */
-static bool may_share(struct cache_transaction *transaction, const struct fill_progress *progress)
-{
-	struct object *object = progress->object;
-	const struct http_request *request = request_of(transaction);
-
-	if (progress->why_unstored || !object_is_shareable(object) ||
-	    !key_select(&transaction->selector, object->content.vary, &request->fields) ||
-	    !identifier_equal(&transaction->selector, &progress->selector) ||
-	    !is_acceptable(transaction, object))
-		return false;
-	/* A purge that came after this request does not concern it. */
-	return transaction->lookup.sequence <= progress->sequence ||
-	       object_check_purges(object, transaction->cache->catalog.purges) == PURGE_NONE;
-}
-
-/* How long this request would rather wait for the fill to finish than stream from it. */
-static int64_t settle_deadline_ms(const struct cache_transaction *transaction,
-				  const struct fill_progress *progress)
-{
-	const struct http_request *request = request_of(transaction);
-	struct slice range = http_fields_get(&request->fields, HTTP_RANGE);
-	bool received = progress->state == FILL_RECEIVED;
-
-	if (progress->compressing && delivery_wants_gzip(request, &transaction->demand))
-		return (received ? progress->received_ms : progress->head_ms) + GZIP_WAIT_MS;
-	if (!received && !progress->paused && range.length &&
-	    !slice_equal(range, SLICE("bytes=0-")) &&
-	    progress->object->content.length == HTTP_LENGTH_UNKNOWN)
-		return progress->head_ms + LENGTH_WAIT_MS;
-	return 0;
-}
-
 static void deliver_filled(struct cache_transaction *transaction,
-			   const struct fill_progress *progress)
+			   const struct fill_progress *progress, struct range growing_range)
 {
-	struct delivery_source source = { progress->object, progress->object->content.length,
-					  NULL };
+	struct delivery_source source = { .object = progress->object,
+					  .length = waiting_length(progress),
+					  .growing_range = growing_range,
+					  .received = progress->received };
 	bool confirmed = transaction->lookup.object &&
 			 identifier_equal(&transaction->lookup.object->content.body,
 					  &source.object->content.body);
 	enum cache_outcome outcome = confirmed ? CACHE_REVALIDATED : CACHE_MISS;
-	struct http_fields own_fields;
 
 	if (transaction->fill.leads) {
 		/* The fill may be gone before the response goes out. */
-		http_fields_clone(&own_fields, &fill_response(&transaction->fill)->fields,
+		http_fields_clone(&transaction->own_fields,
+				  &fill_response(&transaction->fill)->fields,
 				  transaction->request->arena);
-		source.fields = &own_fields;
+		source.fields = &transaction->own_fields;
 	}
 	transaction->status.stored = transaction->fill.leads && !progress->why_unstored;
 	transaction->status.detail =
@@ -255,9 +304,6 @@ static void deliver_filled(struct cache_transaction *transaction,
 	    delivery_wants_gzip(request_of(transaction), &transaction->demand)) {
 		source.object = progress->compressed;
 		source.length = source.object->content.length;
-	} else if (source.length == HTTP_LENGTH_UNKNOWN && progress->state != FILL_STREAMING &&
-		   progress->state != FILL_FAILED) {
-		source.length = progress->received;
 	}
 	object_hold(source.object);
 	/* The fill's memory has no bytes of a body that was confirmed, or that it compressed. */
@@ -268,34 +314,54 @@ static void deliver_filled(struct cache_transaction *transaction,
 	object_drop(source.object);
 }
 
+/* A failure may be due to who asked. */
+static void take_failure(struct cache_transaction *transaction,
+			 const struct fill_progress *progress)
+{
+	if (stand_in(transaction, 0))
+		return;
+	if (waiting_is_for_stranger(transaction, progress)) {
+		transaction->impatient = true;
+		restart(transaction);
+	} else {
+		report_failure(transaction, progress->failure);
+	}
+}
+
+static void take_object(struct cache_transaction *transaction, const struct fill_progress *progress)
+{
+	struct range growing_range;
+
+	if (progress->state == FILL_CHANGED) {
+		restart(transaction);
+	} else if (!transaction->fill.leads && !waiting_may_share(transaction, progress)) {
+		transaction->alone |= !object_is_shareable(progress->object);
+		restart(transaction);
+	} else if (!waiting_for_body(transaction, progress, &growing_range)) {
+		deliver_filled(transaction, progress, growing_range);
+	}
+}
+
 static void await_head(struct cache_transaction *transaction)
 {
 	struct fill_progress progress = fill_watch(&transaction->fill);
-	bool leads = transaction->fill.leads;
 
 	transaction->step = await_head;
-	if (progress.state == FILL_ASKING)
-		return;
-	transaction->status.origin_status = progress.origin_status;
-	transaction->status.collapsed = !leads;
-	if (progress.state == FILL_UNSHARED) {
-		take_unshared(transaction, &progress);
-	} else if (progress.state == FILL_FAILED && !progress.head_ms) {
-		if (!stand_in(transaction, 0))
-			report_failure(transaction, progress.failure);
-	} else if (!leads && !may_share(transaction, &progress)) {
-		transaction->alone |= !object_is_shareable(progress.object);
+	if (progress.state == FILL_ASKING) {
+		if (waiting_for_head(transaction, &progress))
+			return;
+		transaction->impatient = true;
 		restart(transaction);
-	} else {
-		bool running = progress.state == FILL_STREAMING || progress.state == FILL_RECEIVED;
-		int64_t wait_ms =
-			running ? settle_deadline_ms(transaction, &progress) - loop_now_ms() : 0;
-
-		if (wait_ms > 0)
-			timer_start(&transaction->timer, wait_ms);
-		else
-			deliver_filled(transaction, &progress);
+		return;
 	}
+	transaction->status.origin_status = progress.origin_status;
+	transaction->status.collapsed = !transaction->fill.leads;
+	if (progress.state == FILL_UNSHARED)
+		take_unshared(transaction, &progress);
+	else if (progress.state == FILL_FAILED && !progress.head_ms)
+		take_failure(transaction, &progress);
+	else
+		take_object(transaction, &progress);
 }
 
 /* Whole blocks of the largest chunk size suit any object, and one more is read ahead. */
@@ -319,6 +385,9 @@ static bool is_known_uncacheable(struct cache_transaction *transaction)
 	struct identifier class = lookup_class(&transaction->selector, lookup->request);
 	enum freshness_verdict verdict = catalog_verdict(lookup->catalog, &lookup->url_key, &class);
 
+	if (verdict == FRESHNESS_STORABLE && span_to_fetch(request_of(transaction)).end &&
+	    catalog_parts(lookup->catalog, &lookup->url_key) == CATALOG_PARTS_UNPROVABLE)
+		verdict = FRESHNESS_STATUS;
 	if (verdict == FRESHNESS_STORABLE)
 		return false;
 	transaction->status.detail = freshness_verdict_token(verdict);
@@ -361,7 +430,7 @@ static void fetch(struct cache_transaction *transaction, const char *why)
 		transaction->status.detail = freshness_verdict_token(FRESHNESS_REQUEST_NO_STORE);
 		forward(transaction, FILL_PASS);
 	} else if (http_request_is(request, "HEAD")) {
-		forward(transaction, stored ? FILL_FORWARD : FILL_PASS);
+		forward(transaction, FILL_FORWARD);
 	} else if (is_known_uncacheable(transaction)) {
 		bool ranged = http_fields_has(&request->fields, HTTP_RANGE);
 
@@ -391,12 +460,35 @@ static void refresh_in_background(struct cache_transaction *transaction)
 		fill_share(&order, NULL, false);
 }
 
-/* An object whose missing chunks cannot be fetched is of use only whole. */
-static bool has_usable_body(struct cache_transaction *transaction, const struct object *object)
+/* An answer to HEAD is not validated or served stale: another costs the origin no more. */
+static bool is_usable_head(const struct cache_transaction *transaction, const struct object *object)
 {
-	if (object->content.flags & OBJECT_REFILLABLE && !transaction->demand.only_if_cached)
+	struct freshness freshness = object_freshness(object);
+
+	return freshness_decide(&freshness, &transaction->demand, clock_wall_ms()) ==
+		       FRESHNESS_USE_FRESH &&
+	       !coherence_demands_validation(transaction, object) &&
+	       !delivery_must_inflate(object, request_of(transaction));
+}
+
+/* An object whose missing chunks cannot be fetched is of use only whole. */
+static bool is_usable(struct cache_transaction *transaction, const struct object *object)
+{
+	const struct object_content *content = &object->content;
+
+	if (content->kind == OBJECT_HEAD)
+		return is_usable_head(transaction, object);
+	/* Earlier releases took a part for the whole if it came as a 200. */
+	if (http_fields_has(&content->fields, HTTP_CONTENT_RANGE)) {
+		struct http_response stored = object_response(object);
+
+		if (!range_locate(&stored, &(struct range){ 0 }, &(uint64_t){ 0 }))
+			return false;
+	}
+	if (content->flags & OBJECT_REFILLABLE && !transaction->demand.only_if_cached)
 		return true;
-	return catalog_has_all_chunks(&transaction->cache->catalog, object);
+	return transaction->lookup.head_suffices ||
+	       catalog_has_all_chunks(&transaction->cache->catalog, object);
 }
 
 static void use_stored(struct cache_transaction *transaction, struct object *object)
@@ -411,9 +503,14 @@ static void use_stored(struct cache_transaction *transaction, struct object *obj
 		fetch(transaction, "stale");
 		return;
 	}
+	if (might_be_cut(transaction, object)) {
+		fetch(transaction, "partial");
+		return;
+	}
 	switch (freshness_decide(&freshness, &transaction->demand, now_ms)) {
 	case FRESHNESS_USE_FRESH:
-		if (freshness_refresh_early(&freshness, now_ms, random_quick())) {
+		if (object->content.kind == OBJECT_RESPONSE &&
+		    freshness_refresh_early(&freshness, now_ms, random_quick())) {
 			metric_add(&early_refreshes, 1);
 			refresh_in_background(transaction);
 		}
@@ -447,16 +544,17 @@ static void decide(struct cache_transaction *transaction)
 		return;
 	}
 
-	bool acceptable = is_acceptable(transaction, object);
+	bool acceptable = transaction_accepts(transaction, object);
+	const char *why = object->content.kind == OBJECT_HEAD ? "stale" : "partial";
 
-	if (acceptable && has_usable_body(transaction, object)) {
+	if (acceptable && is_usable(transaction, object)) {
 		use_stored(transaction, object);
 		return;
 	}
 	object_drop(object);
 	lookup->object = NULL;
 	transaction->demand.no_store |= !acceptable;
-	fetch(transaction, acceptable ? "partial" : "request");
+	fetch(transaction, acceptable ? why : "request");
 }
 
 static void await_lookup(struct cache_transaction *transaction)

@@ -32,6 +32,7 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 	lookup->catalog = &cache->catalog;
 	lookup->request = &request->request->fields;
 	lookup->consumer = &transaction->task;
+	lookup->head_suffices = http_request_is(request->request, "HEAD");
 	lookup->sequence = purge_log_sequence(cache->catalog.purges);
 	key_for_url(&lookup->url_key, &source);
 
@@ -39,6 +40,7 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 
 	reader->cache = cache;
 	reader->request = request;
+	reader->lookup = lookup;
 	reader->fill = &transaction->fill;
 	reader->task = &transaction->task;
 	request->transaction = transaction;
@@ -61,7 +63,16 @@ struct fill_order transaction_order(struct cache_transaction *transaction,
 		.demand = &transaction->demand,
 		.stored = transaction->lookup.object,
 		.out_of_sync = transaction->out_of_sync,
+		.impatient = transaction->impatient,
 	};
+}
+
+bool transaction_accepts(const struct cache_transaction *transaction, const struct object *object)
+{
+	const struct cache_request *request = transaction->request;
+
+	return request->verbatim || !transaction->demand.no_transform ||
+	       !delivery_must_inflate(object, request->request);
 }
 
 void transaction_reply(struct cache_request *request, unsigned status, const char *token,
@@ -101,6 +112,7 @@ void cache_request_finish(struct cache_request *request)
 	delivery_close(&transaction->delivery);
 	fill_leave(&transaction->fill);
 	lookup_close(&transaction->lookup);
+	object_drop(transaction->first_object);
 	timer_stop(&transaction->timer);
 	task_cancel(&transaction->task);
 	request->transaction = NULL;

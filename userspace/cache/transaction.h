@@ -24,6 +24,11 @@ struct cache_transaction {
 	bool out_of_sync; /* this node may not know of every purge */
 	int64_t sync_deadline_ms; /* for it to catch up with the asker; 0 until it waits */
 	bool alone; /* other requests' fetches will be of no use to it */
+	bool impatient; /* nor will those with other credentials */
+	struct delivery_source measured; /* what it has inflated, or is inflating, for its length */
+	struct http_fields own_fields; /* of the response to its own fetch */
+	struct resumption *resumption; /* NULL unless its body has had to change its source */
+	struct object *first_object; /* with `resumption`: the one whose head was sent */
 	unsigned relookups; /* because the catalog changed under a lookup */
 	unsigned restarts; /* because a fill or an object turned out to be of no use */
 
@@ -38,6 +43,9 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 /* An order for this request, as its lookup left things. */
 struct fill_order transaction_order(struct cache_transaction *transaction,
 				    enum fill_purpose purpose);
+
+/* False if the object could be given only by transforming it against the client's wish. */
+bool transaction_accepts(const struct cache_transaction *transaction, const struct object *object);
 
 /* These respond with a short text of the cache's own. */
 void transaction_reply(struct cache_request *request, unsigned status, const char *token,

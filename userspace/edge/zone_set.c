@@ -94,6 +94,7 @@ static struct zone_runtime *create_runtime(struct config *config, const struct z
 		.cache = { .name = zone->name,
 			   .compress = zone->compress,
 			   .ignore_client_directives = zone->ignore_client_cache_control,
+			   .validates_by_date = zone->validate_by == ZONE_BY_DATE,
 			   .replicas = zone->sharding == ZONE_LOCAL ? 0 : zone->replicas,
 			   .adjust = adjust,
 			   .choose_tier = choose_tier,

@@ -39,6 +39,7 @@ struct origin_fetch {
 	struct task task, *consumer;
 	enum fetch_state state;
 
+	size_t shift; /* of the list of origins, for `next_index` */
 	size_t next_index; /* of the first origin that has not been considered */
 	unsigned attempts, sends;
 	bool repeated; /* an origin has been given its second chance */
@@ -143,7 +144,8 @@ static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int
 static struct origin *next_origin(struct origin_fetch *fetch)
 {
 	while (fetch->next_index < fetch->group->count) {
-		struct origin *origin = &fetch->group->origins[fetch->next_index++];
+		size_t index = (fetch->shift + fetch->next_index++) % fetch->group->count;
+		struct origin *origin = &fetch->group->origins[index];
 
 		if (breaker_admit(&origin->breaker, loop_now_ms()))
 			return origin;
@@ -428,6 +430,16 @@ struct origin_fetch *origin_fetch_start_check(struct origin *origin,
 		begin_attempt(fetch, origin, 0);
 	}
 	return fetch;
+}
+
+void origin_fetch_shift(struct origin_fetch *fetch, unsigned places)
+{
+	fetch->shift = places;
+}
+
+bool origin_fetch_is_shifted(const struct origin_fetch *fetch)
+{
+	return fetch->origin != fetch->group->origins;
 }
 
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch)

@@ -92,6 +92,12 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 					const struct http_request *request, struct body *body,
 					struct task *consumer);
 
+/* Right after the start: begins that many places down the list of origins, and wraps around. */
+void origin_fetch_shift(struct origin_fetch *fetch, unsigned places);
+
+/* After ORIGIN_RESPONSE: it did not come from the first origin of the list. */
+bool origin_fetch_is_shifted(const struct origin_fetch *fetch);
+
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch);
 
 /* The caller may change it. It has a Date only if the origin sent one. */

@@ -3,6 +3,7 @@
 
 #include <pthread.h>
 
+#include "cache/resume/fingerprint.h"
 #include "cache/rules/range.h"
 #include "relay/peer.h"
 #include "relay/relay.h"
@@ -65,6 +66,12 @@ struct relay_request {
 	uint64_t length; /* likewise */
 	struct http_request request_for_rest;
 	bool resuming, cut;
+	bool is_part; /* the response is a 206 */
+	uint64_t first_byte; /* of the response */
+	const char *offered; /* the piece that was last peeked at */
+	struct fingerprint *sent; /* of the bytes from there; NULL if they have not all been seen */
+	struct fingerprint *repeated; /* unless NULL, the source begins with those bytes again */
+	uint64_t repeated_end; /* of those that have been read from it */
 
 	/* relay_copies.c */
 	struct list invalidations;

@@ -347,6 +347,7 @@ static bool finish_limits(struct reader *reader, const struct document_node *nod
 static const struct value_type limit_section =
 	SECTION(zone_limits, limit_keys, .finish = finish_limits);
 
+static const struct value_type validator_value = CHOICE(zone_validator, "etag", "date");
 static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
 
 static const struct key zone_keys[] = {
@@ -369,6 +370,8 @@ static const struct key zone_keys[] = {
 	    "the lifetime of a 404 or 410 that gives none", .fallback = "5s"),
 	KEY(zone, "grace", grace_ms, duration_value,
 	    "how long stale content may stand in for an unreachable origin", .fallback = "1h"),
+	KEY(zone, "validate_by", validate_by, validator_value,
+	    "what tells two versions of a file apart", .fallback = "etag"),
 	KEY(zone, "compress", compress, switch_value, "whether compressible types are gzipped",
 	    .fallback = "true"),
 	KEY(zone, "ignore_client_cache_control", ignore_client_cache_control, switch_value,

@@ -66,6 +66,12 @@ struct placement_rule {
 	enum tier tier;
 };
 
+/* What tells two versions of a file apart. */
+enum zone_validator {
+	ZONE_BY_ETAG,
+	ZONE_BY_DATE,
+};
+
 /* What a member of a cluster does with a request whose slot another node owns. */
 enum zone_sharding {
 	ZONE_RELAY,
@@ -82,6 +88,7 @@ struct zone {
 	struct s3_bucket *s3; /* if set, s3_sign() must see each request to the origin */
 	struct certificate_list certificates;
 	bool compress, ignore_client_cache_control;
+	enum zone_validator validate_by;
 	enum zone_sharding sharding;
 	unsigned replicas;
 

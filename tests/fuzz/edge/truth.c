@@ -93,7 +93,9 @@ void truth_check(const struct http_request *request, const struct http_response 
 	uint64_t length;
 
 	if (response->status == 206) {
-		assert(range_parse_content(part, &range, &length) && length == expected.length);
+		assert(range_parse_content(part, &range, &length));
+		assert(length == expected.length || length == HTTP_LENGTH_UNKNOWN);
+		range.end = MIN(range.end, expected.length);
 		expected = slice_make(expected.data + range.start, range.end - range.start);
 	}
 	assert(complete ? slice_equal(expected, body) : slice_starts_with(expected, body));

@@ -1,13 +1,18 @@
 /*
  * A fill's life, as one state machine:
  *
- *	 +--------------+------------+    another cache declined, or the request was changed
- *	 v              |            |
- *	ASK ---> AWAIT_HEAD ---> JUDGE ---> STREAM ---> COMPRESS ---> STORE ---> DONE
- *	                          | | |                                ^          ^
- *	                          | | +--- the body came whole --------+          |
- *	                          | +----- the stored body is confirmed ----------+
- *	                          +------> HAND_OVER --- the leader leaves -------+
+ *	                      +--> HAND_OVER --- the leader leaves -----------------+
+ *	                      |                                                     v
+ *	                      +--- no body is needed, or it came whole --> STORE -> DONE
+ *	                      |                                              ^
+ *	ASK -> AWAIT_HEAD -> JUDGE ---------------------> STREAM -> COMPRESS +
+ *	 ^          |                                      ^  |
+ *	 |          +------> JUDGE_PART -------------------+  | the part was short,
+ *	 |                       | an error                   | or was cut
+ *	 +------ BACK_OFF <------+----------------------------+
+ *
+ * JUDGE takes the answer that makes the fill's object, and JUDGE_PART those that add to an object.
+ * Either goes straight back to ASK if another request should get a better answer.
  *
  * Any step may fail, which leads to DONE. A step returns the next one, or itself to wait until the
  * fill's task runs again. The files beside this one do the work and say how it went; none of them
@@ -19,13 +24,17 @@
 #include "cache/fill/ask.h"
 #include "cache/fill/head.h"
 #include "cache/fill/keep.h"
+#include "cache/fill/part.h"
 #include "cache/fill/pump.h"
 #include "cache/fill/readers.h"
 #include "cache/fill/request.h"
+#include "cache/fill/retry.h"
 #include "cache/fill/table.h"
 #include "cache/fill/upload.h"
 
 METRIC_GAUGE(running_fills, "ringside_fills", "", "Requests to origins that are under way.");
+METRIC_COUNTER(changes, "ringside_fill_version_changes_total", "",
+	       "Partly stored objects dropped because the origin had another version.");
 
 static __thread struct list thread_fills;
 static __thread bool thread_is_finishing;
@@ -44,6 +53,47 @@ static enum fill_step fail(struct fill *fill, struct origin_failure failure)
 	return finish(fill, FILL_FAILED);
 }
 
+/* The fill has failed to add to its object, unless it is to try again. */
+static enum fill_step retry(struct fill *fill, enum retry_cause cause,
+			    struct origin_failure failure)
+{
+	int64_t pause_ms;
+
+	if (retry_plan(fill, cause, &pause_ms)) {
+		ask_close(fill);
+		timer_start(&fill->timer, pause_ms);
+		return FILL_STEP_BACK_OFF;
+	}
+	if (retry_is_possible(fill) && readers_remain(fill))
+		atomic_store(&fill->progress.object->doubted, true);
+	pthread_mutex_lock(&fill->lock);
+	fill->progress.persevered = fill->retries.under_way && cause != RETRY_REFUSAL;
+	pthread_mutex_unlock(&fill->lock);
+	return fail(fill, failure);
+}
+
+static enum fill_step drop_version(struct fill *fill)
+{
+	catalog_discard(&fill->cache->catalog, fill->progress.object);
+	metric_add(&changes, 1);
+	return finish(fill, FILL_CHANGED);
+}
+
+static enum fill_step turn_to_origins(struct fill *fill)
+{
+	fill->upstream_group = NULL;
+	if (fill->progress.object)
+		request_ask_for_rest(fill);
+	return FILL_STEP_ASK;
+}
+
+static enum fill_step start_streaming(struct fill *fill)
+{
+	fill->body->consumer = &fill->task;
+	readers_announce(fill, FILL_STREAMING);
+	return FILL_STEP_STREAM;
+}
+
 static enum fill_step ask(struct fill *fill)
 {
 	struct origin_failure failure;
@@ -60,22 +110,20 @@ static enum fill_step await_head(struct fill *fill)
 	case ASK_WAIT:
 		return FILL_STEP_AWAIT_HEAD;
 	case ASK_ANSWERED:
-		return FILL_STEP_JUDGE;
+		return fill->progress.object ? FILL_STEP_JUDGE_PART : FILL_STEP_JUDGE;
 	case ASK_DECLINED:
-		return FILL_STEP_ASK;
+		return turn_to_origins(fill);
 	case ASK_FAILED:
 		break;
 	}
-	return fail(fill, failure);
+	return retry(fill, RETRY_SILENCE, failure);
 }
 
 static enum fill_step judge(struct fill *fill)
 {
 	switch (head_judge(fill)) {
 	case HEAD_STREAM:
-		fill->body->consumer = &fill->task;
-		readers_announce(fill, FILL_STREAMING);
-		return FILL_STEP_STREAM;
+		return start_streaming(fill);
 	case HEAD_WHOLE:
 		ask_close(fill);
 		return FILL_STEP_STORE;
@@ -85,14 +133,42 @@ static enum fill_step judge(struct fill *fill)
 		return FILL_STEP_HAND_OVER;
 	case HEAD_ASK_AGAIN:
 		return FILL_STEP_ASK;
-	case HEAD_CHANGED:
-		return finish(fill, FILL_CHANGED);
-	case HEAD_UNAVAILABLE:
-		return fail(fill, (struct origin_failure){ 502, "chunk-unavailable" });
 	case HEAD_NO_MEMORY:
 		break;
 	}
 	return fail(fill, FILL_OUT_OF_MEMORY);
+}
+
+static enum fill_step judge_part(struct fill *fill)
+{
+	static const struct origin_failure unavailable = { 502, "chunk-unavailable" };
+
+	pthread_mutex_lock(&fill->lock);
+	if (!fill->progress.head_ms)
+		fill->progress.origin_status = fill->answer->status;
+	pthread_mutex_unlock(&fill->lock);
+	switch (part_judge(fill)) {
+	case PART_BELIEVED:
+		return start_streaming(fill);
+	case PART_ASK_AGAIN:
+		return FILL_STEP_ASK;
+	case PART_DECLINED:
+		return turn_to_origins(fill);
+	case PART_CHANGED:
+		return drop_version(fill);
+	case PART_FAILED:
+		return retry(fill, RETRY_ERROR, unavailable);
+	case PART_REFUSED:
+		break;
+	}
+	return retry(fill, RETRY_REFUSAL, unavailable);
+}
+
+static enum fill_step back_off(struct fill *fill)
+{
+	if (!timer_has_expired(&fill->timer))
+		return FILL_STEP_BACK_OFF;
+	return readers_remain(fill) ? FILL_STEP_ASK : fail(fill, FILL_ABANDONED);
 }
 
 /* The leader reads the origin's body itself, and ends the fill by leaving. */
@@ -116,10 +192,20 @@ static enum fill_step stream(struct fill *fill)
 	case PUMP_END:
 		ask_close(fill);
 		return FILL_STEP_COMPRESS;
+	case PUMP_SHORT:
+		readers_reveal(fill);
+		request_ask_for_rest(fill);
+		return FILL_STEP_ASK;
+	case PUMP_UNSOUND:
+		part_distrust(fill);
+		return drop_version(fill);
 	case PUMP_CUT:
-		return fail(fill, (struct origin_failure){ 502, "http_response_incomplete" });
+		fill->part.must_end = false;
+		readers_reveal(fill);
+		return retry(fill, RETRY_CUT,
+			     (struct origin_failure){ 502, "http_response_incomplete" });
 	case PUMP_ABANDONED:
-		return fail(fill, (struct origin_failure){ 502, "abandoned" });
+		return fail(fill, FILL_ABANDONED);
 	case PUMP_NO_MEMORY:
 		break;
 	}
@@ -160,9 +246,10 @@ static enum fill_step store(struct fill *fill)
 }
 
 static enum fill_step (*const steps[])(struct fill *fill) = {
-	[FILL_STEP_ASK] = ask,	     [FILL_STEP_AWAIT_HEAD] = await_head,
-	[FILL_STEP_JUDGE] = judge,   [FILL_STEP_HAND_OVER] = hand_over,
-	[FILL_STEP_STREAM] = stream, [FILL_STEP_COMPRESS] = compress,
+	[FILL_STEP_ASK] = ask,		 [FILL_STEP_AWAIT_HEAD] = await_head,
+	[FILL_STEP_JUDGE] = judge,	 [FILL_STEP_JUDGE_PART] = judge_part,
+	[FILL_STEP_BACK_OFF] = back_off, [FILL_STEP_HAND_OVER] = hand_over,
+	[FILL_STEP_STREAM] = stream,	 [FILL_STEP_COMPRESS] = compress,
 	[FILL_STEP_STORE] = store,
 };
 
@@ -272,8 +359,13 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 	fill->asked_us = clock_monotonic_us();
 	fill->stored = object_hold(order->stored);
 	fill->all_stored = true;
-	if (order->lookup) {
-		fill->url_key = order->lookup->url_key;
+	fill->retries.under_way = order->under_way;
+	fill->progress.credentials = credentials_of(&request->request->fields);
+	fill->progress.asked_ms = loop_now_ms();
+	fill->url_key = order->lookup->url_key;
+	if (order->purpose != FILL_CHUNKS) {
+		fill->selector = order->selector;
+		fill->invalidated_us = order->lookup->invalidated_us;
 		fill->url = arena_copy(&fill->arena, order->url);
 		fill->class = lookup_class(&order->selector, &request->request->fields);
 		fill->variants = object_hold(order->lookup->variants);
@@ -287,6 +379,7 @@ struct fill *fill_create(const struct fill_order *order, struct fill_reader *lea
 	}
 	if (leader) {
 		readers_attach_locked(fill, leader, fill->span.start);
+		leader->started = true;
 		leader->leads = order->purpose != FILL_CHUNKS;
 		fill->leader = leader->leads ? request : NULL;
 	}

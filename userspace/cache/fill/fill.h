@@ -1,11 +1,12 @@
 /*
- * A fill is one request to the origin. It runs on the thread that started it, whatever becomes of
+ * A fill is one fetch from the origin. It runs on the thread that started it, whatever becomes of
  * the client that caused it, and stores what may be stored. Readers on any thread attach to it,
  * wait for its head, and stream its body from memory as it arrives.
  */
 #pragma once
 
 #include "cache/cache.h"
+#include "cache/fill/credentials.h"
 #include "cache/lookup.h"
 #include "cache/rules/range.h"
 
@@ -25,23 +26,27 @@ struct fill_order {
 	enum fill_purpose purpose;
 	struct cache *cache;
 	struct cache_request *request;
+	const struct lookup *lookup;
 
 	/* Unless for FILL_CHUNKS. */
-	const struct lookup *lookup;
 	struct slice url; /* as purges name it */
 	struct identifier selector; /* as far as it is known what the URL varies on */
 	const struct freshness_demand *demand;
 
 	struct object *stored; /* to revalidate, or whose chunks to fetch; may be NULL */
 	struct range span; /* the bytes to ask for; an end of 0 for all */
+	struct slice coding; /* unless empty: the Accept-Encoding to send, whatever the client's */
 	const struct http_response *pushed;
 	bool out_of_sync; /* see PURGE_OUT_OF_SYNC */
+	bool impatient; /* it waits for no head that was asked for with other credentials */
+	bool under_way; /* the client has its head, and loses its response if the fill fails */
 };
 
 /* One request's attachment to a fill. It must not move. */
 struct fill_reader {
 	struct fill *fill; /* NULL while it is not attached */
 	bool leads; /* its own request went to the origin */
+	bool started; /* the same, but also for FILL_CHUNKS */
 	struct wakeup wakeup;
 
 	/* Under the fill's lock. */
@@ -98,6 +103,10 @@ struct fill_progress {
 	unsigned origin_status;
 	bool from_upstream; /* the response is another cache's */
 	struct origin_failure failure; /* with FILL_FAILED */
+	bool persevered; /* with FILL_FAILED: it tried for as long as is of use, and was not refused
+			  */
+	struct credentials credentials; /* of its request */
+	int64_t asked_ms;
 	const char *why_unstored; /* a token for Cache-Status, or NULL */
 	bool misfit; /* the unshared response answers a range that the client did not ask for */
 
@@ -111,10 +120,15 @@ struct fill_progress {
 		received_ms; /* when its body began and ended; 0 until then, or without one */
 	uint64_t received; /* readers may have the bytes before this offset */
 	bool paused, was_paused; /* for readers that lag */
+	struct range fingerprinted; /* the bytes that `fingerprint` stands for */
+	struct identifier fingerprint;
 };
 
 /* The reader is woken at the next change. */
 struct fill_progress fill_watch(struct fill_reader *reader);
+
+/* Before it reads: the fill need keep nothing for this reader that lies before `position`. */
+void fill_skip_to(struct fill_reader *reader, uint64_t position);
 
 /* For the leader: the response with the fields that are not stored. It must not be changed. */
 const struct http_response *fill_response(const struct fill_reader *reader);

@@ -6,6 +6,7 @@
 #include "base/metrics.h"
 #include "base/random.h"
 #include "cache/fill/invalidate.h"
+#include "cache/fill/part.h"
 #include "cache/fill/request.h"
 #include "cache/fill/table.h"
 #include "cache/rules/coding.h"
@@ -19,8 +20,6 @@
 
 METRIC_COUNTER(unstored_memory, "ringside_fill_unstored_total", "reason=\"memory\"",
 	       "Cacheable responses that were served without being stored whole.");
-METRIC_COUNTER(changes, "ringside_fill_version_changes_total", "",
-	       "Partly stored objects dropped because the origin had another version.");
 
 /* The response as a whole object, and what the rules make of it. */
 struct judgement {
@@ -48,30 +47,45 @@ static enum head_result unshare_response(struct fill *fill, const char *why)
 
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.why_unstored = why;
-	fill->progress.misfit = fill->asked_span.end && (status == 206 || status == 416);
+	fill->progress.misfit = fill->purpose == FILL_FETCH && (status == 206 || status == 416) &&
+				http_fields_has(&fill->client_fields, HTTP_RANGE);
 	pthread_mutex_unlock(&fill->lock);
 	return HEAD_UNSHARED;
+}
+
+/* Such an answer may be due to a token, a Referer or a rate, and says nothing of the object. */
+static bool is_about_request(unsigned status)
+{
+	return status >= 300 && status < 500 && status != 304 && status != 404 && status != 410;
+}
+
+static bool is_stale(const struct object *object, int64_t now_ms)
+{
+	struct freshness freshness = object_freshness(object);
+
+	return freshness_ttl_s(&freshness, now_ms) <= 0;
 }
 
 /* What was stored is superseded, and the next requests need not wait for one another. */
 static void note_uncacheable(struct fill *fill, const struct judgement *judgement)
 {
+	const struct http_fields *client = &fill->client_fields;
 	unsigned status = fill->response.status;
-	struct object *stored = fill->stored;
 
-	if (!http_request_is(&fill->request, "GET") || status >= 500 || status == 416 ||
+	if (!http_request_is(&fill->request, "GET") || status >= 500 || is_about_request(status) ||
 	    judgement->verdict == FRESHNESS_REQUEST_NO_STORE)
 		return;
 	if (status == 304 && !fill->conditional)
 		return;
 	catalog_mark_uncacheable(catalog_of(fill), &fill->url_key, &fill->class,
 				 judgement->verdict);
-	if (stored && judgement->verdict != FRESHNESS_AUTHORIZATION) {
-		struct freshness freshness = object_freshness(stored);
 
-		if (freshness_ttl_s(&freshness, judgement->now_ms) <= 0)
-			catalog_discard(catalog_of(fill), stored);
-	}
+	/* One user's own page does not replace the page that the others share. */
+	bool is_personal = http_fields_has(client, HTTP_AUTHORIZATION) ||
+			   (http_fields_has(client, HTTP_COOKIE) && status < 400);
+
+	if (fill->stored && !is_personal && is_stale(fill->stored, judgement->now_ms))
+		catalog_discard(catalog_of(fill), fill->stored);
 }
 
 static void judge(struct fill *fill, struct judgement *judgement)
@@ -110,14 +124,16 @@ static void describe(struct fill *fill, const struct judgement *judgement,
 /* Makes the fill's object, in the catalog's place for it unless it is not to be stored. */
 static bool adopt(struct fill *fill, const struct object_content *content, bool storable)
 {
-	struct object_place place = catalog_place(&fill->url_key, fill->asked_us);
-	struct identifier selector;
+	/* An answer to HEAD counts as older than any response, so that it displaces none. */
+	int64_t asked_us = content->kind == OBJECT_HEAD ? fill->invalidated_us : fill->asked_us;
+	struct object_place place = catalog_place(&fill->url_key, asked_us);
+	struct catalog_variant variant = { content, &fill->client_fields, { { 0 } } };
 
 	catalog_prefetch(catalog_of(fill), &place);
-	if (fill->arena.overflowed || !key_select(&selector, content->vary, &fill->client_fields))
+	if (fill->arena.overflowed ||
+	    !key_select(&variant.selector, content->vary, &fill->client_fields))
 		return false;
-	if (storable && content->vary.length &&
-	    !catalog_add_variant(catalog_of(fill), &place, content, &selector, fill->variants))
+	if (storable && !catalog_add_variant(catalog_of(fill), &place, &variant, fill->variants))
 		return false;
 	if (storable && !fill->shared)
 		catalog_mark_cacheable(catalog_of(fill), &fill->url_key, &fill->class);
@@ -126,7 +142,7 @@ static bool adopt(struct fill *fill, const struct object_content *content, bool 
 
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.object = object;
-	fill->progress.selector = selector;
+	fill->progress.selector = variant.selector;
 	pthread_mutex_unlock(&fill->lock);
 	return object != NULL;
 }
@@ -172,63 +188,6 @@ static enum head_result update_stored(struct fill *fill, struct judgement *judge
 				!object_is_shareable(object) && !object_is_shareable(fill->stored));
 	}
 	return HEAD_CONFIRMED;
-}
-
-/* Which bytes of how many the response brings; false for a 206 that is not made of whole chunks. */
-static bool locate_span(const struct fill *fill, uint64_t alignment, struct range *span,
-			uint64_t *length)
-{
-	const struct http_response *response = &fill->response;
-
-	if (response->status != 206) {
-		*length = http_status_allows_body(response->status) ? response->content_length : 0;
-		*span = (struct range){ 0, *length };
-		return true;
-	}
-	if (!fill->asked_span.end ||
-	    !range_parse_content(http_fields_get(&response->fields, HTTP_CONTENT_RANGE), span,
-				 length))
-		return false;
-	if (response->content_length != HTTP_LENGTH_UNKNOWN &&
-	    response->content_length != span->end - span->start)
-		return false;
-	return span->start == fill->asked_span.start &&
-	       (span->end == *length || span->end % alignment == 0);
-}
-
-static void open_window(struct fill *fill, struct range span, bool sequential)
-{
-	const struct object *object = fill->progress.object;
-
-	pthread_mutex_lock(&fill->lock);
-	window_init(&fill->window, &fill->cache->fill_budget, object->content.chunk_bytes,
-		    span.start);
-	fill->span = span;
-	fill->sequential = sequential;
-	fill->progress.head_ms = loop_now_ms();
-	pthread_mutex_unlock(&fill->lock);
-}
-
-static enum head_result accept_chunks(struct fill *fill, int64_t now_ms)
-{
-	const struct object_content *stored = &fill->stored->content;
-	unsigned status = fill->response.status;
-	struct range span;
-	uint64_t length;
-
-	if (status >= 500 || status == 408 || status == 429)
-		return HEAD_UNAVAILABLE;
-	if ((status != 200 && status != 206) ||
-	    !locate_span(fill, stored->chunk_bytes, &span, &length) ||
-	    (length != stored->length && length != HTTP_LENGTH_UNKNOWN) ||
-	    !validation_same_version(&stored->fields, &fill->response.fields, now_ms / 1000)) {
-		catalog_discard(catalog_of(fill), fill->stored);
-		metric_add(&changes, 1);
-		return HEAD_CHANGED;
-	}
-	span.end = MIN(span.end, stored->length);
-	open_window(fill, span, status == 200);
-	return HEAD_STREAM;
 }
 
 static uint64_t choose_chunk_bytes(const struct fill *fill, uint64_t length)
@@ -280,6 +239,7 @@ static bool accept_whole(struct fill *fill, struct object_content content)
 	struct body_piece piece;
 
 	if (!content.length || content.length > OBJECT_MAX_INLINE_BYTES ||
+	    fill->answer->content_length != content.length ||
 	    body_peek(fill->body, content.length, &piece) != BODY_READY)
 		return false;
 	if (piece.length < content.length) {
@@ -328,15 +288,16 @@ static enum head_result accept_object(struct fill *fill, const struct judgement 
 	if (!adopt(fill, &content, true))
 		return unshare_response(fill, "out-of-memory");
 
-	bool ignores_ranges = fill->asked_span.end && fill->response.status != 206;
+	bool ignores_ranges =
+		(fill->asked_span.end || fill->ranges_dropped) && fill->response.status != 206;
 
-	if (!keep_for_leader(fill, &judgement->whole))
-		return HEAD_NO_MEMORY;
 	fill->holding = compressible || length <= OBJECT_MAX_INLINE_BYTES;
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.compressing = compressible;
 	pthread_mutex_unlock(&fill->lock);
-	open_window(fill, judgement->span, fill->holding || !refillable || ignores_ranges);
+	part_open_window(fill, judgement->span, fill->holding || !refillable || ignores_ranges);
+	if (!keep_for_leader(fill, &judgement->whole))
+		return HEAD_NO_MEMORY;
 
 	/* Any subset of such an object's chunks is of use, so its head need not wait for them. */
 	if (refillable && !fill->holding && fill->purpose != FILL_PUSH) {
@@ -347,35 +308,69 @@ static enum head_result accept_object(struct fill *fill, const struct judgement 
 	return HEAD_STREAM;
 }
 
-static enum head_result consider_storing(struct fill *fill, struct judgement *judgement)
+/* Sets `whole`, and `span` if the answer has one that the fill can use. */
+static bool make_whole(struct fill *fill, struct judgement *judgement)
 {
 	struct http_response *whole = &judgement->whole;
-	bool is_part = fill->response.status == 206;
+	struct http_fields *fields = &whole->fields;
+	struct range given;
+	uint64_t length;
 
 	*whole = fill->response;
-	http_fields_init(&whole->fields, &fill->arena);
-	http_fields_append_all(&whole->fields, &fill->response.fields);
-	if (is_part) {
+	http_fields_init(fields, &fill->arena);
+	http_fields_append_all(fields, &fill->response.fields);
+	if (range_parse_content(http_fields_get(fields, HTTP_CONTENT_RANGE), &given, &length)) {
+		http_fields_remove(fields, HTTP_CONTENT_RANGE);
+		if (given.start || given.end != length)
+			coding_remove_body_digests(fields);
+	}
+	if (whole->status == 206) {
 		whole->status = 200;
-		http_fields_remove(&whole->fields, HTTP_CONTENT_RANGE);
 		fill->zone->adjust(fill->zone, &fill->request, whole, &judgement->policy);
 	}
-	judge(fill, judgement);
+	return part_plan_span(fill, &judgement->span, &whole->content_length);
+}
 
-	bool located =
-		locate_span(fill, OBJECT_MAX_CHUNK_BYTES, &judgement->span, &whole->content_length);
+/* Parts that nothing vouches for are not kept. A small object is cheap to fetch whole. */
+static enum head_result consider_unprovable_part(struct fill *fill, uint64_t length)
+{
+	if (length <= WINDOW_MAX_BYTES && !fill->ranges_dropped) {
+		request_drop_ranges(fill);
+		return HEAD_ASK_AGAIN;
+	}
+	catalog_mark_parts(catalog_of(fill), &fill->url_key, CATALOG_PARTS_UNPROVABLE);
+	return unshare_response(fill, freshness_verdict_token(FRESHNESS_STATUS));
+}
+
+/* An error that one request earned, or a redirect that it forced, may yet say it is cacheable. */
+static bool would_displace_stored(const struct fill *fill, int64_t now_ms)
+{
+	unsigned status = fill->response.status;
+
+	return fill->stored && fill->stored->content.status < 300 && is_about_request(status) &&
+	       (status >= 400 || !is_stale(fill->stored, now_ms));
+}
+
+static enum head_result consider_storing(struct fill *fill, struct judgement *judgement)
+{
+	const struct http_response *whole = &judgement->whole;
+	bool located = make_whole(fill, judgement);
+
+	judge(fill, judgement);
+	if (judgement->verdict != FRESHNESS_STORABLE) {
+		note_uncacheable(fill, judgement);
+		return unshare_response(fill, freshness_verdict_token(judgement->verdict));
+	}
+	if (!located || would_displace_stored(fill, judgement->now_ms))
+		return unshare_response(fill, freshness_verdict_token(FRESHNESS_STATUS));
+
 	bool refillable =
 		whole->status == 200 && whole->content_length != HTTP_LENGTH_UNKNOWN &&
 		validation_strong_validator(&whole->fields, judgement->now_ms / 1000).length;
-	bool is_whole =
-		located && !judgement->span.start && judgement->span.end == whole->content_length;
 
-	if (judgement->verdict == FRESHNESS_STORABLE && !is_whole && !(located && refillable))
-		judgement->verdict = FRESHNESS_STATUS;
-	if (judgement->verdict == FRESHNESS_STORABLE)
-		return accept_object(fill, judgement, refillable);
-	note_uncacheable(fill, judgement);
-	return unshare_response(fill, freshness_verdict_token(judgement->verdict));
+	if (!refillable && fill->response.status == 206 && !part_is_whole(fill))
+		return consider_unprovable_part(fill, whole->content_length);
+	return accept_object(fill, judgement, refillable);
 }
 
 static bool confirms_stored(const struct fill *fill)
@@ -385,18 +380,53 @@ static bool confirms_stored(const struct fill *fill)
 	return validation_confirms(&stored, &fill->response);
 }
 
-/* Without a validator, its fields may be those of another body of the same length. */
+/* With nothing stored, the answer to HEAD is kept for other HEADs. */
+static enum head_result accept_head(struct fill *fill, struct judgement *judgement)
+{
+	judgement->whole = fill->response;
+	judgement->span = (struct range){ 0, fill->response.content_length };
+	judge(fill, judgement);
+	if (judgement->verdict != FRESHNESS_STORABLE || !judgement->freshness.lifetime_s ||
+	    fill->response.status == 206 || fill->response.status >= 500 ||
+	    (is_about_request(fill->response.status) && fill->response.status >= 400))
+		return unshare_response(fill, freshness_verdict_token(FRESHNESS_METHOD));
+
+	struct object_content content = {
+		.kind = OBJECT_HEAD,
+		.flags = is_compressible(fill, judgement) ? OBJECT_NEGOTIATED : 0,
+		.status = judgement->whole.status,
+		.placement = { .tier = STORE_TIER_SSD },
+		.length = judgement->whole.content_length,
+		.zone = fill->zone->name,
+		.url = fill->url,
+	};
+
+	describe(fill, judgement, &content);
+	if (!keep_for_leader(fill, &judgement->whole) || !adopt(fill, &content, true))
+		return HEAD_NO_MEMORY;
+	catalog_publish(catalog_of(fill), fill->progress.object, false);
+	return HEAD_CONFIRMED;
+}
+
+/*
+ * Many servers answer HEAD with other fields than GET, so it drops nothing. Without a validator,
+ * its fields may also be those of another body of the same length.
+ */
 static enum head_result consider_head_response(struct fill *fill, struct judgement *judgement)
 {
 	const struct http_fields *fields = &fill->response.fields;
+	struct object *stored = fill->stored;
 
-	if (fill->stored && fill->response.status == 200) {
-		if (!confirms_stored(fill)) {
-			catalog_discard(catalog_of(fill), fill->stored);
-		} else if (http_fields_has(fields, HTTP_ETAG) ||
-			   http_fields_has(fields, HTTP_LAST_MODIFIED)) {
+	if (!stored)
+		return accept_head(fill, judgement);
+	if (fill->response.status == 200 && confirms_stored(fill)) {
+		if (http_fields_has(fields, HTTP_ETAG) ||
+		    http_fields_has(fields, HTTP_LAST_MODIFIED))
 			return update_stored(fill, judgement);
-		}
+	} else if (fill->response.status == 200 && !is_stale(stored, judgement->now_ms) &&
+		   validation_compare(&stored->content.fields, &fill->response,
+				      judgement->now_ms / 1000) == VALIDATION_DIFFERENT) {
+		catalog_expire(catalog_of(fill), stored);
 	}
 	return unshare_response(fill, freshness_verdict_token(FRESHNESS_METHOD));
 }
@@ -435,8 +465,13 @@ static void add_date(struct fill *fill, int64_t now_ms)
 enum head_result head_judge(struct fill *fill)
 {
 	struct judgement judgement = { .now_ms = clock_wall_ms() };
-	unsigned status = fill->response.status;
+	unsigned status = fill->answer->status;
 
+	if (!part_check_first(fill))
+		return HEAD_ASK_AGAIN;
+	fill->response = *fill->answer;
+	/* The two share their fields, which are about to change. */
+	fill->answer = &fill->response;
 	pthread_mutex_lock(&fill->lock);
 	fill->progress.origin_status = status;
 	fill->progress.from_upstream = fill->upstream_group != NULL;
@@ -451,8 +486,6 @@ enum head_result head_judge(struct fill *fill)
 
 	if (fill->response.fields.arena->overflowed)
 		return HEAD_NO_MEMORY;
-	if (fill->purpose == FILL_CHUNKS)
-		return accept_chunks(fill, judgement.now_ms);
 	if (fill->purpose == FILL_PASS || stored_outlives_failure(fill, judgement.now_ms))
 		return unshare_response(fill, NULL);
 	if (http_request_is(&fill->request, "HEAD"))

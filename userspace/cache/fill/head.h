@@ -1,4 +1,4 @@
-/* What becomes of the origin's answer: a new object, an updated one, chunks, or a pass. */
+/* What becomes of the origin's first answer: a new object, an updated one, or a pass. */
 #pragma once
 
 #include "cache/fill/private.h"
@@ -6,11 +6,9 @@
 enum head_result {
 	HEAD_STREAM, /* the fill has its object, and the body is to be taken in */
 	HEAD_WHOLE, /* the body came with the head, and is in `final` */
-	HEAD_CONFIRMED, /* the stored body stands, with new fields */
+	HEAD_CONFIRMED, /* the fill has its object, and needs no body for it */
 	HEAD_UNSHARED, /* the response is for the leader alone */
 	HEAD_ASK_AGAIN, /* the request has been changed */
-	HEAD_CHANGED, /* the version whose chunks were wanted is gone */
-	HEAD_UNAVAILABLE, /* the origin cannot give the chunks at present */
 	HEAD_NO_MEMORY,
 };
 

@@ -3,20 +3,41 @@
 
 #include "cache/fill/compress.h"
 #include "cache/fill/fill.h"
+#include "cache/resume/fingerprint.h"
 #include "cache/state.h"
 
 #define FILL_OUT_OF_MEMORY ((struct origin_failure){ 503, "out-of-memory" })
+#define FILL_ABANDONED ((struct origin_failure){ 502, "abandoned" })
 
 /* See the diagram in fill.c. */
 enum fill_step {
 	FILL_STEP_ASK,
 	FILL_STEP_AWAIT_HEAD,
 	FILL_STEP_JUDGE,
+	FILL_STEP_JUDGE_PART,
+	FILL_STEP_BACK_OFF,
 	FILL_STEP_HAND_OVER,
 	FILL_STEP_STREAM,
 	FILL_STEP_COMPRESS,
 	FILL_STEP_STORE,
 	FILL_STEP_DONE,
+};
+
+/* The share of a fill's span that the origin's present response brings. */
+struct fill_part {
+	uint64_t skip_bytes; /* it begins with these, which the fill has already */
+	uint64_t end;
+	bool must_end; /* it has no length, and is believed only if it ends where it should */
+	uint64_t proven_end; /* with `must_end`: readers and the store get nothing past this yet */
+};
+
+/* See retry.h. */
+struct fill_retries {
+	bool under_way; /* a client has its head */
+	unsigned failures; /* since the fill last got on */
+	unsigned origin_shift; /* how many origins to pass over */
+	int64_t first_failure_ms;
+	uint64_t failed_at;
 };
 
 struct fill {
@@ -31,8 +52,9 @@ struct fill {
 	const struct cache_upstream *upstream; /* or NULL */
 	struct store_key url_key;
 	struct slice url;
-	struct identifier class;
+	struct identifier selector, class;
 	int64_t asked_us;
+	int64_t invalidated_us; /* as its lookup found */
 	struct fill_listing by_url, by_body;
 
 	pthread_mutex_t lock;
@@ -62,6 +84,8 @@ struct fill {
 	struct origin_group *upstream_group; /* NULL once it is the origins' turn */
 	struct http_fields client_fields;
 	struct range asked_span; /* the Range that the cache chose; an end of 0 for none */
+	char range_text[sizeof("bytes=-") + 40];
+	bool ranges_dropped; /* it has asked for the whole instead, and will not do so again */
 	bool conditional; /* on the validators of `stored` */
 	struct object *stored, *variants;
 	int64_t sent_ms;
@@ -69,8 +93,12 @@ struct fill {
 	struct body upload; /* the leader's request body, for as long as there is a leader */
 	bool has_upload, upload_ended;
 	struct origin_fetch *fetch;
-	struct http_response response;
+	struct http_response *answer; /* the fetch's */
+	struct http_response response; /* the first answer */
 	struct body *body;
+	struct fill_part part;
+	struct fill_retries retries;
+	struct fingerprint *fingerprint; /* of the window from the span's start */
 
 	bool holding; /* no chunk goes to the store until the whole body is known */
 	bool head_stored, all_stored, impatient;
@@ -81,6 +109,13 @@ struct fill {
 	struct compression *compression;
 	struct task compressed;
 };
+
+/* Where the bytes that may be given out end. */
+static inline uint64_t fill_proven_end(const struct fill *fill)
+{
+	return fill->part.must_end ? MIN(fill->window.end, fill->part.proven_end)
+				   : fill->window.end;
+}
 
 /* For share.c: a fill that will run on this thread, or NULL without memory. `leader` may be NULL.
  */

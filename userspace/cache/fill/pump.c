@@ -57,9 +57,20 @@ static bool may_drop_oldest(const struct window *window, const struct positions 
 	return end <= positions->fastest && (window_is_full(window) || !room);
 }
 
+/* Viewers who join later need the start of what is growing, even if no disk took it. */
+static bool is_kept_for_joiners(const struct fill *fill)
+{
+	const struct window *window = &fill->window;
+
+	return fill->span.end == HTTP_LENGTH_UNKNOWN && fill->progress.state == FILL_STREAMING &&
+	       !window->start && window->end < WINDOW_MAX_BYTES / 2 &&
+	       !window_oldest_is_stored(window) &&
+	       window_budget_room(window->budget) > window->budget->limit_bytes / 2;
+}
+
 static void trim_locked(struct fill *fill, const struct positions *positions)
 {
-	while (may_drop_oldest(&fill->window, positions)) {
+	while (may_drop_oldest(&fill->window, positions) && !is_kept_for_joiners(fill)) {
 		fill->has_gaps |= !window_oldest_is_stored(&fill->window);
 		window_drop_oldest(&fill->window);
 	}
@@ -94,7 +105,7 @@ static bool is_worth_finishing(struct fill *fill)
 
 static enum pace choose_pace_locked(struct fill *fill, const struct positions *positions)
 {
-	uint64_t reached = fill->window.end;
+	uint64_t reached = fill_proven_end(fill);
 	uint64_t lead = window_budget_room(fill->window.budget) ? FILL_READ_AHEAD_BYTES : 1;
 
 	if (fill->purpose == FILL_PUSH)
@@ -115,11 +126,11 @@ static enum pace make_room(struct fill *fill)
 
 	struct positions positions = survey_locked(fill);
 	enum pace pace = choose_pace_locked(fill, &positions);
-	bool news = fill->progress.received != fill->window.end ||
+	bool news = fill->progress.received != fill_proven_end(fill) ||
 		    fill->progress.paused != (pace == PACE_PAUSE);
 
 	metric_add(&pauses, pace == PACE_PAUSE && !fill->progress.paused);
-	fill->progress.received = fill->window.end;
+	readers_show_locked(fill);
 	fill->progress.paused = pace == PACE_PAUSE;
 	fill->progress.was_paused |= fill->progress.paused;
 	trim_locked(fill, &positions);
@@ -146,9 +157,10 @@ static void stop_holding_if_large(struct fill *fill)
 static enum pace begin_chunk(struct fill *fill)
 {
 	struct window *window = &fill->window;
+	uint64_t proven = align_down(fill_proven_end(fill), window->chunk_bytes);
 
 	stop_holding_if_large(fill);
-	if (!fill->holding && !keep_chunks(fill, window, fill->progress.object, window->end))
+	if (!fill->holding && !keep_chunks(fill, window, fill->progress.object, proven))
 		return PACE_PAUSE;
 	return make_room(fill);
 }
@@ -159,33 +171,69 @@ static enum pump_result wait_for_bytes(struct fill *fill)
 	return readers_remain(fill) || is_worth_finishing(fill) ? PUMP_WAIT : PUMP_ABANDONED;
 }
 
+/* For a body that offers no bytes where some are due. */
+static enum pump_result lack_bytes(struct fill *fill, enum body_status status)
+{
+	if (status == BODY_WAIT)
+		return wait_for_bytes(fill);
+	if (status == BODY_FAILED)
+		return PUMP_CUT;
+	return fill->part.end == HTTP_LENGTH_UNKNOWN ? PUMP_END : PUMP_UNSOUND;
+}
+
+static enum body_status skip_known_bytes(struct fill *fill)
+{
+	while (fill->part.skip_bytes) {
+		struct body_piece piece;
+		enum body_status status = body_peek(fill->body, fill->part.skip_bytes, &piece);
+
+		if (status != BODY_READY)
+			return status;
+		body_consume(fill->body, piece.length);
+		fill->part.skip_bytes -= piece.length;
+	}
+	return BODY_READY;
+}
+
+static enum pump_result end_part(struct fill *fill)
+{
+	struct body_piece piece;
+	enum body_status status = fill->part.must_end ? body_peek(fill->body, 1, &piece) : BODY_END;
+
+	if (status == BODY_WAIT)
+		return wait_for_bytes(fill);
+	if (status == BODY_READY) {
+		body_consume(fill->body, 0);
+		return PUMP_UNSOUND;
+	}
+	fill->part.must_end = false;
+	return fill->window.end == fill->span.end ? PUMP_END : PUMP_SHORT;
+}
+
 enum pump_result pump_body(struct fill *fill)
 {
 	struct window *window = &fill->window;
+	enum body_status status = skip_known_bytes(fill);
 
-	while (window->end < fill->span.end) {
-		uint64_t remaining = fill->span.end - window->end;
+	while (status == BODY_READY && window->end < fill->part.end) {
 		uint64_t room = window->chunk_bytes - window->end % window->chunk_bytes;
 		enum pace pace = window_is_at_boundary(window) ? begin_chunk(fill) : PACE_GO_ON;
 		struct body_piece piece;
 
 		if (pace != PACE_GO_ON)
 			return pace == PACE_PAUSE ? PUMP_WAIT : PUMP_ABANDONED;
-
-		enum body_status status = body_peek(fill->body, MIN(room, remaining), &piece);
-
-		if (status == BODY_WAIT)
-			return wait_for_bytes(fill);
-		if (status == BODY_END && fill->span.end == HTTP_LENGTH_UNKNOWN)
-			break;
+		status = body_peek(fill->body, MIN(room, fill->part.end - window->end), &piece);
 		if (status != BODY_READY)
-			return PUMP_CUT;
+			break;
 
-		bool kept = window_append(window, slice_make(piece.data, piece.length), remaining);
+		struct slice bytes = slice_make(piece.data, piece.length);
+		bool kept = window_append(window, bytes, fill->span.end - window->end);
 
+		if (kept && fill->fingerprint)
+			fingerprint_add(fill->fingerprint, bytes);
 		body_consume(fill->body, piece.length);
 		if (!kept)
 			return PUMP_NO_MEMORY;
 	}
-	return PUMP_END;
+	return status == BODY_READY ? end_part(fill) : lack_bytes(fill, status);
 }

@@ -5,7 +5,9 @@
 
 enum pump_result {
 	PUMP_WAIT, /* for the origin, the store or the readers; the fill's task is run again */
-	PUMP_END, /* all that the response brings is in the window */
+	PUMP_END, /* the whole span has arrived */
+	PUMP_SHORT, /* the response has ended, as it said it would, before the span */
+	PUMP_UNSOUND, /* it has ended elsewhere than it said */
 	PUMP_CUT,
 	PUMP_ABANDONED, /* nobody reads it, and it is not worth finishing */
 	PUMP_NO_MEMORY,

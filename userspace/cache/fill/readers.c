@@ -11,20 +11,32 @@ void readers_wake_locked(struct fill *fill)
 	}
 }
 
+void readers_show_locked(struct fill *fill)
+{
+	struct fill_progress *progress = &fill->progress;
+
+	progress->received = fill_proven_end(fill);
+	if (!fill->fingerprint || progress->received != fill->window.end ||
+	    progress->received == progress->fingerprinted.end)
+		return;
+	progress->fingerprinted = (struct range){ fill->span.start, progress->received };
+	progress->fingerprint = fingerprint_value(fill->fingerprint);
+}
+
 void readers_announce(struct fill *fill, enum fill_state state)
 {
 	pthread_mutex_lock(&fill->lock);
 	if (state == FILL_RECEIVED && !fill->progress.received_ms)
 		fill->progress.received_ms = loop_now_ms();
 	fill->progress.state = state;
-	fill->progress.received = fill->window.end;
+	readers_show_locked(fill);
 	readers_wake_locked(fill);
 	pthread_mutex_unlock(&fill->lock);
 }
 
 void readers_reveal(struct fill *fill)
 {
-	if (fill->progress.received != fill->window.end)
+	if (fill->progress.received != fill_proven_end(fill))
 		readers_announce(fill, fill->progress.state);
 }
 
@@ -40,7 +52,7 @@ void readers_attach_locked(struct fill *fill, struct fill_reader *reader, uint64
 	refcount_hold(&fill->references);
 	reader->fill = fill;
 	reader->position = position;
-	reader->leads = reader->waiting = false;
+	reader->leads = reader->started = reader->waiting = false;
 	list_append(&fill->readers, &reader->link);
 }
 
@@ -118,6 +130,20 @@ static enum fill_read_result classify_locked(const struct fill *fill, uint64_t p
 	return fill->span.end == HTTP_LENGTH_UNKNOWN ? FILL_READ_END : FILL_READ_ELSEWHERE;
 }
 
+static void move_locked(struct fill *fill, struct fill_reader *reader, uint64_t position)
+{
+	reader->position = position;
+	if (fill->running && fill->progress.paused && position >= fill->resume_position)
+		wakeup_send(&fill->wakeup);
+}
+
+void fill_skip_to(struct fill_reader *reader, uint64_t position)
+{
+	pthread_mutex_lock(&reader->fill->lock);
+	move_locked(reader->fill, reader, position);
+	pthread_mutex_unlock(&reader->fill->lock);
+}
+
 enum fill_read_result fill_read(struct fill_reader *reader, uint64_t position, struct slice *bytes,
 				struct blob **blob)
 {
@@ -127,14 +153,12 @@ enum fill_read_result fill_read(struct fill_reader *reader, uint64_t position, s
 
 	enum fill_read_result result = classify_locked(fill, position);
 
-	reader->position = position;
+	move_locked(fill, reader, position);
 	reader->waiting = result == FILL_READ_WAIT;
 	if (result == FILL_READ_READY) {
 		*bytes = window_find(&fill->window, position, fill->progress.received, blob);
 		blob_hold(*blob);
 	}
-	if (fill->running && fill->progress.paused && position >= fill->resume_position)
-		wakeup_send(&fill->wakeup);
 	pthread_mutex_unlock(&fill->lock);
 	return result;
 }

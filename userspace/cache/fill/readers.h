@@ -11,6 +11,7 @@
 void readers_attach_locked(struct fill *fill, struct fill_reader *reader, uint64_t position);
 bool readers_may_expect_locked(const struct fill *fill, uint64_t position);
 void readers_wake_locked(struct fill *fill);
+void readers_show_locked(struct fill *fill); /* what has arrived, without waking them */
 
 void readers_detach(struct fill_reader *reader);
 bool readers_remain(struct fill *fill);

@@ -1,73 +1,109 @@
 #include "cache/fill/request.h"
 
 #include <inttypes.h>
+#include <stdio.h>
 
 #include "base/clock.h"
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 
-static void drop_conditions(struct http_fields *fields)
+/* These two change the request to the origins, and that to another cache if there is one. */
+static void remove_field(struct fill *fill, enum http_field_id id)
 {
-	http_fields_remove(fields, HTTP_IF_NONE_MATCH);
-	http_fields_remove(fields, HTTP_IF_MODIFIED_SINCE);
+	http_fields_remove(&fill->request.fields, id);
+	if (fill->upstream_group)
+		http_fields_remove(&fill->upstream_request.fields, id);
+}
+
+static void set_field(struct fill *fill, enum http_field_id id, struct slice value)
+{
+	http_fields_set(&fill->request.fields, id, value);
+	if (fill->upstream_group)
+		http_fields_set(&fill->upstream_request.fields, id, value);
 }
 
 void request_drop_conditions(struct fill *fill)
 {
-	drop_conditions(&fill->request.fields);
-	drop_conditions(&fill->upstream_request.fields);
+	remove_field(fill, HTTP_IF_NONE_MATCH);
+	remove_field(fill, HTTP_IF_MODIFIED_SINCE);
 	fill->conditional = false;
 }
 
-/* The cache wants bytes that it can keep, and applies the client's own conditions itself. */
-static void ask_for_span(struct fill *fill, struct http_request *outgoing, struct range span)
+void request_set_span(struct fill *fill, struct range span)
 {
-	struct http_fields *fields = &outgoing->fields;
+	char *text = fill->range_text;
+	size_t size = sizeof(fill->range_text);
 
-	outgoing->method = SLICE("GET");
-	drop_conditions(fields);
-	http_fields_remove(fields, HTTP_IF_RANGE);
-	http_fields_remove(fields, HTTP_RANGE);
-	fill->asked_span = fill->span = span;
-	if (!span.end)
+	fill->asked_span = span;
+	if (!span.end) {
+		remove_field(fill, HTTP_RANGE);
+		remove_field(fill, HTTP_IF_RANGE);
 		return;
-
-	struct slice last = span.end == HTTP_LENGTH_UNKNOWN
-				    ? SLICE("")
-				    : arena_decimal(&fill->arena, span.end - 1);
-
-	http_fields_add(fields, HTTP_RANGE,
-			arena_printf(&fill->arena, "bytes=%" PRIu64 "-%.*s", span.start,
-				     SLICE_PRINT(last)));
+	}
+	if (span.end == HTTP_LENGTH_UNKNOWN)
+		snprintf(text, size, "bytes=%" PRIu64 "-", span.start);
+	else
+		snprintf(text, size, "bytes=%" PRIu64 "-%" PRIu64, span.start, span.end - 1);
+	set_field(fill, HTTP_RANGE, slice_from_string(text));
 }
 
-static void ask_for_chunks(struct fill *fill, struct http_request *outgoing, struct range span)
+void request_drop_ranges(struct fill *fill)
 {
-	const struct http_fields *stored = &fill->stored->content.fields;
-	struct http_fields *fields = &outgoing->fields;
+	request_set_span(fill, (struct range){ 0 });
+	fill->ranges_dropped = true;
+}
+
+/* The cache wants bytes that it can keep, and applies the client's own conditions itself. */
+static void ask_for_span(struct fill *fill, struct range span)
+{
+	fill->request.method = fill->upstream_request.method = SLICE("GET");
+	request_drop_conditions(fill);
+	remove_field(fill, HTTP_IF_RANGE);
+	if (span.end &&
+	    catalog_parts(&fill->cache->catalog, &fill->url_key) == CATALOG_PARTS_UNSOUND)
+		request_drop_ranges(fill);
+	else
+		request_set_span(fill, span);
+}
+
+void request_ask_for_rest(struct fill *fill)
+{
+	const struct http_fields *stored = &fill->progress.object->content.fields;
 	struct slice coding = http_fields_get(stored, HTTP_CONTENT_ENCODING);
 
-	ask_for_span(fill, outgoing, span);
-	http_fields_set(fields, HTTP_ACCEPT_ENCODING, coding.length ? coding : coding_format(0));
-	http_fields_add(fields, HTTP_IF_RANGE,
-			validation_strong_validator(stored, clock_wall_ms() / 1000));
+	fill->ranges_dropped = false;
+	ask_for_span(fill,
+		     (struct range){ MAX(fill->span.start, fill->window.end), fill->span.end });
+	set_field(fill, HTTP_ACCEPT_ENCODING, coding.length ? coding : coding_format(0));
+	if (fill->asked_span.end)
+		set_field(fill, HTTP_IF_RANGE,
+			  validation_strong_validator(stored, clock_wall_ms() / 1000));
 }
 
-static void suit_cache(struct fill *fill, struct http_request *outgoing, struct range span)
+static void choose_codings(struct fill *fill, const struct fill_order *order)
 {
-	struct http_fields *fields = &outgoing->fields;
+	const struct http_fields *client = &fill->client_fields;
 
-	if (fill->purpose == FILL_CHUNKS) {
-		ask_for_chunks(fill, outgoing, span);
-		return;
-	}
 	/* Only codings that variants are told apart by may come back. */
-	http_fields_set(fields, HTTP_ACCEPT_ENCODING, coding_format(coding_accepted(fields)));
-	if (fill->purpose == FILL_FETCH) {
-		ask_for_span(fill, outgoing, span);
-		fill->conditional = fill->stored && validation_add_conditions(
-							    fields, &fill->stored->content.fields);
-	}
+	set_field(fill, HTTP_ACCEPT_ENCODING,
+		  order->coding.length ? arena_copy(&fill->arena, order->coding)
+				       : coding_format(coding_accepted(&fill->request.fields)));
+	/* Some origins compress a part after cutting it. One who resumes may need the coding. */
+	if (order->span.end && !order->coding.length && fill->zone->compress &&
+	    !http_fields_has(client, HTTP_IF_RANGE))
+		http_fields_set(&fill->request.fields, HTTP_ACCEPT_ENCODING, coding_format(0));
+}
+
+static void ask_for_object(struct fill *fill, struct range span)
+{
+	ask_for_span(fill, span);
+	if (!fill->stored)
+		return;
+	fill->conditional =
+		validation_add_conditions(&fill->request.fields, &fill->stored->content.fields);
+	if (fill->upstream_group)
+		validation_add_conditions(&fill->upstream_request.fields,
+					  &fill->stored->content.fields);
 }
 
 /* A cache that does not fetch may hold a version older than one that this cache has seen. */
@@ -93,7 +129,6 @@ static void address_upstream(struct fill *fill, const struct fill_order *order)
 	http_fields_init(&outgoing->fields, &fill->arena);
 	http_fields_append_all(&outgoing->fields, &fill->client_fields);
 	fill->upstream_group = fill->upstream->address(request, outgoing);
-	suit_cache(fill, outgoing, order->span);
 }
 
 void request_prepare(struct fill *fill, const struct fill_order *order)
@@ -112,8 +147,13 @@ void request_prepare(struct fill *fill, const struct fill_order *order)
 	if (request->upstream)
 		address_upstream(fill, order);
 	request->forward(request, &fill->request);
-	if (order->purpose != FILL_PASS)
-		suit_cache(fill, &fill->request, order->span);
-	if (order->purpose == FILL_CHUNKS)
+	fill->span = order->span;
+	if (order->purpose == FILL_CHUNKS) {
 		fill->progress.object = object_hold(fill->stored);
+		request_ask_for_rest(fill);
+	} else if (order->purpose != FILL_PASS) {
+		choose_codings(fill, order);
+	}
+	if (order->purpose == FILL_FETCH)
+		ask_for_object(fill, order->span);
 }

@@ -7,6 +7,9 @@
 /* Bounds a search when very many variants of one URL are being fetched at once. */
 #define MAX_CANDIDATES 128
 
+/* No segment grows for longer, and nobody wants the start of a stream that has. */
+#define MAX_GROWTH_MS 120000
+
 METRIC_COUNTER(joins, "ringside_fill_joins_total", "",
 	       "Requests that joined a running fetch instead of asking the origin.");
 METRIC_COUNTER(refills, "ringside_fill_refills_total", "",
@@ -18,15 +21,40 @@ static bool may_wait_for(const struct fill *fill, const struct cache_request *re
 	return !request->asker_is_peer || !fill->upstream || !fill->upstream->fetches;
 }
 
+static bool is_worth_waiting_for(const struct fill *fill, const struct fill_order *order)
+{
+	struct credentials own = credentials_of(&order->request->request->fields);
+	struct credentials other = fill->progress.credentials;
+	int64_t patience_ms = credentials_patience_ms(own, other, order->stored != NULL);
+
+	return credentials_equal(own, other) ||
+	       (!order->impatient && patience_ms &&
+		loop_now_ms() < fill->progress.asked_ms + patience_ms);
+}
+
 /* The response's tags are not known yet, so whoever joins checks again when it comes. */
 static bool suits_before_head(struct fill *fill, const struct fill_order *order)
 {
 	struct purge_log *purges = fill->cache->catalog.purges;
-	struct identifier class = lookup_class(&order->selector, &order->request->request->fields);
 	struct purge_subject subject = { fill->zone->name, fill->url, NULL };
 
-	return identifier_equal(&class, &fill->class) &&
+	return identifier_equal(&order->selector, &fill->selector) &&
+	       is_worth_waiting_for(fill, order) &&
 	       purge_log_check(purges, &subject, fill->progress.sequence) == PURGE_NONE;
+}
+
+/*
+ * The time at which a joiner is to judge the response's freshness. What the origin is still
+ * producing has not been replaced, so it is as fresh as when it began.
+ */
+static int64_t judging_time_ms(const struct fill *fill)
+{
+	const struct fill_progress *progress = &fill->progress;
+	int64_t growth_ms = MAX(loop_now_ms() - progress->head_ms, 0);
+	bool grows = progress->state == FILL_STREAMING && fill->span.end == HTTP_LENGTH_UNKNOWN &&
+		     !progress->was_paused && growth_ms < MAX_GROWTH_MS;
+
+	return clock_wall_ms() - (grows ? growth_ms : 0);
 }
 
 static bool suits_after_head(struct fill *fill, const struct fill_order *order)
@@ -39,7 +67,7 @@ static bool suits_after_head(struct fill *fill, const struct fill_order *order)
 	if (!key_select(&selector, content->vary, &order->request->request->fields) ||
 	    !identifier_equal(&selector, &fill->progress.selector) ||
 	    object_check_purges(object, catalog->purges) != PURGE_NONE ||
-	    freshness_decide(&content->freshness, order->demand, clock_wall_ms()) >
+	    freshness_decide(&content->freshness, order->demand, judging_time_ms(fill)) >
 		    FRESHNESS_USE_STALE)
 		return false;
 	if (content->flags & OBJECT_REFILLABLE || !fill->window.start)

@@ -5,11 +5,26 @@
 
 #define ALL_CODINGS (CODING_GZIP | CODING_BROTLI | CODING_ZSTD)
 
-static const struct slice digests[] = {
-	SLICE_INIT("Content-Digest"),
-	SLICE_INIT("Content-MD5"),
-	SLICE_INIT("Digest"),
-	SLICE_INIT("Repr-Digest"),
+enum digest_traits {
+	DIGEST_OF_BODY = 1 << 0, /* of this message's bytes, which may be a part */
+	DIGEST_OF_WHOLE = 1 << 1,
+	DIGEST_STANDARD = 1 << 2, /* the origin chose to send it, so the body is not compressed */
+};
+
+/* A final "-" stands for any rest. */
+static const struct {
+	struct slice name;
+	unsigned traits;
+} digests[] = {
+	{ SLICE_INIT("Content-Digest"), DIGEST_OF_BODY | DIGEST_STANDARD },
+	{ SLICE_INIT("Content-MD5"), DIGEST_OF_BODY | DIGEST_STANDARD },
+	{ SLICE_INIT("Digest"), DIGEST_OF_WHOLE | DIGEST_STANDARD },
+	{ SLICE_INIT("Repr-Digest"), DIGEST_OF_WHOLE | DIGEST_STANDARD },
+	{ SLICE_INIT("x-amz-checksum-"), DIGEST_OF_BODY },
+	{ SLICE_INIT("x-checksum-"), DIGEST_OF_BODY },
+	{ SLICE_INIT("x-goog-hash"), DIGEST_OF_BODY },
+	{ SLICE_INIT("x-ms-blob-content-md5"), DIGEST_OF_WHOLE },
+	{ SLICE_INIT("x-ms-content-crc64"), DIGEST_OF_BODY },
 };
 
 /* Besides text and what ends in +json or +xml. */
@@ -99,16 +114,62 @@ static struct applied find_applied(const struct http_fields *response)
 	return applied;
 }
 
+bool coding_is_applied(const struct http_fields *response)
+{
+	return find_applied(response).count;
+}
+
+/* 0 for any other field. */
+static unsigned digest_traits(const struct http_field *field)
+{
+	for (size_t i = 0; field->id == HTTP_OTHER_FIELD && i < ARRAY_LENGTH(digests); i++) {
+		struct slice known = digests[i].name, name = field->name;
+
+		if (known.data[known.length - 1] == '-')
+			name.length = MIN(name.length, known.length);
+		if (name.length == known.length && slice_equal_nocase(name, known))
+			return digests[i].traits;
+	}
+	return 0;
+}
+
 bool coding_is_digest(const struct http_field *field)
 {
-	return field->id == HTTP_OTHER_FIELD &&
-	       is_listed(field->name, digests, ARRAY_LENGTH(digests));
+	return digest_traits(field);
+}
+
+static void remove_digests(struct http_fields *response, unsigned traits)
+{
+	for (uint32_t i = 0; i < response->count;) {
+		if (digest_traits(&response->items[i]) & traits)
+			http_fields_remove_named(response, response->items[i].name);
+		else
+			i++;
+	}
 }
 
 void coding_remove_digests(struct http_fields *response)
 {
-	for (size_t i = 0; i < ARRAY_LENGTH(digests); i++)
-		http_fields_remove_named(response, digests[i]);
+	remove_digests(response, DIGEST_OF_BODY | DIGEST_OF_WHOLE);
+}
+
+void coding_remove_body_digests(struct http_fields *response)
+{
+	remove_digests(response, DIGEST_OF_BODY);
+}
+
+bool coding_digests_conflict(const struct http_fields *a, const struct http_fields *b)
+{
+	http_fields_for_each(field, a) {
+		if (!coding_is_digest(field))
+			continue;
+
+		struct slice other = http_fields_get_named(b, field->name);
+
+		if (other.data && !slice_equal(other, http_fields_get_named(a, field->name)))
+			return true;
+	}
+	return false;
 }
 
 static bool is_compressible(struct slice content_type)
@@ -132,7 +193,7 @@ bool coding_may_compress(const struct http_response *response)
 	    !is_compressible(http_fields_get(fields, HTTP_CONTENT_TYPE)))
 		return false;
 	http_fields_for_each(field, fields)
-		if (coding_is_digest(field))
+		if (digest_traits(field) & DIGEST_STANDARD)
 			return false;
 	return !directives_forbid_transform(fields);
 }
@@ -174,6 +235,7 @@ static void mark_transformed(struct http_fields *response)
 
 	if (tag.length && !slice_starts_with(tag, SLICE("W/")))
 		http_fields_set(response, HTTP_ETAG, ARENA_JOIN(response->arena, SLICE("W/"), tag));
+	coding_remove_digests(response);
 	coding_add_vary(response);
 }
 
@@ -186,6 +248,5 @@ void coding_mark_compressed(struct http_fields *response)
 void coding_mark_inflated(struct http_fields *response)
 {
 	http_fields_remove(response, HTTP_CONTENT_ENCODING);
-	coding_remove_digests(response);
 	mark_transformed(response);
 }

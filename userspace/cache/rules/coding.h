@@ -27,9 +27,18 @@ bool coding_may_inflate(const struct http_response *response);
  */
 unsigned coding_distinguished(const struct http_fields *response, bool declared, bool may_inflate);
 
-/* Fields such as Content-Digest, which hold only for the bytes as the origin coded them. */
+/* It has a Content-Encoding other than "identity". */
+bool coding_is_applied(const struct http_fields *response);
+
+/* Digests and checksums, which hold only for the bytes as the origin coded them. */
 bool coding_is_digest(const struct http_field *field);
 void coding_remove_digests(struct http_fields *response);
+
+/* Removes those that describe a message's body, and so hold for a part or the whole, not both. */
+void coding_remove_body_digests(struct http_fields *response);
+
+/* Whether a digest that both have differs. */
+bool coding_digests_conflict(const struct http_fields *a, const struct http_fields *b);
 
 /* Adds Accept-Encoding to Vary unless it is there. */
 void coding_add_vary(struct http_fields *response);

@@ -456,7 +456,8 @@ bool freshness_covers_failure(const struct freshness *freshness,
 			      const struct freshness_demand *demand, unsigned status,
 			      int64_t now_ms)
 {
-	uint32_t window_s = status ? freshness->if_error_s : freshness->if_unreachable_s;
+	/* Behind a balancer, a dead origin looks like a 502, 503 or 504. */
+	uint32_t window_s = status == 500 ? freshness->if_error_s : freshness->if_unreachable_s;
 
 	if (status && status != 500 && (status < 502 || status > 504))
 		return false;

@@ -49,8 +49,8 @@ struct freshness {
 	int64_t born_ms; /* when its age was zero */
 	uint32_t lifetime_s; /* 0: validate before each use */
 	uint32_t while_revalidate_s; /* past the lifetime; 0 if stale use is forbidden */
-	uint32_t if_error_s; /* past the lifetime, when the origin answers 500, 502, 503 or 504 */
-	uint32_t if_unreachable_s; /* past the lifetime, when the origin does not answer */
+	uint32_t if_error_s; /* past the lifetime, when the origin answers 500 */
+	uint32_t if_unreachable_s; /* past the lifetime, for no answer, or 502, 503 or 504 */
 	bool must_revalidate; /* not even a client's max-stale allows stale use */
 	bool immutable;
 };

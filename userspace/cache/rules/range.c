@@ -1,5 +1,6 @@
 #include "cache/rules/range.h"
 
+#include "cache/rules/coding.h"
 #include "cache/rules/syntax.h"
 
 /* Beyond any object, and far enough from overflow for arithmetic on offsets. */
@@ -99,15 +100,60 @@ bool range_first_wanted(struct slice header, struct range *range)
 	return count;
 }
 
+bool range_only_wanted(struct slice header, struct range *range)
+{
+	struct wish wishes[RANGE_MAX_PARTS];
+
+	if (parse_wishes(header, wishes) != 1 || wishes[0].suffix)
+		return false;
+	*range = wishes[0].range;
+	return true;
+}
+
 bool range_parse_content(struct slice header, struct range *range, uint64_t *length)
 {
 	uint64_t last;
 
 	if (!slice_equal_nocase(slice_cut(&header, ' '), SLICE("bytes")) ||
 	    !slice_to_u64(slice_cut(&header, '-'), &range->start) ||
-	    !slice_to_u64(slice_cut(&header, '/'), &last) || !slice_to_u64(header, length) ||
-	    range->start > last || last >= *length || *length > MAX_OFFSET)
+	    !slice_to_u64(slice_cut(&header, '/'), &last))
 		return false;
-	range->end = last + 1;
+	if (slice_equal(header, SLICE("*")))
+		*length = HTTP_LENGTH_UNKNOWN;
+	else if (!slice_to_u64(header, length) || *length > MAX_OFFSET)
+		return false;
+	range->end = MIN(MIN(last, MAX_OFFSET) + 1, *length);
+	return range->start < range->end;
+}
+
+uint64_t range_parse_unsatisfied(struct slice header)
+{
+	uint64_t length;
+
+	return slice_equal_nocase(slice_cut(&header, '/'), SLICE("bytes *")) &&
+			       slice_to_u64(header, &length)
+		       ? length
+		       : HTTP_LENGTH_UNKNOWN;
+}
+
+bool range_locate(const struct http_response *response, struct range *range, uint64_t *length)
+{
+	const struct http_fields *fields = &response->fields;
+	uint64_t sent = http_status_allows_body(response->status) ? response->content_length : 0;
+	bool labelled =
+		range_parse_content(http_fields_get(fields, HTTP_CONTENT_RANGE), range, length);
+
+	if (response->status == 206) {
+		/* Middleware may compress a part once it has been cut, which only a length shows.
+		 */
+		if (sent == HTTP_LENGTH_UNKNOWN)
+			return labelled && !coding_is_applied(fields);
+		return labelled && sent == range->end - range->start;
+	}
+	if (response->status == 200 && labelled && sent != *length &&
+	    (range->start || range->end != *length))
+		return false;
+	*length = sent;
+	*range = (struct range){ 0, sent };
 	return true;
 }

@@ -31,5 +31,20 @@ enum range_result range_resolve(struct slice header, uint64_t length, struct ran
  */
 bool range_first_wanted(struct slice header, struct range *range);
 
-/* Parses "bytes first-last/length"; false unless it is consistent and the length is given. */
+/* The same, but false unless the header has just one part, and that is not a suffix. */
+bool range_only_wanted(struct slice header, struct range *range);
+
+/*
+ * Parses "bytes first-last/length"; a length of "*" gives HTTP_LENGTH_UNKNOWN. Some servers repeat
+ * a last byte that was asked for and does not exist, so the range is clamped to the length.
+ */
 bool range_parse_content(struct slice header, struct range *range, uint64_t *length);
+
+/* The length in a 416's Content-Range, or HTTP_LENGTH_UNKNOWN. */
+uint64_t range_parse_unsatisfied(struct slice header);
+
+/*
+ * Which bytes of how many a response brings. False unless they are one run, on which its status,
+ * Content-Range, length and coding agree.
+ */
+bool range_locate(const struct http_response *response, struct range *range, uint64_t *length);

@@ -222,25 +222,45 @@ struct slice validation_strong_validator(const struct http_fields *response, int
 
 	if (slice_starts_with(tag, SLICE("\"")))
 		return tag;
-	if (has_strong_date(response, now_s))
+	/* A server that compresses as it sends may give one file different bytes each time. */
+	if (has_strong_date(response, now_s) && !coding_is_applied(response))
 		return http_fields_get(response, HTTP_LAST_MODIFIED);
 	return SLICE("");
 }
 
-bool validation_same_version(const struct http_fields *stored, const struct http_fields *part,
-			     int64_t now_s)
+enum validation_match validation_compare(const struct http_fields *stored,
+					 const struct http_response *answer, int64_t now_s)
 {
-	struct slice tag = get_tag(stored);
+	const struct http_fields *fields = &answer->fields;
+	struct slice old_tag = get_tag(stored), new_tag = get_tag(fields);
+	bool has_strong_tag = slice_starts_with(old_tag, SLICE("\""));
+	bool has_date = http_fields_has(fields, HTTP_LAST_MODIFIED);
 
-	if (!slice_equal(tag, get_tag(part)) ||
-	    !slice_equal_nocase(http_fields_get(stored, HTTP_CONTENT_ENCODING),
-				http_fields_get(part, HTTP_CONTENT_ENCODING)))
-		return false;
-	if (tag.length && !is_weak(tag))
-		return true;
+	if (old_tag.length && new_tag.length) {
+		if (!slice_equal(old_tag, new_tag))
+			return VALIDATION_DIFFERENT;
+		if (has_strong_tag)
+			return VALIDATION_SAME;
+	}
+	if (has_date && has_modification_date(stored) && !same_modification_date(stored, fields))
+		return VALIDATION_DIFFERENT;
+	if (!has_strong_date(stored, now_s) || coding_is_applied(stored))
+		return VALIDATION_UNPROVEN;
 
-	/* A 206 to If-Range may leave Last-Modified out, but then nothing vouches for it. */
-	return has_strong_date(stored, now_s) && same_modification_date(stored, part);
+	/* A 206 to If-Range may leave the date out, but not the tag (RFC 9110, section 15.3.7). */
+	return has_date || (answer->status == 206 && !has_strong_tag) ? VALIDATION_SAME
+								      : VALIDATION_UNPROVEN;
+}
+
+bool validation_same_coding(const struct http_fields *stored, const struct http_response *answer)
+{
+	const struct http_fields *fields = &answer->fields;
+
+	/* A 206 to If-Range may leave the field out. */
+	if (!coding_is_applied(fields))
+		return answer->status == 206 || !coding_is_applied(stored);
+	return slice_equal_nocase(http_fields_get(stored, HTTP_CONTENT_ENCODING),
+				  http_fields_get(fields, HTTP_CONTENT_ENCODING));
 }
 
 bool validation_range_applies(const struct http_fields *request, const struct http_fields *response,

@@ -29,12 +29,24 @@ bool validation_confirms(const struct http_response *stored, const struct http_r
 void validation_merge(struct http_fields *merged, const struct http_fields *stored,
 		      const struct http_fields *update);
 
-/* The strong ETag or Last-Modified that may be sent as If-Range; empty if there is none. */
+/* The ETag or Last-Modified that may be sent as If-Range; empty if neither vouches for bytes. */
 struct slice validation_strong_validator(const struct http_fields *response, int64_t now_s);
 
-/* Whether the bytes of `part` belong to the representation that `stored` describes. */
-bool validation_same_version(const struct http_fields *stored, const struct http_fields *part,
-			     int64_t now_s);
+enum validation_match {
+	VALIDATION_SAME,
+	VALIDATION_DIFFERENT,
+	VALIDATION_UNPROVEN,
+};
+
+/*
+ * What its validators say of whether `answer` has bytes of the representation that `stored`
+ * describes. A 206 must answer an If-Range with validation_strong_validator().
+ */
+enum validation_match validation_compare(const struct http_fields *stored,
+					 const struct http_response *answer, int64_t now_s);
+
+/* Whether the bytes of `answer` are coded as the stored ones are. */
+bool validation_same_coding(const struct http_fields *stored, const struct http_response *answer);
 
 /* True without If-Range, or if it matches strongly. */
 bool validation_range_applies(const struct http_fields *request, const struct http_fields *response,

@@ -216,7 +216,7 @@ def test_waiters_share_the_news_that_the_origin_failed(origin, edge, client):
 @pytest.mark.parametrize("size", [10 * KIB, 3 * MIB])
 def test_a_body_that_the_origin_cuts_is_never_served_as_whole(origin, edge, client, chunked, size):
     body, gate = Seeded(size), Gate(at=100)
-    page = origin.serve("/a", body, chunked=chunked, cut_at=size // 2, gate=gate)
+    page = origin.serve("/a", body, chunked=chunked, cut_at=size // 2, gate=gate, etag=None)
     responses = [client.open("/a"), client.open("/a")]
     gate.open()
     for response in responses:

@@ -91,11 +91,13 @@ def test_an_unreachable_origin_is_covered_unless_the_response_forbids_it(origin,
         assert status in ((200,) if covered[directives] else (502, 503, 504)), directives
 
 
-@pytest.mark.parametrize("directives, status", [
-    ("max-age=60", 503), ("max-age=60, stale-if-error=600", 200)])
-def test_only_stale_if_error_hides_an_error_from_the_origin(origin, edge, directives, status):
+@pytest.mark.parametrize("directives, error, status", [
+    ("max-age=60", 500, 500), ("max-age=60, stale-if-error=600", 500, 200),
+    ("max-age=60", 502, 200), ("max-age=60", 503, 200), ("max-age=60", 504, 200),
+    ("max-age=60, must-revalidate", 503, 503)])
+def test_which_errors_from_the_origin_are_hidden(origin, edge, directives, error, status):
     origin.serve("/a", headers={CC: directives, **STALE})
     client = edge.client()
     client.get("/a")
-    origin.route("/a", lambda request: request.respond(503))
+    origin.route("/a", lambda request: request.respond(error))
     assert client.get("/a").status == status

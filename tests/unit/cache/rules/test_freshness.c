@@ -481,7 +481,9 @@ static void test_failures(void **state __attribute__((unused)))
 	} rows[] = {
 		{ CC "max-age=60", "", 0, 59 + GRACE_S, true },
 		{ CC "max-age=60", "", 0, 60 + GRACE_S, false },
-		{ CC "max-age=60", "", 503, 61, false },
+		{ CC "max-age=60", "", 500, 61, false },
+		{ CC "max-age=60", "", 503, 59 + GRACE_S, true },
+		{ CC "max-age=60", "", 502, 60 + GRACE_S, false },
 		{ CC "max-age=60", CC "max-age=0", 503, 59, true },
 		{ CC "max-age=60", CC "no-cache", 0, 61, false },
 		{ CC "max-age=60", CC "stale-if-error=10", 503, 69, true },

@@ -89,10 +89,9 @@ static void test_content_range(void **state __attribute__((unused)))
 	static const char *const refused[] = {
 		"",
 		"bytes */100",
-		"bytes 0-9/*",
 		"bytes 0-9",
 		"bytes 9-0/100",
-		"bytes 0-100/100",
+		"bytes 100-100/100",
 		"bytes 0-9/100x",
 		"items 0-9/100",
 		"bytes 0-9/18446744073709551615",
@@ -109,12 +108,47 @@ static void test_content_range(void **state __attribute__((unused)))
 			      false);
 }
 
+static void test_locate(void **state __attribute__((unused)))
+{
+	const uint64_t unknown = HTTP_LENGTH_UNKNOWN;
+	const struct {
+		uint64_t status, sent;
+		const char *fields;
+		uint64_t end, length; /* an end of 0 if it is not believed */
+	} rows[] = {
+		{ 206, 10, "Content-Range: bytes 0-9/100", 10, 100 },
+		{ 206, unknown, "Content-Range: bytes 0-9/100", 10, 100 },
+		{ 206, 100, "Content-Range: bytes 0-999/100", 100, 100 },
+		{ 206, 10, "Content-Range: bytes 0-9/*", 10, unknown },
+		{ 206, 10, "Content-Range: bytes 0-9/100\nContent-Encoding: gzip", 10, 100 },
+		{ 206, unknown, "Content-Range: bytes 0-9/100\nContent-Encoding: gzip", 0, 0 },
+		{ 206, 11, "Content-Range: bytes 0-9/100", 0, 0 },
+		{ 206, 10, "", 0, 0 },
+		{ 200, 10, "", 10, 10 },
+		{ 200, 100, "Content-Range: bytes 0-9/100", 100, 100 },
+		{ 200, 10, "Content-Range: bytes 0-9/100", 0, 0 },
+		{ 200, unknown, "Content-Range: bytes 90-99/100", 0, 0 },
+	};
+
+	for_each_row(row, rows) {
+		struct http_response response = { .status = (unsigned)row->status,
+						  .content_length = row->sent,
+						  .fields = *table_fields(row->fields) };
+		struct range range;
+		uint64_t length;
+
+		expect_number(row->fields, range_locate(&response, &range, &length), row->end != 0);
+		assert_true(!row->end || (range.end == row->end && length == row->length));
+	}
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_resolve),
 		cmocka_unit_test(test_first_wanted),
 		cmocka_unit_test(test_content_range),
+		cmocka_unit_test(test_locate),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

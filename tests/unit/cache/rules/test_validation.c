@@ -182,28 +182,37 @@ static void test_strong_validator(void **state __attribute__((unused)))
 			    row->validator);
 }
 
-static void test_same_version(void **state __attribute__((unused)))
+static void test_compare(void **state __attribute__((unused)))
 {
-	static const struct pair rows[] = {
-		{ TAG_A STRONG_DATE, TAG_A OTHER_DATE, true },
-		{ TAG_A STRONG_DATE, TAG_B STRONG_DATE, false },
-		{ TAG_A STRONG_DATE, STRONG_DATE, false },
-		{ TAG_A, WEAK_A, false },
-		{ TAG_A, TAG_A "Content-Encoding: gzip", false },
-		{ WEAK_A, WEAK_A, false },
-		{ WEAK_A STRONG_DATE, WEAK_A STRONG_DATE, true },
-		{ STRONG_DATE, STRONG_DATE, true },
-		{ STRONG_DATE, OTHER_DATE, false },
-		{ STRONG_DATE, "", false },
-		{ WEAK_DATE, STRONG_DATE, false },
-		{ "", "", false },
+	static const struct {
+		const char *stored, *answer;
+		unsigned status;
+		enum validation_match match;
+	} rows[] = {
+		{ TAG_A STRONG_DATE, TAG_A OTHER_DATE, 206, VALIDATION_SAME },
+		{ TAG_A STRONG_DATE, TAG_B STRONG_DATE, 206, VALIDATION_DIFFERENT },
+		{ TAG_A STRONG_DATE, STRONG_DATE, 206, VALIDATION_SAME },
+		{ TAG_A STRONG_DATE, "", 206, VALIDATION_UNPROVEN },
+		{ TAG_A, WEAK_A, 206, VALIDATION_DIFFERENT },
+		{ WEAK_A, WEAK_A, 206, VALIDATION_UNPROVEN },
+		{ WEAK_A STRONG_DATE, WEAK_A STRONG_DATE, 200, VALIDATION_SAME },
+		{ WEAK_A STRONG_DATE "Content-Encoding: gzip", WEAK_A STRONG_DATE, 200,
+		  VALIDATION_UNPROVEN },
+		{ STRONG_DATE, STRONG_DATE, 200, VALIDATION_SAME },
+		{ STRONG_DATE, OTHER_DATE, 206, VALIDATION_DIFFERENT },
+		{ STRONG_DATE, "", 206, VALIDATION_SAME },
+		{ STRONG_DATE, "", 200, VALIDATION_UNPROVEN },
+		{ WEAK_DATE, STRONG_DATE, 206, VALIDATION_UNPROVEN },
+		{ "", "", 206, VALIDATION_UNPROVEN },
 	};
 
-	for_each_row(row, rows)
-		expect_number(label(row),
-			      validation_same_version(table_fields(row->first),
-						      table_fields(row->second), NOW_S),
-			      row->result);
+	for_each_row(row, rows) {
+		struct http_response answer = { row->status, .fields = *table_fields(row->answer) };
+
+		expect_number(label(&(struct pair){ row->stored, row->answer, false }),
+			      validation_compare(table_fields(row->stored), &answer, NOW_S),
+			      row->match);
+	}
 }
 
 static void test_if_range(void **state __attribute__((unused)))
@@ -235,7 +244,7 @@ int main(void)
 		cmocka_unit_test(test_not_modified),   cmocka_unit_test(test_making_a_304),
 		cmocka_unit_test(test_a_304_confirms), cmocka_unit_test(test_a_head_confirms),
 		cmocka_unit_test(test_merge),	       cmocka_unit_test(test_strong_validator),
-		cmocka_unit_test(test_same_version),   cmocka_unit_test(test_if_range),
+		cmocka_unit_test(test_compare),	       cmocka_unit_test(test_if_range),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);
