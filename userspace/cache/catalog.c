@@ -3,6 +3,7 @@
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
+#include "cache/viewing/order.h"
 
 #define UNCACHEABLE_FOR_S 60
 #define UNSOUND_FOR_S (24 * 60 * 60)
@@ -51,7 +52,8 @@ static enum store_put_result file(struct catalog *catalog, struct object *object
 
 	if (!memory_only) {
 		struct store_record record = { object->place.key, object->content.placement,
-					       sequence, object->blob, object->payload };
+					       sequence,	  object->blob,
+					       object->payload,	  order_of_head(&object->content) };
 
 		result = store_put(catalog->store, &record);
 	}

@@ -14,6 +14,9 @@
 /* Bounds a receipt. The bytes of further fills can still be read again from the store. */
 #define MAX_NOTED_FILLS 128
 
+/* A fill that has no readers left brings no more than this. */
+#define MAX_EXPECTED_BYTES (20 * MIB)
+
 /* A reader's share of a chunk grows as the others move on. */
 #define WEIGH_EVERY_MS 500
 
@@ -156,18 +159,79 @@ static void fetch_chunk(struct chunk_reader *reader)
 		fail_at_origin(reader, (struct origin_failure){ 503, "out-of-memory" });
 }
 
+static uint64_t chunk_end(const struct chunk_reader *reader)
+{
+	const struct object_content *content = &reader->object->content;
+
+	return MIN((chunk_index(reader) + 1) * content->chunk_bytes, content->length);
+}
+
+/* Whether coming to this chunk says that it is popular. */
+static bool note_chunk(struct chunk_reader *reader, const struct store_key *key)
+{
+	uint64_t start = chunk_index(reader) * reader->object->content.chunk_bytes;
+	uint64_t end = chunk_end(reader);
+
+	if (reader->noted_end == end)
+		return false;
+	reader->noted_end = end;
+	return popularity_note(
+		&reader->cache->popularity, key,
+		(struct range){ reader->position - start, MIN(end, reader->end) - start },
+		reader->end >= end);
+}
+
+/* What a fill brings beyond the range is not popular just because the next range takes it. */
+static void note_filled_chunk(struct chunk_reader *reader)
+{
+	const struct object_content *content = &reader->object->content;
+	struct store_key key;
+
+	if (!content->chunk_bytes || reader->noted_end == chunk_end(reader))
+		return;
+	key_for_chunk(&key, &content->body, chunk_index(reader));
+	(void)note_chunk(reader, &key);
+	if (reader->end >= content->length || reader->end > reader->noted_end)
+		return;
+
+	uint64_t end = MIN(fill_span_end(reader->fill), reader->end + MAX_EXPECTED_BYTES);
+
+	for (uint64_t at = reader->noted_end; at < end; at += content->chunk_bytes) {
+		key_for_chunk(&key, &content->body, at / content->chunk_bytes);
+		popularity_expect(&reader->cache->popularity, &key, 0);
+	}
+}
+
 static void start_read(struct chunk_reader *reader)
 {
+	const struct object_content *content = &reader->object->content;
+	uint64_t end = chunk_end(reader);
 	struct store_key key;
 	unsigned flags =
 		reader->evictions < MAX_EVICTIONS && !reader->suspended ? STORE_READ_EXTENT : 0;
 
-	/* Catching up with a fill, or reading a chunk again, says nothing of its popularity. */
-	if (reader->fill->fill || reader->evictions || reader->suspended)
+	key_for_chunk(&key, &content->body, chunk_index(reader));
+	/* Catching up with a fill was noted already, and so was a chunk that is read again. */
+	reader->is_hit = !reader->suspended && note_chunk(reader, &key);
+	if (!reader->is_hit)
 		flags |= STORE_READ_UNCOUNTED;
-	key_for_chunk(&key, &reader->object->content.body, chunk_index(reader));
-	store_read_start(reader->cache->catalog.store, &reader->read, &key, flags, reader->task);
+	if (reader->end < end)
+		flags |= STORE_READ_PART;
+	if (!reader->run_start && reader->end == content->length)
+		flags |= STORE_READ_WHOLE;
+	store_read_onward(reader->cache->catalog.store, &reader->read, &key, flags,
+			  reader->end - MIN(end, reader->end), reader->task);
 	reader->reading = true;
+}
+
+/* The lookup left this open for a range. */
+static void count_head(struct chunk_reader *reader)
+{
+	if (!reader->is_hit || reader->head_is_counted ||
+	    !http_fields_has(&reader->request->request->fields, HTTP_RANGE))
+		return;
+	store_touch(reader->cache->catalog.store, &reader->object->place.key);
+	reader->head_is_counted = true;
 }
 
 static void finish_read(struct chunk_reader *reader)
@@ -179,12 +243,15 @@ static void finish_read(struct chunk_reader *reader)
 
 	if (read->state != STORE_READ_FOUND || start + size <= reader->position) {
 		release_piece(reader);
+		reader->noted_end = 0;
 		fetch_chunk(reader);
-	} else if (read->blob) {
-		hold_bytes(reader, start, read->payload, blob_hold(read->blob));
-	} else {
-		reader->held = (struct range){ start, start + size };
+		return;
 	}
+	count_head(reader);
+	if (read->blob)
+		hold_bytes(reader, start, read->payload, blob_hold(read->blob));
+	else
+		reader->held = (struct range){ start, start + size };
 }
 
 /* Otherwise the reader is to try with a request of its own. */
@@ -223,6 +290,7 @@ static bool ask_fill(struct chunk_reader *reader)
 	case FILL_READ_WAIT:
 		return false;
 	case FILL_READ_READY:
+		note_filled_chunk(reader);
 		hold_bytes(reader, reader->position, bytes, blob);
 		break;
 	case FILL_READ_END:
@@ -232,6 +300,7 @@ static bool ask_fill(struct chunk_reader *reader)
 			fail_at_origin(reader, wrong_length);
 		break;
 	case FILL_READ_BEHIND:
+		note_filled_chunk(reader);
 		start_read(reader);
 		break;
 	case FILL_READ_ELSEWHERE:
@@ -353,7 +422,7 @@ void chunk_reader_open(struct chunk_reader *reader, struct object *object, uint6
 {
 	reader->body = (struct body){ peek, consume, reader->body.consumer };
 	reader->object = object_hold(object);
-	reader->position = reader->run_start = 0;
+	reader->position = reader->run_start = reader->noted_end = 0;
 	reader->end = reader->length = length;
 	reader->evictions = reader->fetches = 0;
 	reader->fetched = false;

@@ -37,6 +37,9 @@ struct chunk_reader {
 	uint64_t run_start; /* where it began to send, or last sought */
 	struct receipt receipt; /* up to `run_start`, and of the fills that it has left */
 
+	uint64_t noted_end; /* of the chunk whose popularity was noted last */
+	bool is_hit, head_is_counted;
+
 	/* The piece at hand, which covers `held` of the body: bytes, or else the read's extent. */
 	struct range held;
 	struct slice bytes;

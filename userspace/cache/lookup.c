@@ -1,5 +1,7 @@
 #include "cache/lookup.h"
 
+#include "cache/rules/range.h"
+
 static void accept_response(struct lookup *lookup, struct object *object)
 {
 	if (object_check_purges(object, lookup->catalog->purges) != PURGE_HARD) {
@@ -32,6 +34,39 @@ static bool accept_object(struct lookup *lookup, struct object *object)
 	return goes_on;
 }
 
+/* Whether a range of a chunked body is a hit is known only once its chunks are read. */
+static void count_hit(const struct lookup *lookup, const struct object *object)
+{
+	if (!lookup->inspecting && object->content.kind != OBJECT_TOMBSTONE &&
+	    !(object->content.chunk_bytes && http_fields_has(lookup->request, HTTP_RANGE)))
+		store_touch(lookup->catalog->store, &lookup->place.key);
+}
+
+/* How much of the body, from its start, the request is likely to go on to read. */
+static uint64_t wanted_bytes(const struct lookup *lookup)
+{
+	const struct http_fields *fields = lookup->request;
+	struct slice header = http_fields_get(fields, HTTP_RANGE);
+	struct range range;
+
+	if (lookup->inspecting || !lookup->is_get || http_fields_has(fields, HTTP_IF_NONE_MATCH) ||
+	    http_fields_has(fields, HTTP_IF_MODIFIED_SINCE))
+		return 0;
+	if (!header.length || !range_first_wanted(header, &range))
+		return UINT64_MAX;
+	/* A suffix is reported as the first byte. */
+	return range.start || range.end == 1 ? 0 : range.end;
+}
+
+static void start_read(struct lookup *lookup)
+{
+	uint64_t wanted = wanted_bytes(lookup);
+
+	store_read_onward(lookup->catalog->store, &lookup->read, &lookup->place.key,
+			  STORE_READ_UNCOUNTED | (wanted == UINT64_MAX ? STORE_READ_WHOLE : 0),
+			  wanted, lookup->consumer);
+}
+
 static struct object *take_from_hot_table(struct lookup *lookup)
 {
 	struct catalog *catalog = lookup->catalog;
@@ -39,8 +74,8 @@ static struct object *take_from_hot_table(struct lookup *lookup)
 		hot_table_get(catalog->hot, &lookup->place.key, !lookup->inspecting);
 
 	lookup->was_hot = object != NULL;
-	if (object && !lookup->inspecting && object->content.kind != OBJECT_TOMBSTONE)
-		store_touch(catalog->store, &lookup->place.key);
+	if (object)
+		count_hit(lookup, object);
 	return object;
 }
 
@@ -52,6 +87,8 @@ static struct object *take_from_read(struct lookup *lookup)
 	if (read->state == STORE_READ_FOUND)
 		object = object_decode(read->blob, read->payload, &lookup->place, read->sequence);
 	store_read_close(read);
+	if (object)
+		count_hit(lookup, object);
 	if (object && !lookup->inspecting)
 		catalog_promote(lookup->catalog, object, lookup->changes);
 	return object;
@@ -63,9 +100,7 @@ static bool search(struct lookup *lookup)
 		struct object *object = take_from_hot_table(lookup);
 
 		if (!object) {
-			store_read_start(lookup->catalog->store, &lookup->read, &lookup->place.key,
-					 lookup->inspecting ? STORE_READ_UNCOUNTED : 0,
-					 lookup->consumer);
+			start_read(lookup);
 			if (lookup->read.state == STORE_READ_PENDING)
 				return false;
 			object = take_from_read(lookup);

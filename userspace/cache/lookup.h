@@ -9,6 +9,7 @@ struct lookup {
 	const struct http_fields *request;
 	struct task *consumer;
 	struct store_key url_key;
+	bool is_get;
 	bool inspecting; /* count no hit and change nothing */
 	bool head_suffices; /* the request is a HEAD */
 

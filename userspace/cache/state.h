@@ -4,6 +4,7 @@
 #include "cache/catalog.h"
 #include "cache/fill/window.h"
 #include "cache/live.h"
+#include "cache/viewing/popularity.h"
 #include "net/offload.h"
 
 #define CACHE_FILL_BUCKETS 1024
@@ -23,6 +24,7 @@ struct cache {
 	struct catalog catalog;
 	struct offload *offload;
 	struct cache_observer *observer; /* or NULL */
+	struct popularity popularity;
 	struct window_budget fill_budget;
 	struct live_streams live;
 	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];

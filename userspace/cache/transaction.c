@@ -31,6 +31,7 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 
 	lookup->catalog = &cache->catalog;
 	lookup->request = &request->request->fields;
+	lookup->is_get = http_request_is(request->request, "GET");
 	lookup->consumer = &transaction->task;
 	lookup->head_suffices = http_request_is(request->request, "HEAD");
 	lookup->sequence = purge_log_sequence(cache->catalog.purges);

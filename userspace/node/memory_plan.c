@@ -2,8 +2,8 @@
 
 /*
  * With the eighth that a disk store takes for direct reads, in place of STORE_PART, the shares come
- * to three quarters at most. The rest is for the index, for what each thread keeps for reuse, for
- * the heap's gaps and for the page cache.
+ * to three quarters at most, and a sixteenth more where hard disks gather runs. The rest is for the
+ * index, for what each thread keeps for reuse, for the heap's gaps and for the page cache.
  */
 #define CLIENT_PART 4
 #define SOCKET_PART 8

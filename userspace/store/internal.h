@@ -15,12 +15,14 @@ struct store {
 	char *state_directory;
 	bool (*may_rescue)(void *context, struct slice payload, uint64_t *sequence);
 	void *context;
+	uint64_t memory_bytes;
 	uint64_t capacity_bytes;
 	size_t max_payload;
 	struct pending_table pending;
 	struct placement_table placement;
 	struct verified_table verified;
 	struct doorkeeper doorkeeper;
+	struct shelf_totals shelves;
 	struct direct_area *direct_area;
 	_Atomic uint16_t hints[STORE_HINTS]; /* the disk where such a key was last found */
 };

@@ -164,6 +164,7 @@ static bool queue_record(struct store_disk *disk, struct pending_stripe *stripe,
 		return false;
 	item->hits = legacy->hits;
 	item->to_main = legacy->in_main;
+	item->replaces = legacy->disk == disk;
 	if (!writer_enqueue(&disk->writer, item)) {
 		disk->counters.busy_writes++;
 		pending_destroy(item);

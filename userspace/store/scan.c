@@ -43,11 +43,27 @@ const struct record_header *scan_record(struct scan *scan, uint64_t offset, uint
 		return NULL;
 
 	uint32_t payload_bytes = header->payload_bytes;
+	uint64_t end = offset + record_bytes(payload_bytes);
 
-	header = view(scan, offset, record_bytes(payload_bytes), wanted_end);
+	/* The link too, if there is room for one. */
+	if (link_offset(end) < superblock->segment_bytes)
+		end = link_offset(end) + sizeof(struct record_link);
+	header = view(scan, offset, end - offset, wanted_end);
 	if (!header || header->nonce != scan->nonce || header->payload_bytes != payload_bytes)
 		return NULL;
 	return header->checksum == record_checksum(header, scan->offset + offset) ? header : NULL;
+}
+
+struct record_link scan_link(const struct scan *scan, const struct record_header *header,
+			     uint64_t offset)
+{
+	uint64_t at = link_offset(offset + record_bytes(header->payload_bytes));
+	struct record_link link = { 0 };
+
+	if (at < scan->disk->superblock.segment_bytes)
+		memcpy(&link, (const char *)header + (at - offset), sizeof(link));
+	link_open(&link, header);
+	return link;
 }
 
 struct summary_entry summary_entry_of(const struct record_header *header, uint64_t offset)

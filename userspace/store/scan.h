@@ -1,7 +1,7 @@
 /* Reading a segment in bulk, past the page cache: for reclaiming, replaying and verifying it. */
 #pragma once
 
-#include "store/format.h"
+#include "store/link.h"
 
 /* A window onto one segment, in the disk's scratch buffer. */
 struct scan {
@@ -35,5 +35,9 @@ struct listing {
 struct listing scan_walk(struct store_disk *disk, uint32_t segment, struct summary_entry *entries);
 bool scan_summary(struct store_disk *disk, uint32_t segment, struct summary_entry *entries,
 		  struct listing *listing);
+
+/* The link of the record that scan_record() has just returned for that offset. */
+struct record_link scan_link(const struct scan *scan, const struct record_header *header,
+			     uint64_t offset);
 
 struct summary_entry summary_entry_of(const struct record_header *header, uint64_t offset);

@@ -10,19 +10,22 @@ enum store_disk_state {
 };
 
 /* X(field, help): what each disk counts, from the start of the process. */
-#define STORE_DISK_COUNTERS(X)                                                            \
-	X(reads, "Reads that may have waited for the disk.")                              \
-	X(read_bytes, "Bytes of those reads.")                                            \
-	X(writes, "Writes to the disk.")                                                  \
-	X(written_bytes, "Bytes written, with padding, rescue and checkpoints.")          \
-	X(stored_records, "New records written.")                                         \
-	X(rescued_records, "Records rewritten into the main ring because they were hit.") \
-	X(evicted_records, "Records dropped because their segment was reclaimed.")        \
-	X(index_evictions, "Records dropped because the index was full.")                 \
-	X(busy_writes, "Records not stored because the write queue was full.")            \
-	X(busy_reads, "Hits given up because too many reads were waiting.")               \
-	X(errors, "Reads, writes and flushes that the disk failed.")                      \
-	X(checksum_errors, "Records found damaged.")                                      \
+#define STORE_DISK_COUNTERS(X)                                                             \
+	X(reads, "Reads that may have waited for the disk.")                               \
+	X(read_bytes, "Bytes of those reads.")                                             \
+	X(merged_reads, "Requests that shared a read of the same record.")                 \
+	X(read_ahead_bytes, "Bytes of records that were read before they were asked for.") \
+	X(read_ahead_used_bytes, "Bytes of those records that were then asked for.")       \
+	X(writes, "Writes to the disk.")                                                   \
+	X(written_bytes, "Bytes written, with padding, rescue and checkpoints.")           \
+	X(stored_records, "New records written.")                                          \
+	X(rescued_records, "Records rewritten into the main ring because they were hit.")  \
+	X(evicted_records, "Records dropped because their segment was reclaimed.")         \
+	X(index_evictions, "Records dropped because the index was full.")                  \
+	X(busy_writes, "Records not stored because the write queue was full.")             \
+	X(busy_reads, "Hits given up because the disk had stopped answering.")             \
+	X(errors, "Reads, writes and flushes that the disk failed.")                       \
+	X(checksum_errors, "Records found damaged.")                                       \
 	X(checkpoints, "Checkpoints of the index written.")
 
 #define STORE_LATENCY_BUCKETS 16

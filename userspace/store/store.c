@@ -95,6 +95,7 @@ static bool populate(struct store *store, const struct store_options *options)
 {
 	store->may_rescue = options->may_rescue;
 	store->context = options->context;
+	store->memory_bytes = options->memory_bytes;
 	if (options->state_directory) {
 		store->state_directory = strdup(options->state_directory);
 		if (!store->state_directory)

@@ -82,12 +82,23 @@ struct store_placement {
 	uint64_t object_bytes; /* of all those, or UINT64_MAX if that is not known yet */
 };
 
+/* Where a record comes in the order of playing, which is how a hard disk lays records out. */
+struct store_order {
+	uint64_t series; /* objects that are played in a row have the same; 0 for no order at all */
+	uint64_t number; /* orders a series; equal ones stay in the order of their arrival */
+	uint64_t object; /* the same for all records of one object */
+	uint64_t part; /* 0 for its head, which has content only if nothing follows */
+	uint64_t rest_bytes; /* of the object, behind this record; UINT64_MAX if unknown */
+	struct store_key next; /* of the next part, if there is a rest */
+};
+
 struct store_record {
 	struct store_key key;
 	struct store_placement placement;
 	uint64_t sequence; /* kept with the record; STORE_NO_SEQUENCE if it has no meaning */
 	struct blob *blob; /* the store takes its own reference */
 	struct slice payload; /* within the blob */
+	struct store_order order;
 };
 
 enum store_put_result {
@@ -98,6 +109,13 @@ enum store_put_result {
 
 /* Whatever the result, an earlier record with this key is gone. */
 enum store_put_result store_put(struct store *store, const struct store_record *record);
+
+/* A record with an order may wait half a minute for its neighbours; after this, a second at most.
+ */
+void store_hurry(struct store *store, const struct store_key *key);
+
+/* Whether the key's record is on a disk that has stopped answering, which a put would not help. */
+bool store_is_stuck_with(struct store *store, const struct store_key *key);
 
 /* Drops a key from the index. A crash may bring the record back. */
 void store_forget(struct store *store, const struct store_key *key);
@@ -133,10 +151,12 @@ void store_unpin(const struct store_extent *extent);
 enum store_read_flags {
 	STORE_READ_EXTENT = 1 << 0, /* welcome an extent; only long records without a sequence */
 	STORE_READ_UNCOUNTED = 1 << 1, /* this is not a hit */
+	STORE_READ_PART = 1 << 2, /* its end is not wanted yet, so it may soon be read again */
+	STORE_READ_WHOLE = 1 << 3, /* for a request that wants all of the record's object */
 };
 
 enum store_read_state {
-	STORE_READ_MISSING, /* absent, damaged, unreadable, or too many reads are waiting */
+	STORE_READ_MISSING, /* absent, damaged, unreadable, or its disk has stopped answering */
 	STORE_READ_PENDING,
 	STORE_READ_FOUND,
 };
@@ -156,6 +176,10 @@ struct store_read {
  */
 void store_read_start(struct store *store, struct store_read *read, const struct store_key *key,
 		      unsigned flags, struct task *done);
+
+/* The same for a caller that will go on to read `more_bytes` of the record's object. */
+void store_read_onward(struct store *store, struct store_read *read, const struct store_key *key,
+		       unsigned flags, uint64_t more_bytes, struct task *done);
 
 /* Abandons a pending read or drops its blob, and zeroes it. Harmless on a zeroed read. */
 void store_read_close(struct store_read *read);

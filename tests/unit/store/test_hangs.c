@@ -27,10 +27,10 @@ static void ignore(struct task *task)
 	(void)task;
 }
 
-static enum store_read_state start_read(struct rig *rig, struct store_read *read)
+static enum store_read_state start_read(struct rig *rig, uint64_t number, struct store_read *read)
 {
 	static struct task done;
-	struct store_key key = rig_key(1);
+	struct store_key key = rig_key(number);
 
 	task_init(&done, ignore);
 	store_read_start(rig->store, read, &key, 0, &done);
@@ -41,26 +41,47 @@ static void a_disk_whose_readers_are_all_stuck_refuses_reads_until_it_answers(vo
 {
 	struct rig *rig = *state;
 	struct store_read reads[RAM_READERS + 1] = { 0 };
+	struct store_key key = rig_key(RAM_READERS);
 
 	rig->disks[0].tier = STORE_TIER_RAM;
 	rig_open(rig);
-	rig_put_range(rig, 1, 1, 100);
+	rig_put_range(rig, 0, RAM_READERS + 1, 100);
 	faults_set(rig->paths[0], FAULT_HOLD_READS);
 	for (unsigned i = 0; i < RAM_READERS; i++) {
 		/* However long the others have been stuck, a free reader takes it. */
 		skipped_s += 5;
-		assert_int_equal(start_read(rig, &reads[i]), STORE_READ_PENDING);
+		assert_int_equal(start_read(rig, i, &reads[i]), STORE_READ_PENDING);
 		faults_wait_until_holding(i + 1);
 	}
 	skipped_s += 5;
-	assert_int_equal(start_read(rig, &reads[RAM_READERS]), STORE_READ_MISSING);
+	assert_int_equal(start_read(rig, RAM_READERS, &reads[RAM_READERS]), STORE_READ_MISSING);
 	assert_int_equal(rig_status(rig, 0).busy_reads, 1);
+	assert_true(store_is_stuck_with(rig->store, &key));
 
 	for (size_t i = 0; i < ARRAY_LENGTH(reads); i++)
 		store_read_close(&reads[i]);
 	faults_set(rig->paths[0], FAULT_COLD);
 	while (rig_get(rig, 1) == RIG_MISSING)
 		usleep(1000);
+}
+
+static void a_read_that_hangs_gets_no_company_and_gives_up_a_hard_disks_turn(void **state)
+{
+	struct rig *rig = *state;
+	struct store_read reads[3] = { 0 };
+
+	rig->disks[0].tier = STORE_TIER_HDD;
+	rig_open(rig);
+	rig_put_range(rig, 0, 2, 100);
+	faults_set(rig->paths[0], FAULT_HOLD_READS);
+	assert_int_equal(start_read(rig, 0, &reads[0]), STORE_READ_PENDING);
+	faults_wait_until_holding(1);
+	skipped_s += 5;
+	assert_int_equal(start_read(rig, 0, &reads[1]), STORE_READ_MISSING);
+	assert_int_equal(start_read(rig, 1, &reads[2]), STORE_READ_PENDING);
+	faults_wait_until_holding(2);
+	for (size_t i = 0; i < ARRAY_LENGTH(reads); i++)
+		store_read_close(&reads[i]);
 }
 
 static void *close_store(void *store)
@@ -90,7 +111,7 @@ static void closing_saves_the_other_disks_and_then_gives_up_on_a_hung_one(void *
 	rig_open(rig);
 	rig_put_range(rig, 1, 1, 100);
 	faults_set(rig->paths[0], FAULT_HOLD_READS | FAULT_HOLD_WRITES);
-	assert_int_equal(start_read(rig, &read), STORE_READ_PENDING);
+	assert_int_equal(start_read(rig, 1, &read), STORE_READ_PENDING);
 	rig_put(rig, 2, 0, 100);
 	faults_wait_until_holding(2);
 	store_read_close(&read);
@@ -118,6 +139,9 @@ int main(void)
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test_setup_teardown(
 			a_disk_whose_readers_are_all_stuck_refuses_reads_until_it_answers, setup,
+			rig_teardown),
+		cmocka_unit_test_setup_teardown(
+			a_read_that_hangs_gets_no_company_and_gives_up_a_hard_disks_turn, setup,
 			rig_teardown),
 		cmocka_unit_test_setup_teardown(
 			closing_saves_the_other_disks_and_then_gives_up_on_a_hung_one, setup,

@@ -179,23 +179,20 @@ static void reads_in_flight_are_capped_and_may_be_abandoned(void **state)
 {
 	static struct store_read reads[5000];
 	struct rig *rig = *state;
-	struct store_key key = rig_key(1);
 	struct task done;
-	size_t pending = 0;
 
-	rig->disks[0].tier = STORE_TIER_HDD;
 	rig_open(rig);
-	rig_put_range(rig, 1, 1, 100);
+	rig_put_range(rig, 0, 1000, 100);
 	task_init(&done, must_not_run);
 	faults_set(rig->paths[0], FAULT_HOLD_READS);
 	for (size_t i = 0; i < ARRAY_LENGTH(reads); i++) {
+		struct store_key key = rig_key(i / 5);
+
 		store_read_start(rig->store, &reads[i], &key, 0, &done);
-		pending += reads[i].state == STORE_READ_PENDING;
+		assert_int_equal(reads[i].state, STORE_READ_PENDING);
 	}
-	faults_wait_until_holding(8);
-	assert_in_range(pending, 8, 2048);
-	assert_int_equal(faults_holding(), 8);
-	assert_int_equal(rig_status(rig, 0).busy_reads, ARRAY_LENGTH(reads) - pending);
+	faults_wait_until_holding(16);
+	assert_int_equal(faults_holding(), 16);
 
 	/* Half are abandoned while they wait or run, the rest while they finish. */
 	for (size_t i = 0; i < ARRAY_LENGTH(reads); i += 2)

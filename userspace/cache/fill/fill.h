@@ -130,6 +130,9 @@ struct fill_progress fill_watch(struct fill_reader *reader);
 /* Before it reads: the fill need keep nothing for this reader that lies before `position`. */
 void fill_skip_to(struct fill_reader *reader, uint64_t position);
 
+/* Where the part of the body ends that the fill brings, once it is streaming. */
+uint64_t fill_span_end(const struct fill_reader *reader);
+
 /* For the leader: the response with the fields that are not stored. It must not be changed. */
 const struct http_response *fill_response(const struct fill_reader *reader);
 

@@ -1,7 +1,5 @@
 #include "cache/fill/head.h"
 
-#include <xxhash.h>
-
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "base/random.h"
@@ -12,6 +10,7 @@
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 #include "cache/rules/vary.h"
+#include "cache/viewing/order.h"
 #include "http/date.h"
 
 #define CHUNKS_PER_OBJECT 64
@@ -203,18 +202,13 @@ static uint64_t choose_chunk_bytes(const struct fill *fill, uint64_t length)
 	return chunk_bytes;
 }
 
-/* One directory's objects share a disk. */
+/* Objects that are played in a row share a disk. */
 static struct store_placement choose_placement(const struct fill *fill,
 					       const struct http_response *whole)
 {
-	struct slice rest = fill->url;
-	struct slice path = slice_cut(&rest, '?');
-
-	while (path.length && path.data[path.length - 1] != '/')
-		path.length--;
 	return (struct store_placement){
 		.tier = fill->zone->choose_tier(fill->zone, &fill->request, whole),
-		.affinity = XXH64(path.data, path.length, 0),
+		.affinity = order_of_url(fill->url).series,
 	};
 }
 

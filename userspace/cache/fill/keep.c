@@ -5,6 +5,7 @@
 #include "base/random.h"
 #include "cache/fill/readers.h"
 #include "cache/rules/validation.h"
+#include "cache/viewing/order.h"
 
 /*
  * A burst from a fast origin may outrun a healthy disk for a moment. A fill waits this long for
@@ -43,22 +44,30 @@ static bool waits_for_store(struct fill *fill, enum store_put_result result)
 	return false;
 }
 
+/* An origin that ignores Range sends the chunks that are stored too. */
+static bool is_stored_already(const struct fill *fill, const struct store_key *key)
+{
+	struct store *store = fill->cache->catalog.store;
+
+	return fill->purpose == FILL_CHUNKS &&
+	       (fill->sequential ? store_contains(store, key) : store_is_stuck_with(store, key));
+}
+
 bool keep_chunks(struct fill *fill, struct window *window, const struct object *object,
 		 uint64_t limit)
 {
 	struct store *store = fill->cache->catalog.store;
 
 	while (window->offered < limit) {
+		uint64_t index = window->offered / window->chunk_bytes;
 		struct store_record record = { .placement = object->content.placement,
-					       .sequence = STORE_NO_SEQUENCE };
+					       .sequence = STORE_NO_SEQUENCE,
+					       .order = order_of_chunk(&object->content, index) };
 		enum store_put_result result = STORE_PUT_QUEUED;
 
-		key_for_chunk(&record.key, &object->content.body,
-			      window->offered / window->chunk_bytes);
+		key_for_chunk(&record.key, &object->content.body, index);
 		record.payload = window_find(window, window->offered, limit, &record.blob);
-		/* An origin that ignores Range sends the chunks that are stored too. */
-		if (fill->purpose != FILL_CHUNKS || !fill->sequential ||
-		    !store_contains(store, &record.key))
+		if (!is_stored_already(fill, &record.key))
 			result = store_put(store, &record);
 		if (waits_for_store(fill, result))
 			return false;
@@ -133,6 +142,8 @@ bool keep_object(struct fill *fill)
 		fill->final = make_final(fill, window);
 	if (fill->final && !store_final(fill, window))
 		return false;
+	if (fill->final && fill->purpose == FILL_PUSH)
+		store_hurry(fill->cache->catalog.store, &fill->final->place.key);
 	report(fill, compressed);
 	return true;
 }

@@ -91,6 +91,18 @@ struct fill_progress fill_watch(struct fill_reader *reader)
 	return progress;
 }
 
+uint64_t fill_span_end(const struct fill_reader *reader)
+{
+	struct fill *fill = reader->fill;
+
+	pthread_mutex_lock(&fill->lock);
+
+	uint64_t end = fill->span.end;
+
+	pthread_mutex_unlock(&fill->lock);
+	return end;
+}
+
 const struct http_response *fill_response(const struct fill_reader *reader)
 {
 	assert(reader->leads);

@@ -98,6 +98,40 @@ enum fetch_outcome fetch_cached(const struct fetch_target *target, enum device_r
 	return outcome;
 }
 
+/* A page that the record does not reach may be a neighbour's, which must not enter unverified. */
+static void read_link(const struct fetch_target *target, const struct record_header *header,
+		      const char *bytes, struct record_link *link)
+{
+	struct store_disk *disk = target->disk;
+	uint64_t end = target->offset + record_bytes(header->payload_bytes);
+	uint64_t offset = link_offset(end);
+	_Alignas(FORMAT_PAGE_BYTES) char page[FORMAT_PAGE_BYTES];
+
+	if (disk->tier != STORE_TIER_HDD)
+		return;
+	if (offset % FORMAT_PAGE_BYTES == 0) {
+		if (offset < disk->superblock.size_bytes &&
+		    disk_read(disk, page, sizeof(page), offset, DEVICE_READ_DIRECT))
+			memcpy(link, page, sizeof(*link));
+	} else if (bytes) {
+		memcpy(link, bytes + (offset - target->offset), sizeof(*link));
+	} else {
+		(void)disk->device.io->read(&disk->device, link, sizeof(*link), offset,
+					    DEVICE_READ_CACHED);
+	}
+	link_open(link, header);
+}
+
+void fetch_link(const struct fetch_target *target, struct fetch_result *found)
+{
+	const struct blob *blob = found->read.blob;
+	const struct record_header *header = header_in(blob);
+	uint64_t offset = link_offset(target->offset + record_bytes(header->payload_bytes));
+	bool is_at_hand = offset + sizeof(found->link) <= target->offset + blob->size;
+
+	read_link(target, header, is_at_hand ? blob->data : NULL, &found->link);
+}
+
 /* The whole pages that the index says the target spans. */
 static size_t known_span_bytes(const struct fetch_target *target)
 {
@@ -119,8 +153,9 @@ static struct blob *take_direct_buffer(const struct fetch_target *target)
 }
 
 static enum fetch_outcome land(const struct fetch_target *target, struct blob *direct_area,
-			       unsigned flags, struct store_read *read)
+			       unsigned flags, struct fetch_result *found)
 {
+	struct store_read *read = &found->read;
 	size_t lead = target->offset % FORMAT_PAGE_BYTES, known = known_span_bytes(target);
 	const struct record_header *header =
 		(const struct record_header *)(direct_area->data + lead);
@@ -146,6 +181,8 @@ static enum fetch_outcome land(const struct fetch_target *target, struct blob *d
 
 	if (outcome != FETCH_FOUND)
 		return outcome;
+	found->is_direct = true;
+	read_link(target, header, (const char *)header, &found->link);
 	if (flags & STORE_READ_EXTENT && size > MAX_COPIED_BYTES) {
 		give_bytes(blob_hold(direct_area), header, read);
 		return outcome;
@@ -161,11 +198,11 @@ static enum fetch_outcome land(const struct fetch_target *target, struct blob *d
 }
 
 enum fetch_outcome fetch_directly(const struct fetch_target *target, unsigned flags,
-				  struct store_read *read)
+				  struct fetch_result *found)
 {
 	struct blob *direct_area = take_direct_buffer(target);
 	enum fetch_outcome outcome =
-		direct_area ? land(target, direct_area, flags, read) : FETCH_DECLINED;
+		direct_area ? land(target, direct_area, flags, found) : FETCH_DECLINED;
 
 	blob_drop(direct_area);
 	return outcome;

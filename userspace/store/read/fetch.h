@@ -2,6 +2,7 @@
 #pragma once
 
 #include "store/disk.h"
+#include "store/link.h"
 
 /* A record that the index points at. */
 struct fetch_target {
@@ -12,6 +13,12 @@ struct fetch_target {
 	uint64_t lap, nonce;
 	const struct segment *segment;
 	bool may_be_paged; /* and on a disk that has extents */
+};
+
+struct fetch_result {
+	struct store_read read;
+	struct record_link link; /* only from a hard disk that had to be waited for */
+	bool is_direct; /* the bytes are not in the page cache */
 };
 
 enum fetch_outcome {
@@ -28,4 +35,7 @@ enum fetch_outcome fetch_cached(const struct fetch_target *target, enum device_r
 
 /* Past the page cache, if the doorkeeper turns the record away and there is room for it to land. */
 enum fetch_outcome fetch_directly(const struct fetch_target *target, unsigned flags,
-				  struct store_read *read);
+				  struct fetch_result *found);
+
+/* For a record that fetch_cached() has just found. */
+void fetch_link(const struct fetch_target *target, struct fetch_result *found);

@@ -2,7 +2,6 @@
 
 #include "base/clock.h"
 #include "store/internal.h"
-#include "store/read/fetch.h"
 
 /* Another process may bring pages in unseen, so no verification holds for longer. */
 #define VERIFIED_FOR_S 60
@@ -12,9 +11,8 @@
 /* A record may be rescued between a lookup and its read. */
 #define ATTEMPTS 3
 
-/* True if a disk has to be read; otherwise `read` is complete. */
-static bool aim(struct store *store, const struct store_key *key, bool touch,
-		struct store_read *read, struct fetch_target *target)
+bool read_aim(struct store *store, const struct store_key *key, bool touch, struct store_read *read,
+	      struct fetch_target *target)
 {
 	struct pending_stripe *stripe = pending_lock(&store->pending, key);
 	struct pending *item = store_find_pending(stripe, key, touch);
@@ -139,60 +137,141 @@ static bool condemn(const struct fetch_target *target, enum fetch_outcome outcom
 	return true;
 }
 
-static enum fetch_outcome fetch_waiting(const struct fetch_target *target, unsigned flags,
-					struct store_read *read)
+static void finish_cached(const struct fetch_target *target, unsigned flags,
+			  struct store_read *read)
 {
-	enum fetch_outcome outcome = fetch_directly(target, flags, read);
+	if (flags & STORE_READ_EXTENT && target->may_be_paged)
+		trade_for_extent(target, read);
+}
+
+static enum fetch_outcome fetch_waiting(const struct fetch_target *target, unsigned flags,
+					bool may_be_direct, struct fetch_result *found)
+{
+	enum fetch_outcome outcome =
+		may_be_direct ? fetch_directly(target, flags, found) : FETCH_DECLINED;
 
 	if (outcome != FETCH_DECLINED)
 		return outcome;
-	outcome = fetch_cached(target, DEVICE_READ_CACHED, read);
-	if (outcome == FETCH_FOUND && flags & STORE_READ_EXTENT && target->may_be_paged)
-		trade_for_extent(target, read);
+	outcome = fetch_cached(target, DEVICE_READ_CACHED, &found->read);
+	if (outcome == FETCH_FOUND) {
+		fetch_link(target, found);
+		finish_cached(target, flags, &found->read);
+	}
 	return outcome;
 }
 
-void read_waiting(struct store *store, const struct store_key *key, unsigned flags,
-		  struct store_read *result)
+/* Whether `read` is complete without reading a byte. */
+static bool is_at_hand(const struct fetch_target *target, unsigned flags, struct store_read *read)
 {
-	struct fetch_target target;
-
-	for (int i = 0; i < ATTEMPTS && aim(store, key, false, result, &target); i++) {
-		if (find_extent(&target, flags, result))
-			return;
-
-		enum fetch_outcome outcome = fetch_waiting(&target, flags, result);
-
-		if (outcome == FETCH_FOUND || outcome == FETCH_OTHER || condemn(&target, outcome))
-			return;
-	}
+	return shelf_take(target, flags, read) || find_extent(target, flags, read);
 }
 
-static bool may_fetch_at_once(const struct fetch_target *target)
+static bool fetch_at_once(const struct fetch_target *target, unsigned flags,
+			  struct store_read *read)
+{
+	if (fetch_cached(target, DEVICE_READ_NOWAIT, read) != FETCH_FOUND)
+		return false;
+	finish_cached(target, flags, read);
+	return true;
+}
+
+static bool is_known_resident(const struct fetch_target *target)
 {
 	struct store_disk *disk = target->disk;
 
-	if (target->size > INDEX_EXACT_PAGES * FORMAT_PAGE_BYTES)
+	return disk->zero_copy && device_is_resident(&disk->device, target->offset, target->size);
+}
+
+bool read_from_memory(struct store *store, const struct read_request *request,
+		      struct fetch_result *found)
+{
+	struct fetch_target target;
+
+	if (!read_aim(store, &request->key, false, &found->read, &target) ||
+	    is_at_hand(&target, request->flags, &found->read))
+		return true;
+	return (!target.disk->zero_copy || is_known_resident(&target)) &&
+	       fetch_at_once(&target, request->flags, &found->read);
+}
+
+/* The next range of the same viewer would otherwise read it again. */
+static void keep_for_rest(const struct fetch_target *target, const struct fetch_result *found)
+{
+	if (found->is_direct && shelf_takes_blobs(target->disk->store))
+		shelf_put(target->disk, &(struct shelved){ .key = *target->key,
+							   .offset = target->offset,
+							   .lap = target->lap,
+							   .read = found->read,
+							   .was_asked = true });
+}
+
+bool read_waiting(struct store *store, const struct read_request *request,
+		  struct fetch_target *target, struct fetch_result *found)
+{
+	for (int i = 0; i < ATTEMPTS; i++) {
+		if (!read_aim(store, &request->key, false, &found->read, target) ||
+		    is_at_hand(target, request->flags, &found->read))
+			break;
+
+		enum fetch_outcome outcome = fetch_waiting(target, request->flags, true, found);
+
+		if (outcome == FETCH_FOUND && request->flags & STORE_READ_PART)
+			keep_for_rest(target, found);
+		if (outcome == FETCH_FOUND || outcome == FETCH_OTHER || condemn(target, outcome))
+			return outcome == FETCH_FOUND;
+	}
+	return false;
+}
+
+bool read_unasked(const struct fetch_target *target, bool may_be_direct, struct fetch_result *found)
+{
+	if (find_extent(target, STORE_READ_EXTENT, &found->read))
 		return false;
+
+	/* Packed records share pages, which only the page cache reads once for all of them. */
+	enum fetch_outcome outcome = fetch_waiting(target, STORE_READ_EXTENT,
+						   may_be_direct && target->may_be_paged, found);
+
+	if (outcome != FETCH_FOUND && outcome != FETCH_OTHER)
+		condemn(target, outcome);
+	return outcome == FETCH_FOUND;
+}
+
+void store_read_onward(struct store *store, struct store_read *read, const struct store_key *key,
+		       unsigned flags, uint64_t more_bytes, struct task *done)
+{
+	struct fetch_target target;
+
+	if (!read_aim(store, key, !(flags & STORE_READ_UNCOUNTED), read, &target) ||
+	    is_at_hand(&target, flags, read))
+		return;
+
+	struct store_disk *disk = target.disk;
+	bool is_small = target.size <= INDEX_EXACT_PAGES * FORMAT_PAGE_BYTES;
+	bool is_resident = is_known_resident(&target);
+
 	/* Even RWF_NOWAIT starts the disk, and may sleep on its queue or on metadata. */
-	if (disk->zero_copy)
-		return device_is_resident(&disk->device, target->offset, target->size);
-	return !readers_are_saturated(&disk->readers);
+	if (is_small && (disk->zero_copy ? is_resident : !readers_are_saturated(&disk->readers)) &&
+	    fetch_at_once(&target, flags, read))
+		return;
+	/* Memory has no disk to pass by. */
+	readers_submit(&target, &(struct read_request){ *key, flags, more_bytes },
+		       is_resident && !is_small && disk->device.safety != DEVICE_MEMORY, read,
+		       done);
 }
 
 void store_read_start(struct store *store, struct store_read *read, const struct store_key *key,
 		      unsigned flags, struct task *done)
 {
-	struct fetch_target target;
+	store_read_onward(store, read, key, flags, 0, done);
+}
 
-	if (!aim(store, key, !(flags & STORE_READ_UNCOUNTED), read, &target) ||
-	    find_extent(&target, flags, read))
-		return;
-	if (!may_fetch_at_once(&target) ||
-	    fetch_cached(&target, DEVICE_READ_NOWAIT, read) != FETCH_FOUND)
-		readers_submit(target.disk, read, key, flags, done);
-	else if (flags & STORE_READ_EXTENT && target.may_be_paged)
-		trade_for_extent(&target, read);
+bool store_is_stuck_with(struct store *store, const struct store_key *key)
+{
+	struct index_entry entry;
+	struct store_disk *disk = store_find_written(store, key, false, &entry);
+
+	return disk && readers_are_stuck(&disk->readers);
 }
 
 void store_read_close(struct store_read *read)

@@ -135,14 +135,15 @@ static void settle_leads(const struct choice *choice)
 
 static bool has_short_queue(const struct store_disk *disk)
 {
-	return disk->writer.queued_bytes <= disk->writer.limit_bytes / 2;
+	return disk->writer.queued_bytes <=
+	       writer_gather_limit(disk) + disk->writer.limit_bytes / 2;
 }
 
 static bool has_full_queue(const struct store_disk *disk, const struct store_record *record)
 {
 	return !has_short_queue(disk) &&
 	       disk->writer.queued_bytes + record->blob->size + 2 * PENDING_MIN_RECORD_COST >
-		       disk->writer.limit_bytes;
+		       writer_gather_limit(disk) + disk->writer.limit_bytes;
 }
 
 /* Weighted rendezvous hashing. */

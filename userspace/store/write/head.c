@@ -34,36 +34,36 @@ void head_release(const struct store_disk *disk, struct head *head)
 	*head = (struct head){ .segment = SEGMENT_NONE };
 }
 
-static uint64_t alignment_of(const struct store_disk *disk, const struct record_header *header)
+static uint64_t alignment_of(const struct store_disk *disk, const struct draft *draft)
 {
-	return header->kind == RECORD_PAGED ? FORMAT_PAGE_BYTES : disk->superblock.unit_bytes;
+	return draft->header.kind == RECORD_PAGED ? FORMAT_PAGE_BYTES : disk->superblock.unit_bytes;
 }
 
 /* How full the buffer would be with that record. */
-static uint64_t fill_after(const struct store_disk *disk, const struct head *head,
-			   const struct record_header *header)
+static uint64_t fill_after(const struct store_disk *disk, uint64_t fill, const struct draft *draft)
 {
-	uint64_t alignment = alignment_of(disk, header);
+	uint64_t alignment = alignment_of(disk, draft);
+	uint64_t end = align_up(fill, alignment) + record_bytes(draft->header.payload_bytes);
 
-	return align_up(head->fill, alignment) +
-	       align_up(record_bytes(header->payload_bytes), alignment);
+	if (!link_is_empty(&draft->link))
+		end = link_offset(end) + sizeof(draft->link);
+	return align_up(end, alignment);
 }
 
 static bool buffer_takes(const struct store_disk *disk, const struct head *head,
-			 const struct record_header *header)
+			 const struct draft *draft)
 {
 	return head->staged_count < MAX_STAGED &&
-	       fill_after(disk, head, header) <= disk->buffer_bytes;
+	       fill_after(disk, head->fill, draft) <= disk->buffer_bytes;
 }
 
-bool head_fits(const struct store_disk *disk, const struct head *head,
-	       const struct record_header *header)
+bool head_fits(const struct store_disk *disk, const struct head *head, const struct draft *draft)
 {
-	uint64_t end = head->start + fill_after(disk, head, header);
-
 	/* The flush that comes first pads the buffer to a whole page. */
-	if (!buffer_takes(disk, head, header))
-		end += FORMAT_PAGE_BYTES;
+	uint64_t fill = buffer_takes(disk, head, draft) ? head->fill
+							: align_up(head->fill, FORMAT_PAGE_BYTES);
+	uint64_t end = head->start + fill_after(disk, fill, draft);
+
 	return head->segment != SEGMENT_NONE &&
 	       head->count < superblock_summary_limit(&disk->superblock) &&
 	       end + summary_bytes(head->count + 1) <= disk->superblock.segment_bytes;
@@ -77,19 +77,31 @@ static void pad(struct head *head, uint64_t alignment)
 	head->fill = end;
 }
 
-void head_append(struct store_disk *disk, struct head *head, const struct record_header *header,
-		 const char *payload, struct staged staged)
+static void append_link(struct head *head, struct record_link link,
+			const struct record_header *header)
 {
+	uint64_t offset = link_offset(head->fill);
+
+	link_seal(&link, header);
+	memset(head->buffer + head->fill, 0, offset - head->fill);
+	memcpy(head->buffer + offset, &link, sizeof(link));
+	head->fill = offset + sizeof(link);
+}
+
+void head_append(struct store_disk *disk, struct head *head, const struct draft *draft,
+		 struct staged staged)
+{
+	const char *payload = draft->payload;
 	const struct segment_row *row = &disk->segments.rows[head->segment];
 
-	if (!buffer_takes(disk, head, header))
+	if (!buffer_takes(disk, head, draft))
 		head_flush(disk, head);
-	pad(head, alignment_of(disk, header));
+	pad(head, alignment_of(disk, draft));
 
 	struct record_header *copy = (struct record_header *)(head->buffer + head->fill);
 	uint64_t offset = head->start + head->fill;
 
-	*copy = *header;
+	*copy = draft->header;
 	copy->nonce = row->nonce;
 	copy->lap = row->lap;
 	copy->serial = disk->next_serial++;
@@ -97,7 +109,9 @@ void head_append(struct store_disk *disk, struct head *head, const struct record
 		record_checksum_apart(copy, payload, segment_offset(disk, head->segment) + offset);
 	slice_copy_for_device(copy + 1, slice_make(payload, copy->payload_bytes));
 	head->fill += record_bytes(copy->payload_bytes);
-	pad(head, alignment_of(disk, header));
+	if (!link_is_empty(&draft->link))
+		append_link(head, draft->link, copy);
+	pad(head, alignment_of(disk, draft));
 	head->entries[head->count++] = summary_entry_of(copy, offset);
 	head->staged[head->staged_count++] = staged;
 	segments_note_sequence(&disk->segments, head->segment, copy->sequence);
@@ -125,6 +139,7 @@ void head_flush(struct store_disk *disk, struct head *head)
 	if (!head->staged_count)
 		return;
 	pad(head, FORMAT_PAGE_BYTES);
+	readers_take_turn(disk, TURN_TO_WRITE);
 
 	bool written = disk_write(disk, head->buffer, head->fill,
 				  segment_offset(disk, head->segment) + head->start);

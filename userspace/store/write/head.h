@@ -14,6 +14,13 @@ struct staged {
 	unsigned hits;
 };
 
+/* A record on its way to a head, which fills in the header's nonce, checksum, lap and serial. */
+struct draft {
+	struct record_header header;
+	const char *payload;
+	struct record_link link;
+};
+
 struct head {
 	enum store_ring ring;
 	_Atomic uint32_t segment; /* or SEGMENT_NONE */
@@ -32,13 +39,12 @@ struct summary_entry *summary_allocate(const struct superblock *superblock);
 bool head_init(struct store_disk *disk, enum store_ring ring);
 void head_release(const struct store_disk *disk, struct head *head);
 
-/* Whether the open segment takes a record with this length and kind. */
-bool head_fits(const struct store_disk *disk, const struct head *head,
-	       const struct record_header *header);
+/* Whether the open segment takes the record. */
+bool head_fits(const struct store_disk *disk, const struct head *head, const struct draft *draft);
 
-/* Adds a record that fits, filling in the header's nonce, checksum, lap and serial. */
-void head_append(struct store_disk *disk, struct head *head, const struct record_header *header,
-		 const char *payload, struct staged staged);
+/* Adds a record that fits. */
+void head_append(struct store_disk *disk, struct head *head, const struct draft *draft,
+		 struct staged staged);
 
 void head_flush(struct store_disk *disk, struct head *head);
 

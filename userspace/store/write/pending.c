@@ -2,6 +2,8 @@
 
 #include <stdlib.h>
 
+#include "store/disk.h"
+
 void pending_table_init(struct pending_table *table)
 {
 	for (size_t i = 0; i < PENDING_STRIPES; i++)
@@ -46,19 +48,33 @@ void pending_unlink(struct pending_stripe *stripe, struct pending *item)
 	item->is_current = false;
 }
 
+static void note_order(struct pending *item, const struct store_order *order)
+{
+	item->series = order->series;
+	item->number = order->number;
+	item->object = order->object;
+	item->part = order->part;
+	item->onward.rest_bytes = (uint32_t)MIN(order->rest_bytes, UINT32_MAX);
+	if (order->rest_bytes)
+		item->onward.next = order->next;
+}
+
 struct pending *pending_create(struct store_disk *disk, const struct store_record *record)
 {
 	struct pending *item = malloc(sizeof(*item));
 
-	if (item)
-		*item = (struct pending){
-			.disk = disk,
-			.key = record->key,
-			.sequence = record->sequence,
-			.blob = record->blob ? blob_hold(record->blob) : NULL,
-			.payload = record->payload,
-			.is_current = record->blob != NULL,
-		};
+	if (!item)
+		return NULL;
+	*item = (struct pending){
+		.disk = disk,
+		.key = record->key,
+		.sequence = record->sequence,
+		.blob = record->blob ? blob_hold(record->blob) : NULL,
+		.payload = record->payload,
+		.is_current = record->blob != NULL,
+	};
+	if (disk->tier == STORE_TIER_HDD)
+		note_order(item, &record->order);
 	return item;
 }
 

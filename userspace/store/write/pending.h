@@ -6,7 +6,7 @@
 
 #include <pthread.h>
 
-#include "store/format.h"
+#include "store/link.h"
 
 #define PENDING_STRIPES 8192
 #define PENDING_MIN_RECORD_COST KIB
@@ -19,6 +19,10 @@ struct pending {
 	struct blob *blob; /* NULL for a tombstone, which is in no stripe */
 	struct slice payload;
 	bool to_main; /* it replaces a record that had earned the main ring */
+	bool replaces; /* one on the same disk, which a crash would bring back */
+	bool was_gathered;
+	uint64_t series, number, object, part; /* of its order */
+	struct record_link onward;
 
 	/* Changed under the stripe's lock: */
 	struct pending *next;

@@ -18,6 +18,10 @@
 #define IDLE_MS 1000
 /* One segment for a head, and one for what reclaiming the next rescues. */
 #define SPARE_TO_ADVANCE 2
+/* The share of memory for all queues with what they gather, and the most that one disk gathers. */
+#define GATHER_MEMORY_DIVISOR 8
+#define GATHER_DISK_DIVISOR 4
+#define MAX_GATHER_BYTES GIB
 
 /* What other threads had asked for when a round began. */
 struct round {
@@ -32,37 +36,88 @@ void writer_init(struct writer *writer)
 	pthread_cond_init(&writer->work, NULL);
 	pthread_cond_init(&writer->flushed, NULL);
 	list_init(&writer->queue);
+	gather_init(&writer->gather);
 	writer->waiting_sequence = STORE_NO_SEQUENCE;
 	writer->oldest_sequence = STORE_NO_SEQUENCE;
 }
 
+uint64_t writer_gather_limit(const struct store_disk *disk)
+{
+	uint64_t share =
+		disk->store->memory_bytes / GATHER_MEMORY_DIVISOR / store_disk_count(disk->store);
+
+	if (disk->tier != STORE_TIER_HDD || share <= disk->writer.limit_bytes)
+		return 0;
+	return MIN(MIN(share - disk->writer.limit_bytes, MAX_GATHER_BYTES),
+		   disk->superblock.size_bytes / GATHER_DISK_DIVISOR);
+}
+
+/* With the lock held. True if the thread should hear of it. */
+static bool queue_all(struct writer *writer, struct list *ready, int64_t now_ms)
+{
+	uint64_t before = writer->waiting_bytes;
+
+	if (!before)
+		writer->waiting_since_ms = now_ms;
+	list_for_each(link, ready) {
+		const struct pending *item = CONTAINER_OF(link, struct pending, link);
+
+		writer->waiting_bytes += pending_cost(item);
+		writer->waiting_sequence = MIN(writer->waiting_sequence, item->sequence);
+	}
+	list_move_all(&writer->queue, ready);
+	return before ? before < BATCH_BYTES && writer->waiting_bytes >= BATCH_BYTES
+		      : writer->waiting_bytes > 0;
+}
+
+static bool accept_item(struct writer *writer, struct pending *item, uint64_t gather_bytes)
+{
+	int64_t now_ms = clock_monotonic_ms(), due_ms = writer->gather.due_ms;
+	struct list ready;
+
+	writer->queued_bytes += pending_cost(item);
+	writer->unsynced_records++;
+	if (item->sequence < writer->oldest_sequence)
+		writer->oldest_sequence = item->sequence;
+	list_init(&ready);
+	item->was_gathered = gather_bytes && item->series && !item->replaces;
+	if (item->was_gathered)
+		gather_add(&writer->gather, item, gather_bytes, now_ms, &ready);
+	else
+		list_append(&ready, &item->link);
+	return queue_all(writer, &ready, now_ms) || due_ms != writer->gather.due_ms;
+}
+
 bool writer_enqueue(struct writer *writer, struct pending *item)
 {
-	uint64_t cost = pending_cost(item);
-	uint64_t limit = writer->limit_bytes + (item->blob ? 0 : TOMBSTONE_RESERVE_BYTES);
-	bool wake = false;
+	uint64_t gather_bytes = writer_gather_limit(item->disk);
+	uint64_t limit =
+		writer->limit_bytes + gather_bytes + (item->blob ? 0 : TOMBSTONE_RESERVE_BYTES);
 
 	pthread_mutex_lock(&writer->lock);
 
-	bool taken = !writer->queued_bytes || writer->queued_bytes + cost <= limit;
+	bool taken = !writer->queued_bytes || writer->queued_bytes + pending_cost(item) <= limit;
+	bool wake = taken && accept_item(writer, item, gather_bytes);
 
-	if (taken) {
-		if (!writer->waiting_bytes)
-			writer->waiting_since_ms = clock_monotonic_ms();
-		wake = !writer->waiting_bytes || (writer->waiting_bytes < BATCH_BYTES &&
-						  writer->waiting_bytes + cost >= BATCH_BYTES);
-		list_append(&writer->queue, &item->link);
-		writer->waiting_bytes += cost;
-		writer->queued_bytes += cost;
-		writer->unsynced_records++;
-		writer->waiting_sequence = MIN(writer->waiting_sequence, item->sequence);
-		if (item->sequence < writer->oldest_sequence)
-			writer->oldest_sequence = item->sequence;
-	}
 	pthread_mutex_unlock(&writer->lock);
 	if (wake)
 		pthread_cond_signal(&writer->work);
 	return taken;
+}
+
+void store_hurry(struct store *store, const struct store_key *key)
+{
+	struct pending_stripe *stripe = pending_lock(&store->pending, key);
+	const struct pending *item = pending_find(stripe, key);
+
+	if (item) {
+		struct writer *writer = &item->disk->writer;
+
+		pthread_mutex_lock(&writer->lock);
+		gather_hurry(&writer->gather, item->series, clock_monotonic_ms());
+		pthread_mutex_unlock(&writer->lock);
+	}
+	pending_unlock(stripe);
 }
 
 static void expect_sync(struct writer *writer)
@@ -88,6 +143,10 @@ void writer_settle(struct store_disk *disk, struct pending *item, struct index_e
 	disk->writer.queued_bytes -= pending_cost(item);
 	disk->writer.settled_records++;
 	expect_sync(&disk->writer);
+	/* It has had its wait. */
+	if (item->was_gathered)
+		disk->writer.sync_due_ms =
+			MIN(disk->writer.sync_due_ms, disk->writer.synced_ms + SYNC_DELAY_MS);
 	pending_destroy(item);
 }
 
@@ -121,6 +180,7 @@ static void forget_unsynced(struct writer *writer)
 	writer->unsynced_records -= writer->settled_records;
 	writer->settled_records = writer->written_bytes = writer->sealed_count = 0;
 	writer->sync_due_ms = 0;
+	writer->synced_ms = clock_monotonic_ms();
 }
 
 bool writer_sync(struct store_disk *disk)
@@ -129,6 +189,7 @@ bool writer_sync(struct store_disk *disk)
 
 	flush_heads(disk);
 	segments_flush(disk);
+	readers_end_turn(disk);
 	if (!disk_sync(disk)) {
 		writer->sync_due_ms = clock_monotonic_ms() + SYNC_DELAY_MS;
 		return false;
@@ -152,10 +213,10 @@ static bool sync_is_due(const struct writer *writer)
 	       (writer->written_bytes >= SYNC_BYTES || clock_monotonic_ms() >= writer->sync_due_ms);
 }
 
-static bool make_room(struct store_disk *disk, struct head *head,
-		      const struct record_header *header, int64_t hurry_ms)
+static bool make_room(struct store_disk *disk, struct head *head, const struct draft *draft,
+		      int64_t hurry_ms)
 {
-	while (disk_is_active(disk) && !head_fits(disk, head, header)) {
+	while (disk_is_active(disk) && !head_fits(disk, head, draft)) {
 		if (sync_is_due(&disk->writer))
 			writer_sync(disk);
 		else if (segments_spare(&disk->segments) < SPARE_TO_ADVANCE)
@@ -177,11 +238,13 @@ static enum record_kind kind_of(const struct pending *item)
 
 static bool append(struct store_disk *disk, struct pending *item, int64_t hurry_ms)
 {
-	struct record_header header = {
-		.sequence = item->sequence,
-		.key = item->key,
-		.payload_bytes = (uint32_t)item->payload.length,
-		.kind = kind_of(item),
+	struct draft draft = {
+		.header = { .sequence = item->sequence,
+			    .key = item->key,
+			    .payload_bytes = (uint32_t)item->payload.length,
+			    .kind = kind_of(item) },
+		.payload = item->payload.data,
+		.link = item->onward,
 	};
 
 	if (item->blob && !item->is_current)
@@ -189,19 +252,28 @@ static bool append(struct store_disk *disk, struct pending *item, int64_t hurry_
 
 	struct head *head = &disk->heads[reclaim_admit(disk, item)];
 
-	if (!make_room(disk, head, &header, hurry_ms))
+	if (!make_room(disk, head, &draft, hurry_ms))
 		return false;
-	head_append(disk, head, &header, item->payload.data, (struct staged){ .item = item });
+	head_append(disk, head, &draft, (struct staged){ .item = item });
 	return true;
 }
 
 static void write_items(struct store_disk *disk, struct list *items)
 {
 	int64_t hurry_ms = clock_monotonic_ms() + RESCUE_PATIENCE_MS;
+	uint64_t turn_bytes = 0, series = 0;
 
 	list_for_each(link, items) {
 		struct pending *item = CONTAINER_OF(link, struct pending, link);
 
+		/* Reads get their turn between two runs. */
+		if (turn_bytes >= GATHER_RUN_BYTES * (item->series == series ? 2 : 1)) {
+			flush_heads(disk);
+			readers_end_turn(disk);
+			turn_bytes = 0;
+		}
+		turn_bytes += disk->tier == STORE_TIER_HDD ? item->payload.length : 0;
+		series = item->series;
 		if (link->next != items)
 			pending_prefetch(disk->store,
 					 CONTAINER_OF(link->next, struct pending, link));
@@ -238,6 +310,8 @@ static void keep_house(struct store_disk *disk, const struct round *round)
 	if (round->flushing && disk->segments.dirty_count)
 		writer_sync(disk);
 	checkpoint_consider(disk, false);
+	if (disk->checkpoint.is_running || disk->segments.dirty_count)
+		readers_take_turn(disk, TURN_TO_WRITE);
 	if (disk->checkpoint.is_running)
 		checkpoint_step(disk);
 	if (disk->segments.dirty_count)
@@ -271,6 +345,8 @@ static int64_t next_round_ms(const struct store_disk *disk, int64_t idle_ms)
 	const struct writer *writer = &disk->writer;
 	int64_t due_ms = writer->sync_due_ms ? MIN(writer->sync_due_ms, idle_ms) : idle_ms;
 
+	if (writer->gather.due_ms)
+		due_ms = MIN(due_ms, writer->gather.due_ms);
 	if (writer->stopping || writer->readmitting || writer->waiting_bytes >= BATCH_BYTES ||
 	    writer->flushes_asked != writer->flushes_done)
 		return 0;
@@ -296,6 +372,11 @@ static void begin_round(struct store_disk *disk, struct round *round)
 	};
 	list_init(&round->items);
 	list_move_all(&round->items, &writer->queue);
+	gather_release(&writer->gather,
+		       round->flushing || round->stopping || !disk_is_active(disk)
+			       ? INT64_MAX
+			       : clock_monotonic_ms(),
+		       &round->items);
 	writer->waiting_bytes = 0;
 	writer->waiting_sequence = STORE_NO_SEQUENCE;
 	writer->readmitting = false;
@@ -307,7 +388,8 @@ static void end_round(struct store_disk *disk, const struct round *round)
 	struct writer *writer = &disk->writer;
 
 	pthread_mutex_lock(&writer->lock);
-	writer->oldest_sequence = MIN(disk->segments.oldest_sequence, writer->waiting_sequence);
+	writer->oldest_sequence = MIN(MIN(disk->segments.oldest_sequence, writer->waiting_sequence),
+				      writer->gather.oldest_sequence);
 	writer->flushes_done = round->flush_ticket;
 	pthread_cond_broadcast(&writer->flushed);
 	pthread_mutex_unlock(&writer->lock);
@@ -325,6 +407,8 @@ static void *run(void *argument)
 			keep_house(disk, &round);
 		if (!disk_is_active(disk))
 			sit_out(disk, &round);
+		readers_end_turn(disk);
+		shelf_expire(disk, clock_monotonic_ms());
 		end_round(disk, &round);
 	} while (!round.stopping);
 	return NULL;

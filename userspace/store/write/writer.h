@@ -2,18 +2,19 @@
 #pragma once
 
 #include "store/index.h"
-#include "store/write/pending.h"
+#include "store/write/gather.h"
 
 #define WRITER_MAX_SEALED 256
 
 struct writer {
 	pthread_t thread;
 	bool has_thread;
-	uint64_t limit_bytes; /* of `queued_bytes` */
+	uint64_t limit_bytes; /* of `queued_bytes`, besides what a hard disk may gather */
 	pthread_mutex_t lock;
 	pthread_cond_t work, flushed;
 
 	/* Under the lock: */
+	struct gather gather;
 	struct list queue;
 	uint64_t waiting_bytes; /* of what is still in `queue` */
 	uint64_t waiting_sequence; /* its lowest */
@@ -22,13 +23,14 @@ struct writer {
 	bool stopping, readmitting;
 
 	/* Any thread may read: */
-	_Atomic uint64_t queued_bytes; /* with what is being written */
+	_Atomic uint64_t queued_bytes; /* with what is gathered or being written */
 	_Atomic uint64_t unsynced_records;
 	_Atomic uint64_t oldest_sequence;
 
 	/* The thread's own: */
 	uint64_t settled_records, written_bytes; /* since the last sync */
 	int64_t sync_due_ms; /* 0 if nothing waits for one */
+	int64_t synced_ms;
 	uint32_t sealed[WRITER_MAX_SEALED];
 	size_t sealed_count;
 	bool failure_is_recorded;
@@ -39,6 +41,9 @@ bool writer_start(struct store_disk *disk, struct error *error);
 
 /* Asks it to write what is queued, checkpoint and end. */
 void writer_stop(struct writer *writer);
+
+/* How much the disk may hold back for runs, on top of `limit_bytes`. Any thread. */
+uint64_t writer_gather_limit(const struct store_disk *disk);
 
 /* Takes the item, unless the queue is full. Any thread, with the key's stripe locked. */
 bool writer_enqueue(struct writer *writer, struct pending *item);
