@@ -27,7 +27,8 @@ AUDIENCES = {
 }
 TYPES = {"js": "text/javascript", "m3u8": "application/vnd.apple.mpegurl", "mp4": "video/mp4",
          "bin": "application/octet-stream"}
-_LETTERS = bytes(b"etaoinshrdlucm \n"[byte % 16] for byte in range(256))
+_LETTERS = bytes(ord("0") + byte % 64 for byte in range(256))
+_LINE_BYTES = 1021
 
 
 def _base64(data):
@@ -64,6 +65,17 @@ def zstd_frame(data):
     return b"".join(frame)
 
 
+def noise(size, seed):
+    return bytes(Seeded(size, seed))
+
+
+def prose(size, seed):
+    """Each line is said eight times, which makes it quick to compress."""
+    lines = noise(size // 8 + _LINE_BYTES, seed).translate(_LETTERS)
+    return b"".join(lines[start:start + _LINE_BYTES] * 8
+                    for start in range(0, len(lines), _LINE_BYTES))[:size]
+
+
 def draw_size(random, large):
     if large:
         return random.choice([4 * MIB, 4 * MIB, 6 * MIB]) + random.choice([1, 123, 700 * KIB])
@@ -80,6 +92,8 @@ class Version:
         self.modified = int(time.time())
         self._previous, self._kept, self._patch = previous, kept, patch
         self.body = functools.cache(self._body)
+        self.digest = functools.cache(
+            lambda variant, coding, name: DIGESTS[name][1](self.body(variant, coding)))
 
     def variant(self, user, headers):
         """(the name of what this request gets, the fields that chose it)"""
@@ -92,9 +106,9 @@ class Version:
         if coding:
             plain = self.body(variant, None)
             return zstd_frame(plain) if coding == "zstd" else gzip_stream(plain, self.file.stream)
-        fresh = Seeded(self.size, f"{self.file.name}/{self.number}/{variant}")
         end = min(self._kept + 16, self.size) if self._patch else self.size
-        new = fresh[self._kept:end].translate(_LETTERS if self.file.is_text else None)
+        seed = f"{self.file.name}/{self.number}/{variant}"
+        new = (prose if self.file.is_text else noise)(end - self._kept, seed)
         old = self._previous.body(variant, None) if self._kept or self._patch else b""
         return old[:self._kept] + new + old[end:self.size]
 

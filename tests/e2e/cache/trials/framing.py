@@ -45,7 +45,7 @@ def _chunk(data, habit):
 
 def send(request, answer, plan, cut_at=None, reset=False):
     """Sends only `cut_at` bytes of the body, if that is given."""
-    body, size = answer.body, len(answer.body)
+    body, size = memoryview(answer.body), len(answer.body)
     chunked = answer.framing in ("chunked", "growing")
     if answer.status == 304 or answer.framing == "until-close":
         lines = []

@@ -79,7 +79,8 @@ class Judge:
             return "redirected"
         require(visit.status in (200, 206, 304, 416), f"an unprovoked {visit.status}")
         if visit.ending == "cut":
-            require(act.faults == "any" or act.changes or visit.trouble or self.is_outdated(visit),
+            require(act.faults == "any" or act.changes or visit.trouble or self.is_outdated(visit)
+                    or self._may_lack_proof(visit),
                     "cut, though the origin could have supplied the rest")
         try:
             return self._check_content(visit)
@@ -87,6 +88,13 @@ class Judge:
             if not self._is_origins_own(visit):
                 raise
             return "passed on as the origin sent it"
+
+    def _may_lack_proof(self, visit):
+        """Bytes that the ring has overwritten cannot be compared with another backend's."""
+        by_date = self.plan.validate_by == "date" and "Last-Modified" in visit.fields
+        differs = self.plan.dates == "per-backend" or (
+            self.plan.etags == "per-backend" and not by_date)
+        return differs and self.plan.store in ("8M", "24M")
 
     def _has_changed(self, visit):
         return len(visit.file.versions) > 1 and not self._must_be_current(visit)

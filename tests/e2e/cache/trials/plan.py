@@ -33,7 +33,7 @@ CHOICES = {
     "names": (0.6, ["ascii", "escaped", "raw-utf8"]),
     "redirects": (0.5, ["relative", "absolute"]),
     "prefix": (0.7, ["none", "/mirror"]),
-    "store": (0.5, ["256M", "8M", "24M", "2G"]),
+    "store": (0.5, ["512M", "8M", "24M", "2G"]),
     "workers": (0.6, ["2", "1", "3"]),
     "compress": (0.7, ["true", "false"]),
     "ttl": (0.75, ["none", "1h", "1s"]),

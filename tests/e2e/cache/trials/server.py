@@ -152,7 +152,9 @@ class Site:
             answer = self._select(request, fields, whole, backend)
         if plan.digests != "none" and answer.status != 416:
             of_whole, digest = DIGESTS[plan.digests]
-            answer.fields[plan.digests] = digest(whole if of_whole else answer.body)
+            of_whole |= answer.body is whole
+            answer.fields[plan.digests] = (version.digest(variant, coding, plan.digests) if of_whole
+                                           else digest(answer.body))
         if request.method == "HEAD" and plan.head_method == "no-length":
             answer.framing = "until-close"
         return answer

@@ -67,7 +67,7 @@ class Trial:
             site.act = act
             self.record.note("", f"---- {act.name}")
             if act is RECOVERY:
-                self._recover(edge, visitors[1], judge)
+                self._recover(edge, Visitor(self._random("recovery"), "alice", judge, ["http1"]))
             else:
                 concurrently(lambda number: visitors[number].browse(
                     edge.address(visitors[number].protocol), self.files, act.copies, STEPS,
@@ -86,14 +86,14 @@ class Trial:
         for what, name in METRICS.items():
             self.record.count(what, int(edge.metric(name)))
 
-    def _recover(self, edge, visitor, judge):
+    def _recover(self, edge, visitor):
         """Every file can be had whole. Only the remains of an old version may cost one try."""
         address = edge.address(visitor.protocol)
         for file in self.files:
             for copy in RECOVERY.copies:
                 headers = {"Accept-Encoding": "gzip"} if copy % 2 else {}
                 visit = visitor.download(address, file, copy, headers)
-                if visit.ending == "cut" and judge.is_outdated(visit):
+                if visit.ending == "cut" and visitor.judge.is_outdated(visit):
                     visit = visitor.download(address, file, copy, headers)
                 if (visit.status, visit.ending) != (200, "whole"):
                     self.record.fault(visit.path, f"#{visit.number}: it cannot be had whole")
