@@ -90,11 +90,11 @@ class Judge:
             return "passed on as the origin sent it"
 
     def _may_lack_proof(self, visit):
-        """Bytes that the ring has overwritten cannot be compared with another backend's."""
+        """What was sent is compared with another backend's copy only if both can be stored."""
         by_date = self.plan.validate_by == "date" and "Last-Modified" in visit.fields
         differs = self.plan.dates == "per-backend" or (
             self.plan.etags == "per-backend" and not by_date)
-        return differs and self.plan.store in ("8M", "24M")
+        return differs and (self.plan.store in ("8M", "24M") or is_for_one(visit))
 
     def _has_changed(self, visit):
         return len(visit.file.versions) > 1 and not self._must_be_current(visit)
@@ -184,7 +184,8 @@ class Judge:
         return begun[start:start + 8] == coded[start:start + 8]
 
     def _check_coding(self, visit, coding):
-        untouched = (self.plan.compress == "false" or is_for_one(visit)
+        passed_on = is_for_one(visit) or "detail=method" in visit.fields.get("Cache-Status", "")
+        untouched = (self.plan.compress == "false" or passed_on
                      or "no-transform" in str(visit.file.cache_control))
         if visit.file.is_text and self.plan.codings == "always-gzip" and untouched:
             require(coding == "gzip" or self.plan.compress == "true", "the body was decoded")
