@@ -44,6 +44,29 @@ def test_a_download_outlives_both_of_its_owners(make_cluster):
     assert "a is marked off" in c.cli("status").stdout
 
 
+def test_a_download_changes_node_and_etag_only_if_what_was_sent_is_the_same(make_cluster):
+    cluster = make_cluster(config=STEADY)
+    a, b, c = cluster.nodes
+    path, body = cluster.path_owned_by(a, b), bytes(Seeded(3 * MIB))
+    gates = [Gate(at=MIB), Gate(at=2 * MIB)]
+    same, changed = (cluster.origin.serve(path + name, body, gate=gates) for name in "12")
+    whole, doomed = c.client("tls").open(path + "1"), c.client("tls").open(path + "2")
+    part = c.client("tls").open(path + "1", {"Range": "bytes=1000-"})
+    assert whole.read(MIB) == doomed.read(MIB) == body[:MIB]
+    same.replace(body)
+    changed.replace(body[:77] + bytes([body[77] ^ 1]) + body[78:])
+
+    a.kill()
+    gates[0].open()
+    assert whole.read(MIB) == body[MIB:2 * MIB]
+    assert not doomed.check(body, may_be_cut=True)
+    same.replace(body)
+    b.kill()
+    gates[1].open()
+    whole.check(body)
+    part.check(body, 1000)
+
+
 def test_a_silent_owner_is_told_from_one_that_waits_for_its_origin(make_cluster):
     cluster = make_cluster(config=merged(STEADY, {"cluster": {"peer_timeout": "2s"}}))
     a, b, c = cluster.nodes
