@@ -74,18 +74,18 @@ def test_heads_of_a_file_that_has_changed_come_to_be_answered_here(origin, edge)
     wait_until(lambda: edge.request("HEAD", "/a").hit)
 
 
-def grow(origin, edge, directives="max-age=600"):
+def grow(origin, client, directives="max-age=600"):
     """A segment of which 400 KiB exist, and its first viewer."""
     gate = Gate(at=400 * KIB)
     origin.serve("/9.m4s", SEGMENT, {"Content-Type": "video/mp4", "Cache-Control": directives},
                  chunked=True, ranges=False, etag=None, gate=gate)
-    first = edge.client().open("/9.m4s")
+    first = client.open("/9.m4s")
     first.read(400 * KIB)
     return first, gate
 
 
 def test_viewers_join_a_segment_that_grows_for_longer_than_its_lifetime(origin, edge):
-    first, gate = grow(origin, edge, "max-age=2")
+    first, gate = grow(origin, edge.client(), "max-age=2")
     wait_until(lambda: int(edge.get("/9.m4s", {"Range": "bytes=0-0"}).headers["Age"]) > 2)
     late = edge.client().open("/9.m4s")
     gate.open()
@@ -95,7 +95,7 @@ def test_viewers_join_a_segment_that_grows_for_longer_than_its_lifetime(origin, 
 
 
 def test_ranges_of_a_growing_segment_come_as_soon_as_they_exist(origin, edge, client):
-    first, gate = grow(origin, edge)
+    first, gate = grow(origin, client)
     there = client.get("/9.m4s", {"Range": "bytes=1000-1999"})
     assert (there.status, there.headers["Content-Range"]) == (206, "bytes 1000-1999/*")
     assert there.body == SEGMENT[1000:2000]
