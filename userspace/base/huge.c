@@ -30,3 +30,9 @@ void huge_free(void *memory, size_t size)
 	if (memory)
 		munmap(memory, size);
 }
+
+void huge_discard(void *memory, size_t size)
+{
+	if (memory)
+		(void)madvise(memory, size, MADV_DONTNEED);
+}

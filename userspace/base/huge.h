@@ -8,3 +8,6 @@ void *huge_allocate(size_t size);
 
 /* `size` is what was asked for. NULL is ignored. */
 void huge_free(void *memory, size_t size);
+
+/* Gives the memory back, and leaves zeroes for whoever still looks at it. NULL is ignored. */
+void huge_discard(void *memory, size_t size);

@@ -331,6 +331,9 @@ static void bury(struct catalog *catalog, const struct object_place *where,
 			    : store_contains(catalog->store, &place.key);
 
 	if (!replaced) {
+		/* A disk that is away may hold it all the same. */
+		if (!held)
+			store_forget(catalog->store, &place.key);
 		if (tombstone) {
 			file(catalog, tombstone, STORE_NO_SEQUENCE, !held);
 		} else {

@@ -70,6 +70,8 @@ static void print_disk(const json_t *disk)
 		      terminal_count(errors).text, answer_text(disk, "path"));
 	if (*answer_text(disk, "problem"))
 		terminal_line("  %s", answer_text(disk, "problem"));
+	if (*answer_text(disk, "copy_reason"))
+		terminal_line("  bodies are copied: %s", answer_text(disk, "copy_reason"));
 }
 
 static void print_zone(const json_t *zone)

@@ -29,8 +29,9 @@ static void print_report(const struct store_report *report)
 		      (uintmax_t)report->identity);
 	terminal_line("size            %s, %s in use, written over %.2f times",
 		      bytes(status->size_bytes).text, bytes(status->used_bytes).text, status->laps);
-	terminal_line("medium          %s, bodies %s", store_tier_name(status->tier),
-		      status->zero_copy ? "sent with sendfile" : "copied");
+	terminal_line(
+		"medium          %s, bodies %s%s", store_tier_name(status->tier),
+		status->zero_copy ? "sent with sendfile" : "copied: ", status->copy_reason ?: "");
 	terminal_line("segments        %ju of %s: %ju probation, %ju main, %ju free",
 		      (uintmax_t)status->segment_count, bytes(status->segment_bytes).text,
 		      (uintmax_t)status->ring_segments[STORE_RING_PROBATION],

@@ -3,17 +3,24 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/openat2.h>
 #include <pthread.h>
 #include <search.h>
+#include <signal.h>
 #include <stdlib.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
 #define READ_FLAGS (O_RDONLY | O_CLOEXEC | O_NOCTTY)
 #define APPEND_FLAGS (O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_CLOEXEC | O_NOCTTY)
 #define LOG_MODE 0640
+/* A question is about a store if it has O_RDWR, and may have these besides. */
+#define STORE_FLAGS (O_CREAT | O_EXCL | O_DIRECT)
+#define STORE_MODE 0600
 
 struct opener {
 	pthread_mutex_t lock;
@@ -35,7 +42,7 @@ union descriptor_space {
 /* Trees of the paths that the configuration named when it was last read. */
 struct permits {
 	struct config_flags flags;
-	void *readable, *appendable;
+	void *readable, *appendable, *stores;
 };
 
 static int compare_paths(const void *a, const void *b)
@@ -73,12 +80,15 @@ static void read_permits(struct permits *permits)
 	struct error error;
 
 	tdestroy(permits->readable, free);
-	permits->readable = NULL;
+	tdestroy(permits->stores, free);
+	permits->readable = permits->stores = NULL;
 	config = config_load(&permits->flags, &error);
 	if (!config)
 		return;
 	permit(&permits->appendable, config->access_log.file);
 	permit(&permits->appendable, config->audit_log);
+	for (size_t i = 0; i < config->stores.count; i++)
+		permit(&permits->stores, config->stores.items[i].path);
 	permit_certificates(permits, &config->certificates);
 	permit_certificates(permits, &config->admin.certificates);
 	for (size_t i = 0; i < config->zones.count; i++)
@@ -121,6 +131,48 @@ static void send_answer(int socket, int fd)
 		close(fd);
 }
 
+/* The node's user may own a store's directory, so only root's links under /dev are followed. */
+static int open_store(const struct question *question)
+{
+	struct slice path = slice_from_string(question->path);
+	bool is_device = slice_starts_with(path, SLICE("/dev/")) &&
+			 !slice_starts_with(path, SLICE("/dev/shm/"));
+	int flags = O_RDWR | O_CLOEXEC | O_NOCTTY | (question->flags & STORE_FLAGS);
+	struct open_how how = { .flags = (unsigned)(flags & O_CREAT ? flags | O_EXCL : flags),
+				.mode = flags & O_CREAT ? STORE_MODE : 0,
+				.resolve = is_device ? 0 : RESOLVE_NO_SYMLINKS };
+	struct stat status;
+
+	if (stat(question->path, &status) == 0 && !S_ISREG(status.st_mode) &&
+	    !S_ISBLK(status.st_mode)) {
+		errno = ENOTBLK;
+		return -1;
+	}
+	return (int)syscall(SYS_openat2, AT_FDCWD, question->path, &how, sizeof(how));
+}
+
+/* A disk may hang, so a process of its own opens it. This gives the socket on which that answers.
+ */
+static int delegate_store(int socket, struct permits *permits, const struct question *question)
+{
+	int ends[2];
+
+	read_permits(permits);
+	if (!tfind(question->path, &permits->stores, compare_paths)) {
+		errno = EACCES;
+		return -1;
+	}
+	if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) != 0)
+		return -1;
+	if (fork() == 0) {
+		close(socket);
+		send_answer(ends[1], open_store(question));
+		_exit(0);
+	}
+	close(ends[1]);
+	return ends[0];
+}
+
 /* Ends when the node closes its end, whether it stopped or died. */
 static _Noreturn void answer_questions(int socket, const struct config_flags *flags)
 {
@@ -128,12 +180,15 @@ static _Noreturn void answer_questions(int socket, const struct config_flags *fl
 	struct question question;
 
 	prctl(PR_SET_NAME, "ringside-opener");
+	(void)signal(SIGCHLD, SIG_IGN);
 	permits.flags.open_file = permit_and_open;
 	permits.flags.context = &permits;
 	read_permits(&permits);
 	while (recv(socket, &question, sizeof(question), 0) == sizeof(question)) {
 		question.path[sizeof(question.path) - 1] = '\0';
-		send_answer(socket, open_if_permitted(&permits, &question));
+		send_answer(socket, question.flags & O_RDWR
+					    ? delegate_store(socket, &permits, &question)
+					    : open_if_permitted(&permits, &question));
 	}
 	_exit(0);
 }
@@ -173,9 +228,8 @@ void opener_stop(struct opener *opener)
 	free(opener);
 }
 
-static int ask(struct opener *opener, const char *path, int flags)
+static int receive_answer(int socket)
 {
-	struct question question = { .flags = flags };
 	union descriptor_space space;
 	int cause = EACCES, fd = -1;
 	struct iovec part = { &cause, sizeof(cause) };
@@ -184,13 +238,24 @@ static int ask(struct opener *opener, const char *path, int flags)
 				  .msg_control = &space,
 				  .msg_controllen = sizeof(space) };
 
+	if (recvmsg(socket, &message, MSG_CMSG_CLOEXEC) > 0 && CMSG_FIRSTHDR(&message))
+		memcpy(&fd, CMSG_DATA(&space.header), sizeof(fd));
+	errno = cause ?: EMFILE; /* the kernel leaves out a descriptor that there is no room for */
+	return fd;
+}
+
+static int ask(struct opener *opener, const char *path, int flags)
+{
+	struct question question = { .flags = flags };
+	int fd = -1;
+
 	memcpy(question.path, path, strnlen(path, sizeof(question.path) - 1));
 	pthread_mutex_lock(&opener->lock);
-	if (send(opener->socket, &question, sizeof(question), MSG_NOSIGNAL) > 0 &&
-	    recvmsg(opener->socket, &message, MSG_CMSG_CLOEXEC) > 0 && CMSG_FIRSTHDR(&message))
-		memcpy(&fd, CMSG_DATA(&space.header), sizeof(fd));
+	if (send(opener->socket, &question, sizeof(question), MSG_NOSIGNAL) > 0)
+		fd = receive_answer(opener->socket);
+	else
+		errno = EACCES;
 	pthread_mutex_unlock(&opener->lock);
-	errno = cause ?: EMFILE; /* the kernel leaves out a descriptor that there is no room for */
 	return fd;
 }
 
@@ -209,4 +274,21 @@ int opener_read(void *opener, const char *path)
 int opener_append(struct opener *opener, const char *path)
 {
 	return open_or_ask(opener, path, APPEND_FLAGS);
+}
+
+int opener_open_store(struct opener *opener, const char *path, int flags)
+{
+	errno = EACCES;
+
+	int socket = opener ? ask(opener, path, flags) : -1;
+
+	if (socket < 0)
+		return -1;
+
+	int fd = receive_answer(socket);
+	int cause = errno;
+
+	close(socket);
+	errno = cause;
+	return fd;
 }

@@ -1,7 +1,8 @@
 /*
  * The one part that stays root when the node does not: a small process that opens root-only files
- * for a reload or a log's reopening, and passes the descriptor back. It reads the configuration by
- * itself and opens nothing that is not named there. Any thread may call it, and waits for the disk.
+ * and disks for a reload or a log's reopening, and passes the descriptor back. It reads the
+ * configuration by itself and opens nothing that is not named there. Any thread may call it, and
+ * waits for the disk.
  */
 #pragma once
 
@@ -21,3 +22,6 @@ void opener_stop(struct opener *opener);
  */
 int opener_read(void *opener, const char *path);
 int opener_append(struct opener *opener, const char *path);
+
+/* Always asks, with O_RDWR and any of O_CREAT, O_EXCL and O_DIRECT. It delays no other call. */
+int opener_open_store(struct opener *opener, const char *path, int flags);

@@ -30,6 +30,13 @@ static struct checkpoint_header read_header(struct store_disk *disk, size_t slot
 	return header;
 }
 
+uint64_t checkpoint_newest_lap(struct store_disk *disk)
+{
+	uint64_t first = read_header(disk, 0).lap, second = read_header(disk, 1).lap;
+
+	return MAX(first, second);
+}
+
 static bool read_index(struct store_disk *disk, const struct checkpoint_header *header)
 {
 	char *slots = (char *)disk->index.slots;

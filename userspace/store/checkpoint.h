@@ -16,6 +16,9 @@ struct checkpoint {
 	unsigned damaged_slots; /* that loading had to pass over */
 };
 
+/* The lap at which the newest one began, or 0. */
+uint64_t checkpoint_newest_lap(struct store_disk *disk);
+
 /* Fills the index from the newest valid slot, or leaves it empty. */
 void checkpoint_load(struct store_disk *disk);
 

@@ -21,8 +21,40 @@
 #define LOCK_PATIENCE_MS 1000
 #define LOCK_RETRY_US 10000
 
-/* Linux 6.5; the number is the same on every architecture. */
-#define SYSCALL_CACHESTAT 451
+/*
+ * Until a disk has opened, the process may yet drop root, which waits for every thread to take a
+ * signal. So the kernel's helpers make the calls that could hang, and this thread waits for them.
+ */
+static int run_in_ring(struct device *device, struct io_uring_sqe *entry)
+{
+	struct io_uring_cqe *completion;
+	int result;
+
+	if (device->is_opening)
+		entry->flags |= IOSQE_ASYNC;
+	/* The kernel may hold the bytes now, so nothing but the completion can end this. */
+	do
+		(void)io_uring_submit_and_wait(&device->ring, 1);
+	while (io_uring_peek_cqe(&device->ring, &completion) != 0);
+	result = completion->res;
+	io_uring_cqe_seen(&device->ring, completion);
+	return result;
+}
+
+static ssize_t read_once(struct device *device, int fd, struct iovec part, uint64_t offset,
+			 int flags)
+{
+	if (!device->is_opening) {
+		ssize_t count = preadv2(fd, &part, 1, (off_t)offset, flags);
+
+		return count < 0 ? -errno : count;
+	}
+
+	struct io_uring_sqe *entry = io_uring_get_sqe(&device->ring);
+
+	io_uring_prep_read(entry, fd, part.iov_base, (unsigned)MIN(part.iov_len, GIB), offset);
+	return run_in_ring(device, entry);
+}
 
 static int kernel_read(struct device *device, void *bytes, size_t size, uint64_t offset,
 		       enum device_read how)
@@ -33,12 +65,12 @@ static int kernel_read(struct device *device, void *bytes, size_t size, uint64_t
 
 	for (size_t done = 0; done < size;) {
 		struct iovec rest = { (char *)bytes + done, size - done };
-		ssize_t count = preadv2(fd, &rest, 1, (off_t)(offset + done), flags);
+		ssize_t count = read_once(device, fd, rest, offset + done, flags);
 
-		if (count < 0 && errno == EINTR)
+		if (count == -EINTR)
 			continue;
 		if (count <= 0)
-			return count ? -errno : -EIO;
+			return count ? (int)count : -EIO;
 		done += (size_t)count;
 		if (flags && done < size)
 			return -EAGAIN;
@@ -46,27 +78,15 @@ static int kernel_read(struct device *device, void *bytes, size_t size, uint64_t
 	return 0;
 }
 
-static int write_once(struct device *device, const char *bytes, size_t size, uint64_t offset)
-{
-	struct io_uring_cqe *completion;
-	int result;
-
-	io_uring_prep_write(io_uring_get_sqe(&device->ring), device->direct_fd, bytes,
-			    (unsigned)size, offset);
-	/* The kernel may hold the bytes now, so nothing but the completion can end this. */
-	do
-		(void)io_uring_submit_and_wait(&device->ring, 1);
-	while (io_uring_peek_cqe(&device->ring, &completion) != 0);
-	result = completion->res;
-	io_uring_cqe_seen(&device->ring, completion);
-	return result;
-}
-
 static int kernel_write(struct device *device, const void *bytes, size_t size, uint64_t offset)
 {
 	for (size_t done = 0; done < size;) {
-		int count =
-			write_once(device, (const char *)bytes + done, size - done, offset + done);
+		struct io_uring_sqe *entry = io_uring_get_sqe(&device->ring);
+
+		io_uring_prep_write(entry, device->direct_fd, (const char *)bytes + done,
+				    (unsigned)(size - done), offset + done);
+
+		int count = run_in_ring(device, entry);
 
 		if (count == -EINTR)
 			continue;
@@ -79,7 +99,13 @@ static int kernel_write(struct device *device, const void *bytes, size_t size, u
 
 static int kernel_sync(struct device *device)
 {
-	return fdatasync(device->direct_fd) ? -errno : 0;
+	if (!device->is_opening)
+		return fdatasync(device->direct_fd) ? -errno : 0;
+
+	struct io_uring_sqe *entry = io_uring_get_sqe(&device->ring);
+
+	io_uring_prep_fsync(entry, device->direct_fd, IORING_FSYNC_DATASYNC);
+	return run_in_ring(device, entry);
 }
 
 const struct device_io device_kernel_io = { kernel_read, kernel_write, kernel_sync };
@@ -91,20 +117,41 @@ static bool names_a_device(const char *path)
 	       !slice_starts_with(slice_from_string(path), SLICE("/dev/shm/"));
 }
 
+/* Like open(). */
+static int open_path(struct device *device, const struct store_options *options, int flags)
+{
+	if (!device->is_opening)
+		return open(device->path, flags | O_CLOEXEC | O_NOCTTY);
+
+	struct io_uring_sqe *entry = io_uring_get_sqe(&device->ring);
+
+	io_uring_prep_openat(entry, AT_FDCWD, device->path, flags | O_CLOEXEC | O_NOCTTY, 0600);
+
+	int fd = run_in_ring(device, entry);
+
+	if (fd == -EACCES && options && options->open_denied)
+		return options->open_denied(options->context, device->path, flags);
+	errno = fd < 0 ? -fd : 0;
+	return MAX(fd, -1);
+}
+
 /* Returns an errno, which is EBUSY if another has it. */
-static int try_to_claim(struct device *device, enum device_access access)
+static int try_to_claim(struct device *device, enum device_access access,
+			const struct store_options *options)
 {
 	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
 	/* Without O_CREAT, O_EXCL claims a block device, also against mounts. */
-	int flags = O_CLOEXEC | O_NOCTTY | (writing ? O_RDWR | O_EXCL : O_RDONLY);
+	int flags = writing ? O_RDWR | O_EXCL : O_RDONLY;
 	struct stat status;
 
-	if (device->fd < 0 && stat(device->path, &status) == 0) {
-		if (!S_ISREG(status.st_mode) && !S_ISBLK(status.st_mode))
-			return ENOTBLK;
-		device->fd = open(device->path, flags);
-	} else if (device->fd < 0 && access == DEVICE_CREATE && !names_a_device(device->path)) {
-		device->fd = open(device->path, flags | O_CREAT, 0600);
+	if (stat(device->path, &status) == 0 && !S_ISREG(status.st_mode) &&
+	    !S_ISBLK(status.st_mode))
+		return ENOTBLK;
+	if (device->fd < 0)
+		device->fd = open_path(device, options, flags);
+	if (device->fd < 0 && errno == ENOENT && access == DEVICE_CREATE &&
+	    !names_a_device(device->path)) {
+		device->fd = open_path(device, options, flags | O_CREAT);
 		device->created = device->fd >= 0;
 	}
 	if (device->fd < 0)
@@ -114,12 +161,13 @@ static int try_to_claim(struct device *device, enum device_access access)
 	return 0;
 }
 
-static bool claim(struct device *device, enum device_access access, struct error *error)
+static bool claim(struct device *device, enum device_access access,
+		  const struct store_options *options, struct error *error)
 {
 	int64_t deadline_ms = clock_monotonic_ms() + LOCK_PATIENCE_MS;
 	int failure;
 
-	while ((failure = try_to_claim(device, access)) == EBUSY &&
+	while ((failure = try_to_claim(device, access, options)) == EBUSY &&
 	       clock_monotonic_ms() < deadline_ms)
 		usleep(LOCK_RETRY_US);
 	device->in_use = failure == EBUSY;
@@ -130,6 +178,10 @@ static bool claim(struct device *device, enum device_access access, struct error
 	if (failure == ENOTBLK)
 		return error_set(error,
 				 "it is neither a file nor a block device; name one of those");
+	if (failure == ELOOP)
+		return error_set(error,
+				 "its path has a symbolic link, which is not followed for a node "
+				 "that has dropped root; give the real path");
 	if (failure == ENOENT && access != DEVICE_CREATE && !names_a_device(device->path))
 		return error_set(error,
 				 "it does not exist; check the path, or give a size such as "
@@ -158,6 +210,7 @@ static int examine(struct device *device)
 	}
 	device->number = makedev(status.stx_dev_major, status.stx_dev_minor);
 	device->size_bytes = status.stx_size;
+	device->is_overlay = filesystem.f_type == OVERLAYFS_SUPER_MAGIC;
 	if (filesystem.f_type == TMPFS_MAGIC)
 		device->safety = DEVICE_MEMORY;
 	else if (status.stx_mask & STATX_DIOALIGN && status.stx_dio_offset_align &&
@@ -169,7 +222,7 @@ static int examine(struct device *device)
 }
 
 /* O_DIRECT belongs to an open file description, so it takes a second one. */
-static int open_direct(struct device *device, bool writing)
+static int open_direct(struct device *device, const struct store_options *options, bool writing)
 {
 	struct stat first;
 	struct stat second;
@@ -178,42 +231,76 @@ static int open_direct(struct device *device, bool writing)
 		device->direct_fd = fcntl(device->fd, F_DUPFD_CLOEXEC, 0);
 		return device->direct_fd < 0 ? errno : 0;
 	}
-	device->direct_fd =
-		open(device->path, O_CLOEXEC | O_DIRECT | (writing ? O_RDWR : O_RDONLY));
+	device->direct_fd = open_path(device, options, O_DIRECT | (writing ? O_RDWR : O_RDONLY));
 	if (device->direct_fd < 0 || fstat(device->fd, &first) || fstat(device->direct_fd, &second))
 		return errno;
 	return first.st_dev == second.st_dev && first.st_ino == second.st_ino ? 0 : ESTALE;
 }
 
-bool device_open(struct device *device, const char *path, enum device_access access,
-		 const struct device_io *io, struct error *error)
+static bool create_ring(struct device *device, struct error *error)
 {
-	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
-	int failure;
+	int failure = -io_uring_queue_init(2, &device->ring, 0);
 
-	*device = (struct device){
-		.io = io ? io : &device_kernel_io, .path = path, .fd = -1, .direct_fd = -1
-	};
-	if (path && !claim(device, access, error))
-		return false;
-	if (!path)
-		device->fd = memfd_create("ringside-store", MFD_CLOEXEC);
-	failure = device->fd < 0 ? errno : examine(device);
-	if (!failure)
-		failure = open_direct(device, writing);
-	if (failure)
-		return error_set(error, "cannot open it: %s; check the disk", strerror(failure));
-	/* Readahead would bring in pages that nobody has verified. */
-	(void)posix_fadvise(device->fd, 0, 0, POSIX_FADV_RANDOM);
-	if (!writing)
-		return true;
-	failure = -io_uring_queue_init(2, &device->ring, 0);
-	device->has_ring = !failure;
+	device->is_opening = device->has_ring = !failure;
 	return !failure ||
 	       error_set(error,
 			 "cannot set up io_uring: %s; allow it (sysctl "
 			 "kernel.io_uring_disabled, or the container's seccomp profile)",
 			 strerror(failure));
+}
+
+bool device_open(struct device *device, const char *path, enum device_access access,
+		 const struct store_options *options, struct error *error)
+{
+	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
+	int failure;
+
+	*device = (struct device){ .io = options && options->io ? options->io : &device_kernel_io,
+				   .path = path,
+				   .fd = -1,
+				   .direct_fd = -1 };
+	if ((writing && !create_ring(device, error)) ||
+	    (path && !claim(device, access, options, error)))
+		return false;
+	if (!path)
+		device->fd = memfd_create("ringside-store", MFD_CLOEXEC);
+	failure = device->fd < 0 ? errno : examine(device);
+	if (!failure)
+		failure = open_direct(device, options, writing);
+	if (failure)
+		return error_set(error, "cannot open it: %s; check the disk", strerror(failure));
+	/* Readahead would bring in pages that nobody has verified. */
+	(void)posix_fadvise(device->fd, 0, 0, POSIX_FADV_RANDOM);
+	return true;
+}
+
+bool device_is_replaced(const struct device *device)
+{
+	struct stat named, held;
+
+	if (!device->path || stat(device->path, &named) || fstat(device->fd, &held))
+		return false;
+	if (S_ISBLK(named.st_mode))
+		return named.st_rdev != held.st_rdev;
+	return named.st_dev != held.st_dev || named.st_ino != held.st_ino;
+}
+
+void device_disconnect(struct device *device)
+{
+	int nothing = memfd_create("ringside-removed", MFD_CLOEXEC);
+
+	io_uring_queue_exit(&device->ring);
+	device->has_ring = false;
+	device->is_disconnected = true;
+	/* A late question to mincore may get any answer, since nothing can be pinned any more. */
+	if (device->map)
+		munmap(device->map, device->map_bytes);
+	(void)flock(device->fd, LOCK_UN);
+	if (nothing < 0)
+		return;
+	(void)dup3(nothing, device->fd, O_CLOEXEC);
+	(void)dup3(nothing, device->direct_fd, O_CLOEXEC);
+	close(nothing);
 }
 
 void device_close(struct device *device)
@@ -222,7 +309,7 @@ void device_close(struct device *device)
 		return;
 	if (device->has_ring)
 		io_uring_queue_exit(&device->ring);
-	if (device->map)
+	if (device->map && !device->is_disconnected)
 		munmap(device->map, device->map_bytes);
 	if (device->created && !device->size_bytes)
 		(void)unlink(device->path);
@@ -306,35 +393,6 @@ enum store_tier device_tier(const struct device *device)
 	return STORE_TIER_SSD;
 }
 
-/* How many pages of the range are in the page cache, or -1. */
-static int64_t count_cached(const struct device *device, uint64_t offset, uint64_t size)
-{
-	uint64_t range[2] = { offset, size };
-	uint64_t counts[5] = { 0 };
-
-	return syscall(SYSCALL_CACHESTAT, device->fd, range, counts, 0) ? -1 : (int64_t)counts[0];
-}
-
-bool device_enable_sendfile(struct device *device, uint64_t segment_bytes)
-{
-	if (device->safety == DEVICE_BUFFERED || (uint64_t)getpagesize() != FORMAT_PAGE_BYTES)
-		return false;
-	/* A hole in part of a huge page zeroes it in place, under the sockets that hold it. */
-	if (device->safety == DEVICE_MEMORY)
-		return segment_bytes % device->page_bytes == 0;
-	if (count_cached(device, 0, FORMAT_PAGE_BYTES) >= 0)
-		return true;
-
-	size_t map_bytes = align_up(device->size_bytes, FORMAT_PAGE_BYTES) + FORMAT_PAGE_BYTES;
-	void *map = mmap(NULL, map_bytes, PROT_NONE, MAP_SHARED, device->fd, 0);
-
-	if (map == MAP_FAILED)
-		return false;
-	device->map = map;
-	device->map_bytes = map_bytes;
-	return true;
-}
-
 int device_detach_pages(struct device *device, uint64_t offset, uint64_t size)
 {
 	if (device->safety != DEVICE_MEMORY)
@@ -343,35 +401,4 @@ int device_detach_pages(struct device *device, uint64_t offset, uint64_t size)
 			 (off_t)size)
 		       ? -errno
 		       : 0;
-}
-
-static bool is_in_core(const struct device *device, uint64_t start, uint64_t pages)
-{
-	unsigned char answers[1024];
-
-	if (pages > sizeof(answers) ||
-	    mincore((char *)device->map + start, pages * FORMAT_PAGE_BYTES, answers))
-		return false;
-	for (size_t i = 0; i < pages; i++)
-		if (!(answers[i] & 1))
-			return false;
-	return true;
-}
-
-bool device_is_resident(const struct device *device, uint64_t offset, uint64_t size)
-{
-	uint64_t start = align_down(offset, FORMAT_PAGE_BYTES);
-	uint64_t pages = (align_up(offset + size, FORMAT_PAGE_BYTES) - start) / FORMAT_PAGE_BYTES;
-
-	if (device->safety == DEVICE_MEMORY || !size)
-		return true;
-	if (device->map)
-		return is_in_core(device, start, pages);
-	return count_cached(device, start, pages * FORMAT_PAGE_BYTES) >= (int64_t)pages;
-}
-
-bool device_reports_residency(const struct device *device)
-{
-	/* To a user who may not write the file, mincore reports even a page past its end. */
-	return !device->map || !is_in_core(device, device->map_bytes - FORMAT_PAGE_BYTES, 1);
 }

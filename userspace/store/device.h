@@ -35,10 +35,14 @@ struct device {
 	bool in_use; /* why device_open() failed */
 	uint64_t page_bytes; /* the largest page that may back it */
 	dev_t number; /* of the block device that it is, or lies on */
-	void *map; /* only for mincore, on a kernel without cachestat */
+	bool is_overlay;
+	bool uses_mincore; /* for want of cachestat */
+	char *map; /* all of it, for mincore; NULL if there were no addresses for that */
 	size_t map_bytes;
 	struct io_uring ring;
 	bool has_ring;
+	bool is_disconnected;
+	bool is_opening; /* one thread has it to itself, and waits for it in the ring */
 };
 
 /*
@@ -54,24 +58,21 @@ struct device_io {
 
 extern const struct device_io device_kernel_io;
 
-/* `path` must outlive the device. device_close() is due even if this fails. */
+/* `path` must outlive the device, and `options` may be NULL. device_close() is due in any case. */
 bool device_open(struct device *device, const char *path, enum device_access access,
-		 const struct device_io *io, struct error *error);
+		 const struct store_options *options, struct error *error);
 void device_close(struct device *device);
+
+/* Lets go of the disk. The descriptors stay open for whoever still has them, and lead nowhere. */
+void device_disconnect(struct device *device);
+
+/* Whether its path names something else by now. It may wait for the file system. */
+bool device_is_replaced(const struct device *device);
 
 /* Gives a file exactly that size, and reserves it. A block device must be at least as large. */
 bool device_resize(struct device *device, uint64_t size_bytes, struct error *error);
 
 enum store_tier device_tier(const struct device *device);
 
-/* Decides, once the size is final, whether segments of that size may be sent with sendfile. */
-bool device_enable_sendfile(struct device *device, uint64_t segment_bytes);
-
 /* Before a segment is rewritten: cuts its old pages loose where a write would not. 0 or -errno. */
 int device_detach_pages(struct device *device, uint64_t offset, uint64_t size);
-
-/* Whether reading this would not wait. Both need device_enable_sendfile(). */
-bool device_is_resident(const struct device *device, uint64_t offset, uint64_t size);
-
-/* False where device_is_resident() would say yes to everything. */
-bool device_reports_residency(const struct device *device);

@@ -3,19 +3,21 @@
 #include <stdlib.h>
 
 #include "base/clock.h"
+#include "base/huge.h"
 #include "base/log.h"
-#include "store/health.h"
 #include "store/replay.h"
+#include "store/set/grow.h"
 
 #define MAX_BUFFER_BYTES (2 * MIB + 512 * KIB)
-/* This many errors, with no quiet spell between them, take a disk out. */
-#define MAX_ERRORS 8
-#define QUIET_SPELL_MS 60000
+#define SECTOR_BYTES 512
+/* Reading around damage cuts what fails into this many pieces, and bears this many failures. */
+#define PIECES 64
+#define MAX_FAILED_PIECES 48
 /* A stop gives up on a disk that is silent for this long, which is no worse than a crash. */
 #define HUNG_MS 30000
 #define JOIN_POLL_MS 100
 
-struct store_disk *disk_create(struct store *store, const char *path)
+struct store_disk *disk_create(struct store *store, const char *name)
 {
 	struct store_disk *disk = aligned_alloc(_Alignof(struct store_disk), sizeof(*disk));
 
@@ -26,9 +28,10 @@ struct store_disk *disk_create(struct store *store, const char *path)
 	disk->state = STORE_DISK_UNAVAILABLE;
 	disk->tier = STORE_TIER_SSD;
 	pthread_mutex_init(&disk->owner_lock, NULL);
+	pthread_mutex_init(&disk->health.lock, NULL);
 	writer_init(&disk->writer);
 	readers_init(&disk->readers);
-	disk->name = strdup(path ? path : "memory");
+	disk->name = strdup(name);
 	if (!disk->name) {
 		free(disk);
 		return NULL;
@@ -36,17 +39,43 @@ struct store_disk *disk_create(struct store *store, const char *path)
 	return disk;
 }
 
-void disk_unload(struct store_disk *disk)
+static void release_buffers(struct store_disk *disk)
 {
 	disk->state = STORE_DISK_UNAVAILABLE;
 	for (size_t ring = 0; ring < ARRAY_LENGTH(disk->heads); ring++)
 		head_release(disk, &disk->heads[ring]);
 	reclaim_release(&disk->reclaim);
-	segments_release(&disk->segments);
-	index_release(&disk->index);
-	device_close(&disk->device);
 	free(disk->scratch);
 	disk->scratch = NULL;
+}
+
+static void release_contents(struct store_disk *disk)
+{
+	release_buffers(disk);
+	segments_release(&disk->segments);
+	index_release(&disk->index);
+	disk->checkpoint = (struct checkpoint){ 0 };
+}
+
+void disk_unload(struct store_disk *disk)
+{
+	release_contents(disk);
+	device_close(&disk->device);
+}
+
+void disk_retire(struct store_disk *disk)
+{
+	release_buffers(disk);
+	segments_discard(disk);
+	huge_discard((void *)disk->index.slots, disk->index.bytes);
+	device_disconnect(&disk->device);
+}
+
+void disk_abandon(struct store_disk *disk)
+{
+	pthread_mutex_lock(&disk->owner_lock);
+	disk->state = STORE_DISK_UNAVAILABLE;
+	pthread_mutex_unlock(&disk->owner_lock);
 }
 
 static bool join_thread(const struct store_disk *disk, pthread_t thread, int64_t asked_ms)
@@ -78,10 +107,8 @@ bool disk_join(struct store_disk *disk, int64_t asked_ms)
 			writer_record_failure(disk);
 		return true;
 	}
-	pthread_mutex_lock(&disk->owner_lock);
-	disk->state = STORE_DISK_UNAVAILABLE;
-	pthread_mutex_unlock(&disk->owner_lock);
-	log_line("store %s: no answer for %d s, so stopping without it; check the disk", disk->name,
+	disk_abandon(disk);
+	log_line("store %s: no answer for %d s, so it is not saved; check the disk", disk->name,
 		 HUNG_MS / 1000);
 	return false;
 }
@@ -99,7 +126,7 @@ bool disk_load(struct store_disk *disk, const struct superblock *superblock, str
 {
 	disk->superblock = *superblock;
 	disk->layout = superblock_layout(superblock);
-	disk->placement_seed = superblock->identity;
+	disk->identity = disk->placement_seed = superblock->identity;
 	disk->buffer_bytes = MIN(superblock->segment_bytes, MAX_BUFFER_BYTES);
 	disk->scratch = aligned_alloc(FORMAT_PAGE_BYTES, disk->buffer_bytes);
 	if (!disk->scratch || !head_init(disk, STORE_RING_PROBATION) ||
@@ -118,16 +145,23 @@ bool disk_load(struct store_disk *disk, const struct superblock *superblock, str
 	return true;
 }
 
+/* A store that has grown has up to a segment more than was planned. */
+static bool index_matches(const struct store_disk_options *options,
+			  const struct superblock *superblock)
+{
+	return !options->average_record_bytes ||
+	       superblock->index_bytes - index_bytes_for(superblock->size_bytes /
+							 options->average_record_bytes) <=
+		       superblock->segment_bytes;
+}
+
 /* What the options leave open stays as it is. */
 static bool options_match(const struct store_disk_options *options,
 			  const struct superblock *superblock)
 {
-	uint64_t size_bytes = align_down(options->size_bytes, FORMAT_PAGE_BYTES);
-	uint64_t average_bytes = options->average_record_bytes;
-
-	return (!options->size_bytes || size_bytes == superblock->size_bytes) &&
-	       (!average_bytes ||
-		index_bytes_for(superblock->size_bytes / average_bytes) == superblock->index_bytes);
+	return (!options->size_bytes ||
+		align_down(options->size_bytes, FORMAT_PAGE_BYTES) == superblock->size_bytes) &&
+	       index_matches(options, superblock);
 }
 
 static bool settle_label(struct store_disk *disk, const struct store_disk_options *options,
@@ -135,69 +169,107 @@ static bool settle_label(struct store_disk *disk, const struct store_disk_option
 {
 	struct device *device = &disk->device;
 	bool usable = label_is_usable(label, device, error);
-	bool matches = usable && options_match(options, &label->superblock);
 
-	if (label->kind == LABEL_BLANK || (overwrite && !matches)) {
-		label->valid_copies = 2;
-		return label_plan(device, options, &label->superblock, error) &&
-		       label_format(device, &label->superblock, error);
-	}
-	if (usable && !matches)
-		log_line("store %s: keeping its size of %ju MiB and its index, which differ from "
-			 "those asked for; --overwrite-store would empty and resize it",
-			 disk->name, (uintmax_t)(label->superblock.size_bytes / MIB));
-	return usable;
+	if (label->kind != LABEL_BLANK &&
+	    (!overwrite || (usable && options_match(options, &label->superblock))))
+		return usable;
+	label->valid_copies = 2;
+	return label_plan(device, options, &label->superblock, error) &&
+	       label_format(device, &label->superblock, error);
 }
 
-bool disk_open(struct store_disk *disk, const struct store_disk_options *options,
-	       const struct store_options *shared, struct error *error)
+/* False only if the disk cannot be used afterwards. */
+static bool grow_if_asked(struct store_disk *disk, const struct store_disk_options *options,
+			  struct label *label, struct error *error)
+{
+	struct superblock fresh, plan;
+
+	if (options->size_bytes <= disk->superblock.size_bytes || !disk_is_active(disk) ||
+	    !label_plan(&disk->device, options, &fresh, error) ||
+	    !grow_plan(&disk->superblock, fresh.size_bytes, fresh.index_bytes, &plan))
+		return true;
+	log_line("store %s: growing it from %ju to %ju MiB", disk->name,
+		 (uintmax_t)(disk->superblock.size_bytes / MIB),
+		 (uintmax_t)(plan.size_bytes / MIB));
+	if (!grow_disk(disk, &plan, error))
+		log_line("store %s: not grown: %s", disk->name, error->text);
+	release_contents(disk);
+	return label_read(&disk->device, label, error) &&
+	       label_is_usable(label, &disk->device, error) &&
+	       disk_load(disk, &label->superblock, error);
+}
+
+static void report_differences(const struct store_disk *disk,
+			       const struct store_disk_options *options)
+{
+	uint64_t size_bytes = disk->superblock.size_bytes;
+
+	if (!options_match(options, &disk->superblock))
+		log_line("store %s: keeping its size of %ju MiB and its index, which differ from "
+			 "those asked for; --overwrite-store would empty and resize it",
+			 disk->name, (uintmax_t)(size_bytes / MIB));
+	else if (!options->size_bytes &&
+		 disk->device.size_bytes >= size_bytes + disk->superblock.segment_bytes)
+		log_line("store %s: it uses %ju of %ju MiB; give it a larger size to grow it",
+			 disk->name, (uintmax_t)(size_bytes / MIB),
+			 (uintmax_t)(disk->device.size_bytes / MIB));
+}
+
+static void note_copying(struct store_disk *disk, const char *reason)
+{
+	if (disk->copy_reason != reason && atomic_exchange(&disk->copy_reason, reason) != reason &&
+	    reason)
+		log_line("store %s: bodies are copied, not sent with sendfile: %s", disk->name,
+			 reason);
+}
+
+bool disk_claim(struct store_disk *disk, const struct store_disk_options *options,
+		const struct store_options *shared, struct error *error)
+{
+	return device_open(&disk->device, options->path,
+			   options->size_bytes ? DEVICE_CREATE : DEVICE_WRITE, shared, error);
+}
+
+bool disk_open(struct store_disk *disk, const struct store_disk_options *options, bool overwrite,
+	       struct error *error)
 {
 	struct device *device = &disk->device;
 	struct label label;
 
-	if (options->tier != STORE_TIER_DETECT)
-		disk->tier = options->tier;
-	if (!device_open(device, options->path ? disk->name : NULL,
-			 options->size_bytes ? DEVICE_CREATE : DEVICE_WRITE, shared->io, error) ||
-	    !label_read(device, &label, error) ||
-	    !settle_label(disk, options, shared->overwrite, &label, error) ||
-	    !disk_load(disk, &label.superblock, error))
+	if (!label_read(device, &label, error) ||
+	    !settle_label(disk, options, overwrite, &label, error) ||
+	    !disk_load(disk, &label.superblock, error) ||
+	    !grow_if_asked(disk, options, &label, error))
 		return false;
-	if (options->tier == STORE_TIER_DETECT)
-		disk->tier = device_tier(device);
-	disk->zero_copy = device_enable_sendfile(device, label.superblock.segment_bytes);
+	report_differences(disk, options);
+	disk->tier = options->tier == STORE_TIER_DETECT ? device_tier(device) : options->tier;
+	note_copying(disk, device_enable_sendfile(device, label.superblock.segment_bytes));
+	disk->zero_copy = !disk->copy_reason;
 	if (!disk_is_active(disk)) {
 		log_line("store %s: it has failed, and stays out until it is re-admitted",
 			 disk->name);
-		return true;
-	}
-	if (!disk->zero_copy)
-		log_line(
-			"store %s: sendfile is not safe on this file system, so bodies are copied; "
-			"ext4, XFS or a raw device would be faster",
-			disk->name);
-	if (label.valid_copies < 2) {
+	} else if (label.valid_copies < 2) {
 		log_line("store %s: repairing a damaged superblock copy", disk->name);
-		return label_write(device, &label.superblock, error);
+		if (!label_write(device, &label.superblock, error))
+			log_line("store %s: going on with one copy: %s", disk->name, error->text);
 	}
 	/* What a killed process wrote is in the index now, so it has to be durable. */
 	(void)disk_sync(disk);
+	device->is_opening = false;
 	return true;
+}
+
+static void note_error_at(struct store_disk *disk, const char *verb, int result,
+			  struct bad_place place)
+{
+	disk->counters.errors++;
+	log_throttled("store %s: cannot %s it: %s", disk->name, verb, strerror(-result));
+	health_note_error(disk, place);
 }
 
 void disk_note_error(struct store_disk *disk, const char *verb, int result)
 {
-	enum store_disk_state active = STORE_DISK_ACTIVE;
-	int64_t now_ms = clock_monotonic_ms();
-
-	disk->counters.errors++;
-	log_throttled("store %s: cannot %s it: %s", disk->name, verb, strerror(-result));
-	if (now_ms - atomic_exchange(&disk->last_error_ms, now_ms) > QUIET_SPELL_MS)
-		disk->recent_errors = 0;
-	if (++disk->recent_errors >= MAX_ERRORS &&
-	    atomic_compare_exchange_strong(&disk->state, &active, STORE_DISK_FAILED))
-		log_line("store %s: taken out after %d errors; replace it or re-admit it",
-			 disk->name, MAX_ERRORS);
+	note_error_at(disk, verb, result, (struct bad_place){ 0 });
 }
 
 void disk_note_damage(struct store_disk *disk, uint64_t offset)
@@ -209,13 +281,14 @@ void disk_note_damage(struct store_disk *disk, uint64_t offset)
 
 bool disk_reports_residency(struct store_disk *disk)
 {
-	bool hides = !device_reports_residency(&disk->device);
+	bool reports = device_reports_residency(&disk->device);
 
-	if (atomic_exchange(&disk->hides_residency, hides) != hides && hides)
-		log_line("store %s: before Linux 6.5 only a user who may write it can see what is "
-			 "cached, so bodies are copied; give it to the daemon's user",
-			 disk->name);
-	return !hides;
+	note_copying(disk,
+		     reports ? NULL
+			     : "without cachestat (before Linux 6.5, and on overlayfs), only a "
+			       "user who may write it can see what is cached; give it to the "
+			       "daemon's user");
+	return reports;
 }
 
 static void note_latency(struct disk_latency *latency, int64_t began_us)
@@ -229,11 +302,12 @@ static void note_latency(struct disk_latency *latency, int64_t began_us)
 	latency->sum_us += elapsed_us;
 }
 
-static bool succeeded(struct store_disk *disk, const char *verb, int result)
+static bool succeeded(struct store_disk *disk, const char *verb, int result, uint64_t offset,
+		      size_t size)
 {
 	disk->answered_ms = clock_monotonic_ms();
 	if (result)
-		disk_note_error(disk, verb, result);
+		note_error_at(disk, verb, result, (struct bad_place){ offset, offset + size });
 	return !result;
 }
 
@@ -250,7 +324,44 @@ bool disk_read(struct store_disk *disk, void *bytes, size_t size, uint64_t offse
 	note_latency(&disk->read_latency, began_us);
 	disk->counters.reads++;
 	disk->counters.read_bytes += result ? 0 : size;
-	return succeeded(disk, "read", result);
+	return succeeded(disk, "read", result, offset, size);
+}
+
+enum disk_damage disk_read_around(struct store_disk *disk, void *bytes, size_t size,
+				  uint64_t offset, int filler)
+{
+	/* The pieces that are being read, each within one that has failed. */
+	struct {
+		size_t end, step;
+	} levels[8] = { { size, size } }, *level = levels;
+	enum disk_damage damage = DISK_WHOLE;
+	size_t done = 0;
+
+	for (unsigned failures = 0; done < size && failures < MAX_FAILED_PIECES;) {
+		while (done == level->end)
+			level--;
+
+		size_t piece = MIN(level->step, level->end - done);
+
+		if (disk_read(disk, (char *)bytes + done, piece, offset + done,
+			      DEVICE_READ_DIRECT)) {
+			done += piece;
+			continue;
+		}
+		failures++;
+		if (piece > SECTOR_BYTES) {
+			(++level)->end = done + piece;
+			level->step = piece > FORMAT_PAGE_BYTES
+					      ? align_up(piece / PIECES, FORMAT_PAGE_BYTES)
+					      : SECTOR_BYTES;
+			continue;
+		}
+		memset((char *)bytes + done, filler, piece);
+		done += piece;
+		damage = DISK_SCRATCHED;
+	}
+	memset((char *)bytes + done, filler, size - done);
+	return done < size ? DISK_UNREADABLE : damage;
 }
 
 bool disk_write(struct store_disk *disk, const void *bytes, size_t size, uint64_t offset)
@@ -265,11 +376,11 @@ bool disk_write(struct store_disk *disk, const void *bytes, size_t size, uint64_
 	note_latency(&disk->write_latency, began_us);
 	disk->counters.writes++;
 	disk->counters.written_bytes += result ? 0 : size;
-	return succeeded(disk, "write", result);
+	return succeeded(disk, "write", result, offset, size);
 }
 
 bool disk_sync(struct store_disk *disk)
 {
 	return disk_is_active(disk) &&
-	       succeeded(disk, "sync", disk->device.io->sync(&disk->device));
+	       succeeded(disk, "sync", disk->device.io->sync(&disk->device), 0, 0);
 }

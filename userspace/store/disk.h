@@ -2,9 +2,12 @@
 #pragma once
 
 #include "store/checkpoint.h"
+#include "store/health.h"
 #include "store/label.h"
 #include "store/read/readers.h"
+#include "store/read/residency.h"
 #include "store/segments.h"
+#include "store/set/members.h"
 #include "store/write/head.h"
 #include "store/write/reclaim.h"
 #include "store/write/writer.h"
@@ -14,9 +17,17 @@ struct disk_latency {
 	_Atomic uint64_t sum_us;
 };
 
+/* What workers may do with a disk. Nothing else in one that is away may be read by a lookup. */
+enum disk_presence {
+	DISK_AWAY,
+	DISK_CATCHING_UP, /* drop keys from it */
+	DISK_SERVING, /* also find and put them */
+};
+
 struct store_disk {
 	struct index index;
 	_Atomic enum store_disk_state state;
+	_Atomic enum disk_presence presence;
 
 	/* Fixed once it is open, except that re-admission changes the superblock's identity: */
 	struct store *store;
@@ -24,11 +35,14 @@ struct store_disk {
 	enum store_tier tier;
 	bool zero_copy;
 	uint64_t placement_seed;
-	struct error problem; /* why it is unavailable */
+	_Atomic uint64_t identity; /* the superblock's, for other threads than the writer */
 	struct device device;
 	struct superblock superblock;
 	struct layout layout;
 
+	struct member member;
+	struct error problem; /* why it is unavailable, under the same lock */
+	struct health health;
 	struct segments segments;
 	struct writer writer;
 	struct readers readers;
@@ -42,11 +56,9 @@ struct store_disk {
 	uint64_t buffer_bytes; /* of `scratch` and of each head; the largest record fits */
 
 	double lead_bytes; /* how much more than its share it was given; see placement.h */
-	atomic_bool hides_residency; /* from this user, so there are no extents after all */
+	const char *_Atomic copy_reason; /* why there are no extents, perhaps despite `zero_copy` */
 	pthread_mutex_t owner_lock; /* held while the store's owner is called back */
 	_Atomic int64_t answered_ms; /* when it last finished a read, write or sync */
-	atomic_uint recent_errors;
-	_Atomic int64_t last_error_ms;
 	struct {
 #define X(field, help) _Atomic uint64_t field;
 		STORE_DISK_COUNTERS(X)
@@ -56,7 +68,7 @@ struct store_disk {
 };
 
 /* An unavailable disk, or NULL without memory. `store` is NULL if it will only be read. */
-struct store_disk *disk_create(struct store *store, const char *path);
+struct store_disk *disk_create(struct store *store, const char *name);
 
 /*
  * Waits for its threads, which were asked to end at `asked_ms`. False if the disk hangs: they may
@@ -64,17 +76,28 @@ struct store_disk *disk_create(struct store *store, const char *path);
  */
 bool disk_join(struct store_disk *disk, int64_t asked_ms);
 
+/* The same outcome, without waiting. */
+void disk_abandon(struct store_disk *disk);
+
+/* Gives up the device and the memory of a disk whose threads have ended, but that workers may see.
+ */
+void disk_retire(struct store_disk *disk);
+
 /* Its threads must have ended. NULL is ignored. */
 void disk_destroy(struct store_disk *disk);
 
-/* Opens the device, formats it if that is due and allowed, and loads it. */
-bool disk_open(struct store_disk *disk, const struct store_disk_options *options,
-	       const struct store_options *shared, struct error *error);
+/* Opens the device. */
+bool disk_claim(struct store_disk *disk, const struct store_disk_options *options,
+		const struct store_options *shared, struct error *error);
+
+/* Then formats or grows it, if that is due and allowed, and loads it. */
+bool disk_open(struct store_disk *disk, const struct store_disk_options *options, bool overwrite,
+	       struct error *error);
 
 /* For a disk whose device is open: builds its table and index. It writes nothing. */
 bool disk_load(struct store_disk *disk, const struct superblock *superblock, struct error *error);
 
-/* Gives up the device and the memory of a disk that cannot be used. */
+/* Gives up the device and the memory of a disk that has never served. It may be opened again. */
 void disk_unload(struct store_disk *disk);
 
 static inline bool disk_is_active(const struct store_disk *disk)
@@ -82,6 +105,12 @@ static inline bool disk_is_active(const struct store_disk *disk)
 	return disk->state == STORE_DISK_ACTIVE;
 }
 
+static inline bool disk_is_serving(const struct store_disk *disk)
+{
+	return disk->presence == DISK_SERVING && disk_is_active(disk);
+}
+
+/* For one that is loaded. */
 void disk_describe(const struct store_disk *disk, struct store_disk_status *status);
 
 /* These wait. A failed disk refuses them at once. */
@@ -89,6 +118,16 @@ bool disk_read(struct store_disk *disk, void *bytes, size_t size, uint64_t offse
 	       enum device_read how);
 bool disk_write(struct store_disk *disk, const void *bytes, size_t size, uint64_t offset);
 bool disk_sync(struct store_disk *disk);
+
+enum disk_damage {
+	DISK_WHOLE,
+	DISK_SCRATCHED, /* some sectors could not be read */
+	DISK_UNREADABLE, /* too many; the rest was not tried */
+};
+
+/* A direct read that gets what it can, and puts `filler` in the place of the rest. */
+enum disk_damage disk_read_around(struct store_disk *disk, void *bytes, size_t size,
+				  uint64_t offset, int filler);
 
 /* Counts a negative errno, and takes the disk out if it keeps failing. */
 void disk_note_error(struct store_disk *disk, const char *verb, int result);

@@ -18,7 +18,6 @@
 #define HUGE_PAGE_BYTES (2 * MIB)
 #define MIN_UNIT_BYTES 64
 #define MAX_SUMMARY_ENTRIES 262144
-#define SMALLEST_MAX_PAYLOAD_BYTES (192 * KIB)
 
 _Static_assert(sizeof(struct superblock) == 80, "on disk");
 _Static_assert(sizeof(struct segment_row) == 64, "on disk, and never across two sectors");
@@ -65,8 +64,9 @@ struct superblock superblock_plan(uint64_t size_bytes, uint64_t records)
 	while (power < MAX_SEGMENT_BYTES && size_bytes / (power * 2) >= WANTED_SEGMENTS)
 		power *= 2;
 	plan.segment_bytes = with_room_for_headers(power);
-	plan.max_payload_bytes = MIN(MAX(power / 8 + FORMAT_PAGE_BYTES, SMALLEST_MAX_PAYLOAD_BYTES),
-				     FORMAT_LARGEST_PAYLOAD_BYTES);
+	plan.max_payload_bytes =
+		MIN(MAX(power / 8 + FORMAT_PAGE_BYTES, FORMAT_SMALLEST_MAX_PAYLOAD_BYTES),
+		    FORMAT_LARGEST_PAYLOAD_BYTES);
 	/* The first count is too high, and only serves to leave room for the table. */
 	plan.segment_count = size_bytes / plan.segment_bytes;
 	plan.segment_count =
@@ -103,7 +103,7 @@ bool superblock_is_valid(const struct superblock *superblock)
 	       is_within(segment, MIN_SEGMENT_BYTES, 2 * MAX_SEGMENT_BYTES, page) &&
 	       is_within(superblock->segment_count, MIN_SEGMENTS, size / segment, 1) &&
 	       is_within(superblock->index_bytes, page, MIN(size, INDEX_MAX_BYTES), page) &&
-	       is_within(superblock->max_payload_bytes, SMALLEST_MAX_PAYLOAD_BYTES,
+	       is_within(superblock->max_payload_bytes, FORMAT_SMALLEST_MAX_PAYLOAD_BYTES,
 			 MIN(segment - 4 * page, FORMAT_LARGEST_PAYLOAD_BYTES), 1) &&
 	       superblock_layout(superblock).data_offset + superblock->segment_count * segment <=
 		       size;

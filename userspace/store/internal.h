@@ -5,19 +5,22 @@
 #include "store/read/direct_area.h"
 #include "store/read/doorkeeper.h"
 #include "store/read/verified.h"
+#include "store/set/absence.h"
 #include "store/set/placement.h"
 
 #define STORE_HINTS 65536
 
 struct store {
-	struct store_disk **disks;
-	size_t disk_count;
-	char *state_directory;
-	bool (*may_rescue)(void *context, struct slice payload, uint64_t *sequence);
-	void *context;
-	uint64_t memory_bytes;
-	uint64_t capacity_bytes;
-	size_t max_payload;
+	/* For lookups, in no order. The count never falls, and a disk that is gone stays valid. */
+	_Atomic size_t disk_count;
+	struct store_disk *_Atomic disks[STORE_MAX_DISKS];
+
+	struct store_options options; /* without the disks; the directory is a copy */
+	_Atomic size_t listed_count; /* as the members have it, but never 0 */
+	_Atomic uint64_t capacity_bytes;
+	_Atomic size_t max_payload;
+	struct members members;
+	struct absence_log absence;
 	struct pending_table pending;
 	struct placement_table placement;
 	struct verified_table verified;
@@ -34,3 +37,6 @@ struct pending *store_find_pending(const struct pending_stripe *stripe, const st
 /* Without the stripe's lock, this may miss a record that is just leaving the queue. */
 struct store_disk *store_find_written(struct store *store, const struct store_key *key, bool touch,
 				      struct index_entry *entry);
+
+/* Keeps a replay from bringing the key back on that disk. False if its queue is full. */
+bool store_queue_tombstone(struct store_disk *disk, const struct store_key *key);

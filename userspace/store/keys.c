@@ -16,14 +16,16 @@ struct pending *store_find_pending(const struct pending_stripe *stripe, const st
 
 static void prefetch(const struct store *store, size_t number, struct key_prefix key)
 {
-	if (number < store->disk_count && disk_is_active(store->disks[number]))
-		index_prefetch(&store->disks[number]->index, key);
+	const struct store_disk *disk = number < store->disk_count ? store->disks[number] : NULL;
+
+	if (disk && disk_is_serving(disk))
+		index_prefetch(&disk->index, key);
 }
 
 static bool find_on(struct store_disk *disk, struct key_prefix key, bool touch,
 		    struct index_entry *entry)
 {
-	return disk_is_active(disk) && index_find(&disk->index, key, touch, entry);
+	return disk_is_serving(disk) && index_find(&disk->index, key, touch, entry);
 }
 
 static _Atomic uint16_t *hint_for(struct store *store, struct key_prefix key)
@@ -51,18 +53,20 @@ struct store_disk *store_find_written(struct store *store, const struct store_ke
 {
 	struct key_prefix prefix = key_prefix_of(key);
 	size_t likely = likely_disk(store, prefix);
+	struct store_disk *disk = store->disks[likely];
 
 	prefetch(store, likely, prefix);
-	if (find_on(store->disks[likely], prefix, touch, entry))
-		return store->disks[likely];
+	if (find_on(disk, prefix, touch, entry))
+		return disk;
 	for (size_t i = 0; i < PREFETCH_DISKS; i++)
 		prefetch(store, i, prefix);
 	for (size_t i = 0; i < store->disk_count; i++) {
 		prefetch(store, i + PREFETCH_DISKS, prefix);
-		if (i != likely && find_on(store->disks[i], prefix, touch, entry)) {
+		disk = store->disks[i];
+		if (i != likely && find_on(disk, prefix, touch, entry)) {
 			atomic_store_explicit(hint_for(store, prefix), (uint16_t)i,
 					      memory_order_relaxed);
-			return store->disks[i];
+			return disk;
 		}
 	}
 	return NULL;
@@ -93,14 +97,20 @@ void store_touch(struct store *store, const struct store_key *key)
 		(void)exists(store, key, true);
 }
 
-/* Keeps a replay from bringing the key back on that disk. */
-static void queue_tombstone(struct store_disk *disk, const struct store_key *key)
+bool store_queue_tombstone(struct store_disk *disk, const struct store_key *key)
 {
 	struct store_record record = { .key = *key, .sequence = STORE_NO_SEQUENCE };
-	struct pending *item = disk->device.path ? pending_create(disk, &record) : NULL;
 
-	if (item && !writer_enqueue(&disk->writer, item))
+	/* Memory is never replayed, and a disk that has left goes by the absence log. */
+	if (!disk->device.path || disk->presence == DISK_AWAY)
+		return true;
+
+	struct pending *item = pending_create(disk, &record);
+	bool queued = item && writer_enqueue(&disk->writer, item);
+
+	if (item && !queued)
 		pending_destroy(item);
+	return queued;
 }
 
 /* What the records that a key had pass on to the next. */
@@ -113,7 +123,7 @@ struct legacy {
 static void inherit(struct legacy *legacy, const struct store_key *key, struct legacy found)
 {
 	if (legacy->disk && legacy->disk != found.disk)
-		queue_tombstone(legacy->disk, key);
+		(void)store_queue_tombstone(legacy->disk, key);
 	*legacy = found;
 }
 
@@ -125,6 +135,8 @@ static struct legacy drop(struct store *store, struct pending_stripe *stripe,
 	struct legacy legacy = { 0 };
 	struct index_entry entry;
 
+	if (store->absence.is_recording)
+		absence_note_key(&store->absence, prefix);
 	if (item) {
 		legacy = (struct legacy){ item->hits, item->to_main, item->disk };
 		pending_unlink(stripe, item);
@@ -135,7 +147,8 @@ static struct legacy drop(struct store *store, struct pending_stripe *stripe,
 		struct store_disk *disk = store->disks[i];
 
 		prefetch(store, i + PREFETCH_DISKS, prefix);
-		if (!disk_is_active(disk) || !index_remove(&disk->index, prefix, &entry))
+		if (disk->presence == DISK_AWAY || !disk_is_active(disk) ||
+		    !index_remove(&disk->index, prefix, &entry))
 			continue;
 
 		enum store_ring ring = disk->segments.all[segment_at(disk, entry.offset)].ring;
@@ -151,7 +164,7 @@ void store_forget(struct store *store, const struct store_key *key)
 	struct legacy legacy = drop(store, stripe, key);
 
 	if (legacy.disk)
-		queue_tombstone(legacy.disk, key);
+		(void)store_queue_tombstone(legacy.disk, key);
 	pending_unlock(stripe);
 }
 
@@ -186,7 +199,7 @@ enum store_put_result store_put(struct store *store, const struct store_record *
 
 	/* On one disk, the later record cancels the earlier. */
 	if (legacy.disk && !(queued && legacy.disk == disk))
-		queue_tombstone(legacy.disk, &record->key);
+		(void)store_queue_tombstone(legacy.disk, &record->key);
 	pending_unlock(stripe);
 	if (queued)
 		return STORE_PUT_QUEUED;

@@ -29,7 +29,7 @@ static void describe(struct store_disk *disk, const struct label *label,
 		.damaged_checkpoints = disk->checkpoint.damaged_slots,
 	};
 	disk->tier = device_tier(&disk->device);
-	disk->zero_copy = device_enable_sendfile(&disk->device, disk->superblock.segment_bytes);
+	disk->copy_reason = device_enable_sendfile(&disk->device, disk->superblock.segment_bytes);
 	disk_describe(disk, &report->status);
 }
 
@@ -60,7 +60,7 @@ static void check_records(struct store_disk *disk, store_progress *progress,
 		if (row->state == SEGMENT_FREE)
 			continue;
 		/* The point is to see all of it, so its errors do not take the disk out. */
-		disk->recent_errors = 0;
+		health_forgive(disk);
 		disk->state = STORE_DISK_ACTIVE;
 		intact += count_intact(disk, i);
 		if (row->state == SEGMENT_DURABLE && row->summary_count)

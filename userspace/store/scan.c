@@ -25,11 +25,8 @@ static const void *view(struct scan *scan, uint64_t offset, uint64_t size, uint6
 		scan->window_start = start;
 		scan->window_end = MIN(MIN(end, limit), start + disk->buffer_bytes);
 		/* Zeroes hold no record, and keep a bad place from being read again and again. */
-		if (!disk_read(disk, disk->scratch, scan->window_end - start, scan->offset + start,
-			       DEVICE_READ_DIRECT)) {
-			memset(disk->scratch, 0, scan->window_end - start);
-			scan->failed = true;
-		}
+		scan->failed |= disk_read_around(disk, disk->scratch, scan->window_end - start,
+						 scan->offset + start, 0) != DISK_WHOLE;
 	}
 	return disk->scratch + (offset - scan->window_start);
 }

@@ -3,8 +3,10 @@
 #include <stdlib.h>
 #include <unistd.h>
 
+#include "base/huge.h"
 #include "base/random.h"
 #include "store/disk.h"
+#include "store/salvage.h"
 
 #define ROWS_PER_PAGE (FORMAT_PAGE_BYTES / sizeof(struct segment_row))
 #define PIN_POLL_US 50
@@ -76,7 +78,7 @@ static void sort_into_queues(struct store_disk *disk, uint32_t *order)
 	empty_queues(segments);
 	segments->next_lap = 1;
 	for (uint32_t i = 0; i < disk->superblock.segment_count; i++) {
-		if (row_is_in_use(disk, i))
+		if (segments->rows[i].state != SEGMENT_FREE)
 			order[used++] = i;
 		else
 			make_free(segments, i);
@@ -95,13 +97,44 @@ static void sort_into_queues(struct store_disk *disk, uint32_t *order)
 	segments->oldest_sequence_is_stale = true;
 }
 
-/* A failed disk is not read: it will be emptied before it is used again. */
-static bool read_table(struct store_disk *disk)
+/* Frees every row that is not in use, and lists those that could not be read. */
+static size_t clear_unused_rows(struct store_disk *disk, uint32_t lost[SALVAGE_MAX_ROWS])
 {
+	struct segment_row *rows = disk->segments.rows, unread;
+	size_t count = 0;
+
+	memset(&unread, SALVAGE_FILLER, sizeof(unread));
+	for (uint32_t i = 0; i < disk->superblock.segment_count; i++) {
+		if (count < SALVAGE_MAX_ROWS && memcmp(&rows[i], &unread, sizeof(unread)) == 0)
+			lost[count++] = i;
+		if (!row_is_in_use(disk, i))
+			rows[i] = (struct segment_row){ .state = SEGMENT_FREE };
+	}
+	return count;
+}
+
+static bool load_table(struct store_disk *disk, uint32_t *order)
+{
+	enum disk_damage damage = DISK_WHOLE;
+	uint32_t lost[SALVAGE_MAX_ROWS];
+
+	/* A failed disk is not read: it will be emptied before it is used again. */
 	memset(disk->segments.rows, 0, disk->layout.table_bytes);
-	return !disk_is_active(disk) ||
-	       disk_read(disk, disk->segments.rows, disk->layout.table_bytes,
-			 disk->layout.table_offset, DEVICE_READ_DIRECT);
+	if (disk_is_active(disk))
+		damage = disk_read_around(disk, disk->segments.rows, disk->layout.table_bytes,
+					  disk->layout.table_offset, SALVAGE_FILLER);
+	if (damage == DISK_UNREADABLE)
+		return false;
+
+	size_t lost_count = clear_unused_rows(disk, lost);
+
+	if (damage)
+		salvage_rows(disk, lost, lost_count);
+	sort_into_queues(disk, order);
+	/* A disk maps a bad sector away when it is written. */
+	for (size_t i = 0; damage && disk->store && i < lost_count; i++)
+		segments_mark(disk, lost[i]);
+	return true;
 }
 
 bool segments_load(struct store_disk *disk, struct error *error)
@@ -110,25 +143,43 @@ bool segments_load(struct store_disk *disk, struct error *error)
 	uint32_t *order = calloc(disk->superblock.segment_count, sizeof(*order));
 	bool loaded = false;
 
-	segments->all = calloc(disk->superblock.segment_count, sizeof(*segments->all));
+	segments->all_bytes = disk->superblock.segment_count * sizeof(*segments->all);
+	segments->all = huge_allocate(segments->all_bytes);
 	segments->rows = aligned_alloc(FORMAT_PAGE_BYTES, disk->layout.table_bytes);
 	if (!order || !segments->all || !segments->rows)
 		error_format(error, "no memory for its segment table; free some");
-	else if (!read_table(disk))
+	else if (!load_table(disk, order))
 		error_format(error, "cannot read its segment table; check the disk");
 	else
 		loaded = true;
-	if (loaded)
-		sort_into_queues(disk, order);
 	free(order);
 	return loaded;
 }
 
 void segments_release(struct segments *segments)
 {
-	free(segments->all);
+	huge_free(segments->all, segments->all_bytes);
 	free(segments->rows);
 	segments->all = NULL;
+	segments->rows = NULL;
+}
+
+/* A pin lasts for one system call, and none begins once the lap has changed. */
+static void end_lap(struct segment *segment)
+{
+	segment->lap = 0;
+	while (segment->pins)
+		usleep(PIN_POLL_US);
+}
+
+void segments_discard(struct store_disk *disk)
+{
+	struct segments *segments = &disk->segments;
+
+	for (uint32_t i = 0; i < disk->superblock.segment_count; i++)
+		end_lap(&segments->all[i]);
+	huge_discard(segments->all, segments->all_bytes);
+	free(segments->rows);
 	segments->rows = NULL;
 }
 
@@ -170,10 +221,7 @@ uint32_t segments_open(struct store_disk *disk, enum store_ring ring)
 	struct segment *segment = &segments->all[number];
 	struct segment_row *row = &segments->rows[number];
 
-	/* A pin lasts for one system call, and none begins once the lap has changed. */
-	segment->lap = 0;
-	while (segment->pins)
-		usleep(PIN_POLL_US);
+	end_lap(segment);
 	*row = (struct segment_row){
 		.lap = segments->next_lap++,
 		.nonce = random_u64() | 1,

@@ -25,6 +25,7 @@ struct segment_queue {
 
 struct segments {
 	struct segment *all;
+	size_t all_bytes;
 	struct segment_row *rows; /* the table, as on the disk */
 	struct segment_queue rings[2]; /* the oldest first; the last may be open */
 	struct segment_queue free;
@@ -39,6 +40,9 @@ struct segments {
 /* Reads the table and sorts the segments into their queues. */
 bool segments_load(struct store_disk *disk, struct error *error);
 void segments_release(struct segments *segments);
+
+/* Gives the memory back once nothing is pinned. For other threads, every lap has then ended. */
+void segments_discard(struct store_disk *disk);
 
 /* Makes every segment free, without writing. */
 void segments_reset(struct store_disk *disk);

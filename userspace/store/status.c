@@ -4,7 +4,7 @@
 
 size_t store_disk_count(const struct store *store)
 {
-	return store->disk_count;
+	return store->listed_count;
 }
 
 size_t store_usable_disk_count(const struct store *store)
@@ -12,7 +12,7 @@ size_t store_usable_disk_count(const struct store *store)
 	size_t count = 0;
 
 	for (size_t i = 0; i < store->disk_count; i++)
-		count += disk_is_active(store->disks[i]);
+		count += disk_is_serving(store->disks[i]);
 	return count;
 }
 
@@ -44,27 +44,25 @@ static void describe_rings(const struct store_disk *disk, struct store_disk_stat
 		status->map[i] = segments->all[i * status->segment_count / status->map_length].ring;
 }
 
-void disk_describe(const struct store_disk *disk, struct store_disk_status *status)
+static void describe_counters(const struct store_disk *disk, struct store_disk_status *status)
 {
-	int64_t records = disk->index.records;
-
-	*status = (struct store_disk_status){
-		.path = disk->name,
-		.tier = disk->tier,
-		.state = disk->state,
-		.problem = "",
-		.head_segment = { -1, -1 },
-	};
+	*status = (struct store_disk_status){ .path = disk->name, .head_segment = { -1, -1 } };
 #define X(field, help) status->field = disk->counters.field;
 	STORE_DISK_COUNTERS(X)
 #undef X
 	copy_latency(&status->read_latency, &disk->read_latency);
 	copy_latency(&status->write_latency, &disk->write_latency);
-	if (status->state == STORE_DISK_UNAVAILABLE) {
-		status->problem = disk->problem.text;
-		return;
-	}
-	status->zero_copy = disk->zero_copy && !disk->hides_residency;
+}
+
+void disk_describe(const struct store_disk *disk, struct store_disk_status *status)
+{
+	int64_t records = disk->index.records;
+
+	describe_counters(disk, status);
+	status->tier = disk->tier;
+	status->state = disk->state;
+	status->copy_reason = disk->copy_reason;
+	status->zero_copy = !status->copy_reason;
 	status->size_bytes = disk->superblock.size_bytes;
 	status->queued_bytes = disk->writer.queued_bytes;
 	status->unsynced_records = disk->writer.unsynced_records;
@@ -73,17 +71,43 @@ void disk_describe(const struct store_disk *disk, struct store_disk_status *stat
 	status->segment_bytes = disk->superblock.segment_bytes;
 	status->segment_count = disk->superblock.segment_count;
 	if (status->state == STORE_DISK_FAILED) {
-		status->problem = "it kept failing; replace it or re-admit it";
+		error_format(&status->problem, "it kept failing; replace it or re-admit it");
 		return;
 	}
 	status->records = (uint64_t)MAX(records, 0);
 	describe_rings(disk, status);
 }
 
-void store_disk_status(struct store *store, size_t disk, struct store_disk_status *status)
+/* The rest of such a disk belongs to the thread that opens it. */
+static void describe_absent(const struct store_disk *disk, struct store_disk_status *status)
 {
-	assert(disk < store->disk_count);
-	disk_describe(store->disks[disk], status);
+	enum store_tier tier = disk->member.wanted.tier;
+
+	describe_counters(disk, status);
+	status->tier = tier == STORE_TIER_DETECT ? STORE_TIER_SSD : tier;
+	if (disk->member.phase == MEMBER_OPENING) {
+		status->state = STORE_DISK_OPENING;
+		error_format(&status->problem, "it is still opening, and joins when it is ready");
+	} else {
+		status->state = STORE_DISK_UNAVAILABLE;
+		status->problem = disk->problem;
+	}
+}
+
+bool store_disk_status(struct store *store, size_t disk, struct store_disk_status *status)
+{
+	struct members *members = &store->members;
+
+	pthread_mutex_lock(&members->lock);
+
+	bool exists = disk < members->listed_count;
+
+	if (exists && members->listed[disk]->member.phase == MEMBER_JOINED)
+		disk_describe(members->listed[disk], status);
+	else if (exists)
+		describe_absent(members->listed[disk], status);
+	pthread_mutex_unlock(&members->lock);
+	return exists;
 }
 
 const char *store_tier_name(enum store_tier tier)
@@ -95,7 +119,7 @@ const char *store_tier_name(enum store_tier tier)
 
 const char *store_disk_state_name(enum store_disk_state state)
 {
-	static const char *const names[] = { "active", "failed", "unavailable" };
+	static const char *const names[] = { "active", "failed", "unavailable", "opening" };
 
 	return names[state];
 }
@@ -105,6 +129,19 @@ const char *store_ring_name(enum store_ring ring)
 	static const char *const names[] = { "probation", "main", "free" };
 
 	return names[ring];
+}
+
+/* False for a disk that has just been removed. */
+static bool find_number(struct members *members, const struct store_disk *disk, size_t *number)
+{
+	pthread_mutex_lock(&members->lock);
+	for (*number = 0; *number < members->listed_count && members->listed[*number] != disk;)
+		++*number;
+
+	bool found = *number < members->listed_count;
+
+	pthread_mutex_unlock(&members->lock);
+	return found;
 }
 
 bool store_locate(struct store *store, const struct store_key *key, struct store_location *location)
@@ -117,29 +154,37 @@ bool store_locate(struct store *store, const struct store_key *key, struct store
 
 	*location = (struct store_location){ .queued = item != NULL, .hits = entry.hits };
 	pending_unlock(stripe);
-	if (!disk)
+	if (!disk || !find_number(&store->members, disk, &location->disk))
 		return false;
-	while (store->disks[location->disk] != disk)
-		location->disk++;
 	if (!location->queued)
 		location->ring = disk->segments.all[segment_at(disk, entry.offset)].ring;
 	return true;
 }
 
-bool store_readmit(struct store *store, const char *path, struct error *error)
+static bool readmit(struct members *members, const char *path, struct error *error)
 {
-	for (size_t i = 0; i < store->disk_count; i++) {
-		struct store_disk *disk = store->disks[i];
+	for (size_t i = 0; i < members->listed_count; i++) {
+		struct store_disk *disk = members->listed[i];
 
 		if (strcmp(disk->name, path) != 0)
 			continue;
-		if (disk->state == STORE_DISK_UNAVAILABLE)
-			return error_set(error, "%s could not be opened; mend that and restart",
+		if (disk->member.phase == MEMBER_UNAVAILABLE)
+			return error_set(error, "%s could not be opened; mend that and reload",
 					 path);
-		if (disk->state == STORE_DISK_ACTIVE)
+		if (disk->member.phase == MEMBER_OPENING || disk_is_active(disk))
 			return error_set(error, "%s has not failed", path);
 		writer_ask_readmission(&disk->writer);
 		return true;
 	}
 	return error_set(error, "no disk has the path %s; `ringside status` lists them", path);
+}
+
+bool store_readmit(struct store *store, const char *path, struct error *error)
+{
+	pthread_mutex_lock(&store->members.lock);
+
+	bool begun = readmit(&store->members, path, error);
+
+	pthread_mutex_unlock(&store->members.lock);
+	return begun;
 }

@@ -6,7 +6,8 @@
 enum store_disk_state {
 	STORE_DISK_ACTIVE,
 	STORE_DISK_FAILED, /* taken out for its errors, until store_readmit() */
-	STORE_DISK_UNAVAILABLE, /* could not be opened; it is tried again at the next start */
+	STORE_DISK_UNAVAILABLE, /* could not be opened; it is tried again at the next reload */
+	STORE_DISK_OPENING, /* it joins when it is ready */
 };
 
 /* X(field, help): what each disk counts, from the start of the process. */
@@ -51,11 +52,12 @@ enum store_ring {
 
 /* The strings last as long as the store. */
 struct store_disk_status {
-	const char *path; /* "memory" for anonymous memory */
+	const char *path; /* "memory" or "memory-N" for anonymous memory */
 	enum store_tier tier;
 	enum store_disk_state state;
-	const char *problem; /* why it is not active, or "" */
+	struct error problem; /* why it is not active, or "" */
 	bool zero_copy; /* its large records can be sent with sendfile */
+	const char *copy_reason; /* why those of an open disk cannot, or NULL */
 
 	uint64_t size_bytes;
 	uint64_t used_bytes; /* in segments that are not free */
@@ -81,12 +83,14 @@ struct store_disk_status {
 	struct store_latency read_latency, write_latency;
 };
 
-/* Disks are numbered as in the options, whatever their state. */
+/* Disks are numbered as in the latest options, whatever their state. */
 size_t store_disk_count(const struct store *store);
 size_t store_usable_disk_count(const struct store *store);
-void store_disk_status(struct store *store, size_t disk, struct store_disk_status *status);
 
-/* "ram", "ssd", "hdd"; "active", "failed", "unavailable"; "probation", "main", "free". */
+/* False if there is no such disk, or no longer. */
+bool store_disk_status(struct store *store, size_t disk, struct store_disk_status *status);
+
+/* Each is its constant's last word, in lower case. */
 const char *store_tier_name(enum store_tier tier);
 const char *store_disk_state_name(enum store_disk_state state);
 const char *store_ring_name(enum store_ring ring);

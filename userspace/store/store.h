@@ -38,13 +38,19 @@ struct store_options {
 	uint64_t queue_bytes; /* what may wait to be written to each disk; 0 for 32 MiB */
 	bool overwrite; /* format a path even though it holds something else */
 	uint64_t memory_bytes; /* the machine's; with 0, every read goes through the page cache */
-	const char *state_directory; /* remembers failed disks; NULL if no disk has a path */
+	const char *state_directory; /* remembers failed and absent disks; may be NULL */
+	uint64_t absence_keys; /* how many changes a disk may miss and keep the rest; 0 for 8 Mi */
+	int64_t patience_ms; /* how long a start waits for slow disks; 0 for 5 s */
 
 	/*
 	 * Asked on a writer's thread before a record that has a sequence is rewritten into the main
 	 * ring. It may raise the sequence, or return false to let the record go. May be NULL.
 	 */
 	bool (*may_rescue)(void *context, struct slice payload, uint64_t *sequence);
+
+	/* Like open(), for a disk that the process may not open itself. May wait, and may be NULL.
+	 */
+	int (*open_denied)(void *context, const char *path, int flags);
 	void *context;
 
 	const struct device_io *io; /* how the disks are reached; NULL for the kernel's way */
@@ -53,10 +59,19 @@ struct store_options {
 struct store;
 
 /*
- * Opens or formats every disk and loads its index. Waits for the disks. A disk that cannot be used
- * is logged and left out; it is an error only if none can, or if another process has one.
+ * Opens or formats every disk and loads its index. It waits for the disks, but one that outlasts
+ * its patience joins later. A disk that cannot be used is logged and left out; it is an error only
+ * if none can, or if another process has one.
  */
 struct store *store_open(const struct store_options *options, struct error *error);
+
+/*
+ * Makes these the store's disks, in the background. One that it has already stays in service,
+ * unless its options have changed or its path names another device; one that was left out is tried
+ * again. False if some could not even be begun.
+ */
+bool store_set_disks(struct store *store, const struct store_disk_options *disks, size_t count,
+		     struct error *error);
 
 /*
  * Writes out what is queued, checkpoints, and frees. No read may be open. Waits for the disks, but
@@ -67,17 +82,18 @@ void store_close(struct store *store);
 /* Waits until all that was put before is safe from a power cut, or lost to a disk error. */
 void store_flush(struct store *store);
 
+/* With the disks that are still opening, as far as their size is known. */
 uint64_t store_capacity_bytes(const struct store *store);
 
 /* The largest payload that every disk takes: 192 KiB at least, and over 2 MiB on large disks. */
 size_t store_max_payload(const struct store *store);
 
-/* No record on any disk, nor any that is queued, has a lower sequence. */
+/* No record on any disk, nor any that is queued, has a lower sequence. 0 while a disk opens. */
 uint64_t store_oldest_sequence(struct store *store);
 
 struct store_placement {
 	enum store_tier tier; /* a wish: without such a disk, the nearest tier is used */
-	uint64_t affinity; /* records with equal values share a disk, for a segment's worth */
+	uint64_t affinity; /* records with equal values share a disk, for the length of a run */
 	uint64_t object; /* the same for the records of one object; 0 if it has only this one */
 	uint64_t object_bytes; /* of all those, or UINT64_MAX if that is not known yet */
 };

@@ -58,19 +58,44 @@ def ext4(folder, size):
         yield folder
 
 
+@contextlib.contextmanager
+def overlay(folder, size):
+    """An overlayfs, as a container has, whose upper layer is ext4."""
+    with ext4(folder.with_name("layers"), size) as layers:
+        options = []
+        for name in "lower", "upper", "work":
+            (layers / name).mkdir()
+            options.append(f"{name}dir={layers / name}")
+        with mounted(folder, "-t", "overlay", "-o", ",".join(options), "none"):
+            yield folder
+
+
+@contextlib.contextmanager
+def sparse_devices(folder, count, size):
+    """A list of loop devices, which take only the room of what is written to them."""
+    with contextlib.ExitStack() as stack:
+        yield [stack.enter_context(loop_device(blank_file(folder / f"sparse{number}", size)))
+               for number in range(count)]
+
+
+# As the prefix of an Edge, this makes the kernel look like one before Linux 6.5.
+WITHOUT_CACHESTAT = [sys.executable, "-I", Path(__file__).with_name("without_cachestat.py")]
+
+
 class FuseDisk:
     """`path` is a blank file, whose reads and writes a test can spoil:
 
         with disk.doing("fail"): ...     # EIO
         with disk.doing("stall"): ...    # no answer; see wait_until_stalled()
         with disk.doing("slow"): ...     # 20 ms each
+        with disk.doing("bad.8192"): ... # EIO for each read that includes byte 8192
     """
 
     def __init__(self, folder, size):
         self._folder = folder
         self.path = folder / "mount/disk"
         self.path.parent.mkdir(parents=True)
-        blank_file(folder / "backing", size)
+        self.backing = blank_file(folder / "backing", size)
 
     def __enter__(self):
         if not os.access("/dev/fuse", os.W_OK):

@@ -1,26 +1,13 @@
 """The store on real file systems and devices, some of which fail or stall."""
-import contextlib
-
 import pytest
 
 from harness import KIB, MIB, Seeded, ringside, wait_until
-from harness.disks import FuseDisk, blank_file, drop_page_cache, ext4, loop_device, mounted
+from harness.disks import (WITHOUT_CACHESTAT, blank_file, drop_page_cache, ext4, loop_device,
+                           mounted, overlay)
 
 pytestmark = pytest.mark.needs_root
 
 STORE_BYTES = 32 * MIB
-
-
-@pytest.fixture
-def stack(scratch):
-    """For disks. Ask for it before make_edge, so that they outlive the daemon."""
-    with contextlib.ExitStack() as disks:
-        yield disks
-
-
-@pytest.fixture
-def fuse(stack, scratch):
-    return stack.enter_context(FuseDisk(scratch / "fuse", STORE_BYTES))
 
 
 def make_medium(kind, stack, scratch):
@@ -28,6 +15,8 @@ def make_medium(kind, stack, scratch):
         return stack.enter_context(loop_device(blank_file(scratch / "backing", STORE_BYTES)))
     if kind == "ext4":
         folder = stack.enter_context(ext4(scratch / "mount", 3 * STORE_BYTES))
+    elif kind == "overlay":
+        folder = stack.enter_context(overlay(scratch / "mount", 3 * STORE_BYTES))
     else:
         pages = "huge=always" if kind == "huge-tmpfs" else "huge=never"
         folder = stack.enter_context(mounted(scratch / "mount", "-t", "tmpfs", "-o", pages, "none"))
@@ -37,7 +26,8 @@ def make_medium(kind, stack, scratch):
 def serve_anything(origin, size):
     @origin.route("/any/*")
     def _(request):
-        request.respond(200, {"Cache-Control": "max-age=3600"}, Seeded(size, request.path))
+        request.respond(200, {"Cache-Control": "max-age=3600", "ETag": '"1"'},
+                        Seeded(size, request.path))
 
 
 def fetch(edge, path, size):
@@ -46,7 +36,7 @@ def fetch(edge, path, size):
     return response
 
 
-@pytest.mark.parametrize("kind", ["ext4", "tmpfs", "huge-tmpfs", "loop"])
+@pytest.mark.parametrize("kind", ["ext4", "tmpfs", "huge-tmpfs", "loop", "overlay"])
 def test_stalled_readers_get_right_bytes_while_the_ring_wraps(stack, make_edge, origin, scratch,
                                                               kind):
     edge = make_edge(origin, store=[make_medium(kind, stack, scratch)],
@@ -152,3 +142,73 @@ def test_a_disk_that_cannot_keep_up_is_passed_by_and_counted(fuse, make_edge, or
         edge.get("/video").check(Seeded(3 * MIB))
         assert edge.metric("ringside_disk_busy_writes_total") > 0
         assert edge.metric("ringside_disk_queued_bytes") <= 33 * MIB
+
+
+@pytest.mark.parametrize("kind, options, cause", [
+    ("fuse", {}, "does not report direct I/O"),
+    ("huge-tmpfs", {}, "huge pages"),
+    ("loop", {"config": {"user": "nobody"}, "prefix": WITHOUT_CACHESTAT}, "without cachestat"),
+])
+def test_the_cause_is_named_where_sendfile_is_off(stack, fuse, make_edge, origin, scratch, kind,
+                                                  options, cause):
+    medium = fuse.path if kind == "fuse" else make_medium(kind, stack, scratch)
+    edge = make_edge(origin, store=[medium], arguments=["--state", scratch / "state"], **options)
+    serve_anything(origin, MIB)
+    fetch(edge, "/any/a", MIB)
+    edge.restart()
+    assert fetch(edge, "/any/a", MIB).hit
+    edge.wait_for_log(f"bodies are copied, not sent with sendfile: .*{cause}")
+    [disk] = edge.control("GET", "/v1/disks").json()["disks"]
+    assert not disk["zero_copy"] and cause in disk["copy_reason"]
+    assert cause in edge.cli("status").stdout
+
+
+@pytest.fixture
+def filled(stack, fuse, make_edge, origin, scratch):
+    """A stopped node whose loop device holds forty objects, none of them in the page cache."""
+    device = stack.enter_context(loop_device(fuse.path))
+    edge = make_edge(origin, store=[device], arguments=["--state", scratch / "state"])
+    serve_anything(origin, 200 * KIB)
+    assert count_hits(edge) == 0
+    edge.stop()
+    for file in device, fuse.path:
+        drop_page_cache(file)
+    return edge
+
+
+def count_hits(edge):
+    return sum(fetch(edge, f"/any/{number}", 200 * KIB).hit for number in range(40))
+
+
+def place_of(fuse, number):
+    return fuse.backing.read_bytes().index(Seeded(200 * KIB, f"/any/{number}")[64 * KIB:64 * KIB + 16])
+
+
+def test_a_bad_sector_costs_one_record_however_many_read_it(fuse, filled, origin):
+    with fuse.doing(f"bad.{place_of(fuse, 7)}"):
+        edge = filled.start()
+        assert edge.request("HEAD", "/any/7").hit
+        with fuse.doing("stall"):
+            readers = [edge.client().start("/any/7") for _ in range(16)]
+            edge.wait_for_metric("ringside_running_requests", at_least=16)
+        for reader in readers:
+            reader.check(Seeded(200 * KIB, "/any/7"))
+        assert edge.metric("ringside_disk_errors_total") >= 1
+        assert count_hits(edge) == 40
+    assert [number for number in range(40) if origin.count(f"/any/{number}") > 1] == [7]
+    assert edge.metric("ringside_disk_up") == 1
+
+
+def test_a_bad_sector_in_the_segment_table_costs_nothing_here(fuse, filled, origin):
+    with fuse.doing(f"bad.{128 * KIB}"):
+        edge = filled.start()
+        edge.wait_for_log("rows of its segment table cannot be read")
+        assert count_hits(edge) == 40
+    assert all(origin.count(f"/any/{number}") == 1 for number in range(40))
+
+
+def test_a_disk_with_bad_sectors_all_over_is_taken_out(stack, fuse, filled):
+    for number in range(0, 40, 4):
+        stack.enter_context(fuse.doing(f"bad.{place_of(fuse, number)}"))
+    count_hits(filled.start())
+    filled.wait_for_log("taken out after 8 errors")

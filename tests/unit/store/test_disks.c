@@ -94,7 +94,7 @@ static void disks_that_cannot_be_used_are_left_out(void **state)
 	rig_open(rig);
 	assert_int_equal(store_usable_disk_count(rig->store), 1);
 	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_UNAVAILABLE);
-	assert_non_null(strstr(rig_status(rig, 2).problem, "something other"));
+	assert_non_null(strstr(rig_status(rig, 2).problem.text, "something other"));
 	assert_false(store_readmit(rig->store, rig->paths[0], &rig->error));
 	spread(rig, 0, 100);
 	assert_int_equal(rig_count_found(rig, 0, 200), 100);

@@ -6,7 +6,7 @@
 #include "control/access.h"
 #include "control/input.h"
 #include "control/target.h"
-#include "store/part/part.h"
+#include "store/status.h"
 #include "zone/headers.h"
 
 struct explanation {
@@ -37,14 +37,14 @@ static json_t *describe_digest(const struct store_key *key)
 static json_t *describe_place(const struct control_call *call, const struct store_key *key)
 {
 	struct store_location location;
-	struct disk_figures disk;
+	struct store_disk_status disk;
 
-	if (!store_locate(control_facts(call)->store, key, &location))
+	if (!store_locate(control_facts(call)->store, key, &location) ||
+	    !store_disk_status(control_facts(call)->store, location.disk, &disk))
 		return json_null();
-	store_read_figures(control_facts(call), location.disk, &disk);
 	return json_pack("{so* ss ss? si}", "path",
-			 control_sees_node(call) ? control_json_string(disk.status.path) : NULL,
-			 "tier", store_tier_name(disk.status.tier), "ring",
+			 control_sees_node(call) ? control_json_string(disk.path) : NULL, "tier",
+			 store_tier_name(disk.tier), "ring",
 			 location.queued ? NULL : store_ring_name(location.ring), "hits",
 			 (int)location.hits);
 }

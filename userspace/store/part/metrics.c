@@ -27,6 +27,10 @@ static void write_rings(struct exposition *out, const void *figure)
 				      status->ring_segments[i] * status->segment_bytes);
 }
 
+struct disk_figures {
+	struct store_disk_status status;
+};
+
 #define FAMILY(...) METRIC_FAMILY(struct disk_figures, __VA_ARGS__)
 #define DISK(member, name, ...) FAMILY(status.member, "ringside_" name, __VA_ARGS__)
 #define DISK_COUNTER(member, help) \
@@ -35,7 +39,7 @@ static void write_rings(struct exposition *out, const void *figure)
 /* clang-format off */
 static const struct metric_family families[] = {
 	FAMILY(status, "ringside_disk_up", gauge, write_disk_up,
-	       "1 while the disk is in use; 0 if it has failed or could not be opened.")
+	       "1 while the disk is in use; 0 if it has failed or is not open.")
 	DISK(size_bytes, "disk_size_bytes", gauge, metric_write_count, "The size of the store.")
 	FAMILY(status, "ringside_disk_ring_bytes", gauge, write_rings,
 	       "Space in the probation ring, in the main ring, and free.")
@@ -62,7 +66,8 @@ static bool write_subject(const struct control_call *call, size_t index,
 {
 	struct disk_figures disk;
 
-	store_read_figures(control_facts(call), index, &disk);
+	if (!store_disk_status(control_facts(call)->store, index, &disk.status))
+		return false;
 	exposition_add_label(out, "disk", slice_from_string(disk.status.path));
 	metric_family_write(family, &disk, out);
 	return index + 1 < store_disk_count(control_facts(call)->store);

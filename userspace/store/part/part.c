@@ -7,26 +7,9 @@
 #include "config/schema.h"
 #include "edge/node_private.h"
 
-static bool same_stores(const void *a, const void *b, size_t size)
-{
-	const struct config_store_list *first = a, *second = b;
-
-	(void)size;
-	if (first->count != second->count)
-		return false;
-	for (size_t i = 0; i < first->count; i++) {
-		const struct config_store *x = &first->items[i], *y = &second->items[i];
-
-		if (!setting_is_same(x->path, y->path) || x->size_bytes != y->size_bytes ||
-		    x->tier != y->tier || x->average_object_bytes != y->average_object_bytes)
-			return false;
-	}
-	return true;
-}
-
 static const struct key keys[] = {
 	KEY(config, "stores", stores, store_section, "where objects are kept", .flags = KEY_FILTER,
-	    .fallback = "ram:256MiB", .is_same = same_stores),
+	    .fallback = "ram:256MiB"),
 	{ 0 },
 };
 
@@ -46,16 +29,43 @@ static bool check_stores(struct reader *reader, struct config *config,
 	return true;
 }
 
-/* The purge log opens after the store, but before anything is written, and so rescued. */
-static bool may_rescue(void *node, struct slice payload, uint64_t *sequence)
+/* The purge log opens after the store. Until then a record keeps the sequence that it has. */
+static bool may_rescue(void *context, struct slice payload, uint64_t *sequence)
 {
-	return cache_may_rescue(((struct node *)node)->facts.purges, payload, sequence);
+	struct node *node = context;
+
+	return !atomic_load(&node->has_started) ||
+	       cache_may_rescue(node->facts.purges, payload, sequence);
+}
+
+static int open_denied(void *node, const char *path, int flags)
+{
+	return opener_open_store(((struct node *)node)->opener, path, flags);
+}
+
+/* An array to be freed, or NULL. */
+static struct store_disk_options *list_disks(const struct node *node, const struct config *config)
+{
+	struct store_disk_options *disks = calloc(config->stores.count, sizeof(*disks));
+	uint64_t default_bytes = config->has_default_store ? node->memory.default_store_bytes : 0;
+
+	for (size_t i = 0; disks && i < config->stores.count; i++) {
+		const struct config_store *store = &config->stores.items[i];
+
+		disks[i] = (struct store_disk_options){
+			.path = store->path,
+			.size_bytes = default_bytes ?: store->size_bytes,
+			.tier = zone_store_tier(store->tier),
+			.average_record_bytes = store->average_object_bytes,
+		};
+	}
+	return disks;
 }
 
 static bool open_store(struct node *node, struct error *error)
 {
 	const struct config *config = node->config;
-	struct store_disk_options *disks = calloc(config->stores.count, sizeof(*disks));
+	struct store_disk_options *disks = list_disks(node, config);
 	struct store_options options = {
 		.disks = disks,
 		.disk_count = config->stores.count,
@@ -64,24 +74,38 @@ static bool open_store(struct node *node, struct error *error)
 		.memory_bytes = node->memory.shared_bytes,
 		.state_directory = state_directory(&node->state),
 		.may_rescue = may_rescue,
+		.open_denied = open_denied,
 		.context = node,
 	};
 
 	if (!disks)
 		return error_set(error, "out of memory");
-	for (size_t i = 0; i < config->stores.count; i++) {
-		const struct config_store *store = &config->stores.items[i];
-
-		disks[i] = (struct store_disk_options){
-			.path = store->path,
-			.size_bytes = node->memory.default_store_bytes ?: store->size_bytes,
-			.tier = zone_store_tier(store->tier),
-			.average_record_bytes = store->average_object_bytes,
-		};
-	}
 	node->facts.store = store_open(&options, error);
 	free(disks);
 	return node->facts.store && state_link_stores(&node->state, config, error);
+}
+
+static bool has_a_path(const struct config *config)
+{
+	for (size_t i = 0; i < config->stores.count; i++)
+		if (config->stores.items[i].path)
+			return true;
+	return false;
+}
+
+static void change_disks(struct node *node, const struct config *config)
+{
+	struct store_disk_options *disks = list_disks(node, config);
+	struct error error = { "out of memory" };
+
+	if (!disks || !store_set_disks(node->facts.store, disks, config->stores.count, &error))
+		log_line("not all stores were changed: %s", error.text);
+	free(disks);
+	if (state_directory(&node->state) && !state_link_stores(&node->state, config, &error))
+		log_line("%s", error.text);
+	if (!state_directory(&node->state) && has_a_path(config))
+		log_line("this node started without a state directory, so the next start will not "
+			 "find what it stores until then");
 }
 
 static bool warn_of_memory(struct node *node, struct error *error)
@@ -89,11 +113,10 @@ static bool warn_of_memory(struct node *node, struct error *error)
 	uint64_t memory_bytes = 0;
 
 	(void)error;
-	for (size_t i = 0; i < node->config->stores.count; i++) {
-		if (node->config->stores.items[i].path)
-			return true;
+	if (has_a_path(node->config))
+		return true;
+	for (size_t i = 0; i < node->config->stores.count; i++)
 		memory_bytes += node->config->stores.items[i].size_bytes;
-	}
 	log_line("caching in %" PRIu64 " MiB of memory, which a restart empties; "
 		 "--store PATH:SIZE uses a disk",
 		 (node->memory.default_store_bytes ?: memory_bytes) / MIB);
@@ -112,6 +135,7 @@ const struct node_part store_part = {
 	.acquire = open_store,
 	.serve = warn_of_memory,
 	.close = close_store,
+	.reloaded = change_disks,
 	.routes = store_routes,
 	.section = "disks",
 	.describe = store_describe,

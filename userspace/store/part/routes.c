@@ -1,17 +1,6 @@
 /* The routes under /v1/disks, and the disks in the status. */
-#include <stdio.h>
-
 #include "control/input.h"
 #include "store/part/part.h"
-
-void store_read_figures(const struct node_facts *facts, size_t index, struct disk_figures *disk)
-{
-	store_disk_status(facts->store, index, &disk->status);
-	if (index && !facts->config->stores.items[index].path) {
-		snprintf(disk->memory_name, sizeof(disk->memory_name), "memory-%zu", index);
-		disk->status.path = disk->memory_name;
-	}
-}
 
 static json_t *describe_head(int64_t segment)
 {
@@ -39,10 +28,12 @@ static json_t *describe_ring(const struct store_disk_status *status)
 static json_t *describe_disk(const struct store_disk_status *status)
 {
 	json_t *disk = json_pack(
-		"{so ss ss so sb so}", "path", control_json_string(status->path), "tier",
+		"{so ss ss so sb ss? so}", "path", control_json_string(status->path), "tier",
 		store_tier_name(status->tier), "state", store_disk_state_name(status->state),
-		"problem", *status->problem ? control_json_string(status->problem) : json_null(),
-		"zero_copy", status->zero_copy, "ring", describe_ring(status));
+		"problem",
+		*status->problem.text ? control_json_string(status->problem.text) : json_null(),
+		"zero_copy", status->zero_copy, "copy_reason", status->copy_reason, "ring",
+		describe_ring(status));
 
 #define X(field, ...) json_object_set_new(disk, #field, json_integer(status->field));
 	X(size_bytes)
@@ -61,12 +52,10 @@ json_t *store_describe(struct node *node)
 {
 	const struct node_facts *facts = node_facts(node);
 	json_t *disks = json_array();
-	struct disk_figures disk;
+	struct store_disk_status status;
 
-	for (size_t i = 0; i < store_disk_count(facts->store); i++) {
-		store_read_figures(facts, i, &disk);
-		json_array_append_new(disks, describe_disk(&disk.status));
-	}
+	for (size_t i = 0; store_disk_status(facts->store, i, &status); i++)
+		json_array_append_new(disks, describe_disk(&status));
 	return disks;
 }
 

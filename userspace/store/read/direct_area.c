@@ -72,19 +72,34 @@ static void release(struct blob *blob)
 	direct_area_drop(buffer.area);
 }
 
-/* The lowest run that fits, so that a quiet node touches few pages. */
+/* The lowest run that fits, so that a quiet node touches few pages. With the lock held. */
+static bool *find_units(struct direct_area *area, size_t count)
+{
+	bool *end = area->taken + area->unit_count;
+	bool *start = memchr(area->taken, false, area->unit_count);
+
+	while (start && (size_t)(end - start) >= count) {
+		bool *obstacle = memrchr(start, true, count);
+
+		if (!obstacle)
+			return start;
+		start = memchr(obstacle, false, (size_t)(end - obstacle));
+	}
+	return NULL;
+}
+
 static bool take_units(struct direct_area *area, size_t count, size_t *first)
 {
-	size_t end = 0, run = 0;
-
 	pthread_mutex_lock(&area->lock);
-	for (; run < count && end < area->unit_count; end++)
-		run = area->taken[end] ? 0 : run + 1;
-	*first = end - run;
-	if (run == count)
-		memset(area->taken + *first, true, count);
+
+	bool *start = find_units(area, count);
+
+	if (start) {
+		memset(start, true, count);
+		*first = (size_t)(start - area->taken);
+	}
 	pthread_mutex_unlock(&area->lock);
-	return run == count;
+	return start;
 }
 
 struct blob *direct_area_take(struct direct_area *area, size_t size)

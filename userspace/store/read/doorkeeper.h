@@ -11,14 +11,15 @@
 #define DOORKEEPER_SLOTS 65536
 
 struct doorkeeper {
-	uint64_t free_pages; /* so many are let in at first */
-	uint64_t window_pages; /* "a short while", in pages that were read since */
+	_Atomic uint64_t free_pages; /* so many are let in at first */
+	_Atomic uint64_t window_pages; /* "a short while", in pages that were read since */
 	_Atomic uint64_t read_pages;
 	_Atomic uint64_t
 		slots[DOORKEEPER_SLOTS]; /* half a tag, and `read_pages` at its last read */
 };
 
-/* For a zeroed one. Without a size of memory, or with disks that fit in it, all are let in. */
+/* Again when the disks change. Without a size of memory, or with disks that fit in it, all are let
+ * in. */
 void doorkeeper_init(struct doorkeeper *keeper, uint64_t memory_bytes, uint64_t capacity_bytes);
 
 /* Notes the read too. */

@@ -194,12 +194,12 @@ uint64_t shelf_note_demand(struct store_disk *disk, const struct shelved *record
 
 uint64_t shelf_room_bytes(const struct store *store)
 {
-	uint64_t limit = store->memory_bytes / MEMORY_DIVISOR, held = store->shelves.bytes;
+	uint64_t limit = store->options.memory_bytes / MEMORY_DIVISOR, held = store->shelves.bytes;
 
 	return limit - MIN(held, limit);
 }
 
 bool shelf_takes_blobs(const struct store *store)
 {
-	return store->shelves.blob_bytes < store->memory_bytes / BLOB_MEMORY_DIVISOR;
+	return store->shelves.blob_bytes < store->options.memory_bytes / BLOB_MEMORY_DIVISOR;
 }

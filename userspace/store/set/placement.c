@@ -11,6 +11,9 @@
 #define MIN_SETS 1024
 #define MAX_SETS 65536
 #define MEMORY_BYTES_PER_SET (256 * KIB)
+/* A run is this share of its disk, between one segment and this length. */
+#define RUNS_PER_DISK 1024
+#define MAX_RUN_BYTES (128 * MIB)
 /* A disk that was passed over makes up for no more than this, or it would draw every new run. */
 #define MAX_LAG_RUNS 4
 
@@ -62,7 +65,7 @@ static void list_candidates(struct choice *choice, const struct store *store)
 	for (size_t i = 0, count = store->disk_count; i < count; i++) {
 		struct store_disk *disk = store->disks[i];
 
-		if (!disk_is_active(disk) ||
+		if (!disk_is_serving(disk) ||
 		    choice->record->payload.length > disk->superblock.max_payload_bytes)
 			continue;
 
@@ -112,7 +115,8 @@ static void spend(struct run *run, uint64_t bytes)
 
 static uint32_t run_bytes(const struct store_disk *disk)
 {
-	return (uint32_t)disk->superblock.segment_bytes;
+	return (uint32_t)MAX(disk->superblock.segment_bytes,
+			     MIN(disk->superblock.size_bytes / RUNS_PER_DISK, MAX_RUN_BYTES));
 }
 
 /* Takes from each disk its share of what they all were given, which leaves how far it is ahead. */

@@ -1,5 +1,5 @@
 /*
- * Chooses the disk for a record. Neighbours go to one disk for a run of about a segment, and the
+ * Chooses the disk for a record. Neighbours go to one disk for a run of a segment or more, and the
  * runs are dealt to the disks of a tier in proportion to their sizes. No lookup depends on the
  * choice, so the table of runs may forget any of them. Any thread may call it.
  */

@@ -129,11 +129,12 @@ static bool owner_agrees(struct store_disk *disk, struct slice payload, uint64_t
 {
 	const struct store *store = disk->store;
 
-	if (*sequence == STORE_NO_SEQUENCE || !store->may_rescue)
+	if (*sequence == STORE_NO_SEQUENCE || !store->options.may_rescue)
 		return true;
 	pthread_mutex_lock(&disk->owner_lock);
 
-	bool agrees = disk_is_active(disk) && store->may_rescue(store->context, payload, sequence);
+	bool agrees = disk_is_active(disk) &&
+		      store->options.may_rescue(store->options.context, payload, sequence);
 
 	pthread_mutex_unlock(&disk->owner_lock);
 	return agrees;

@@ -43,8 +43,8 @@ void writer_init(struct writer *writer)
 
 uint64_t writer_gather_limit(const struct store_disk *disk)
 {
-	uint64_t share =
-		disk->store->memory_bytes / GATHER_MEMORY_DIVISOR / store_disk_count(disk->store);
+	uint64_t share = disk->store->options.memory_bytes / GATHER_MEMORY_DIVISOR /
+			 store_disk_count(disk->store);
 
 	if (disk->tier != STORE_TIER_HDD || share <= disk->writer.limit_bytes)
 		return 0;
