@@ -1,7 +1,7 @@
 /*
  * Which bytes of a body a client has been sent, and what is known of them. A fill fingerprints what
  * it brings. What came from the store costs nothing until a fingerprint is needed, and is then read
- * again.
+ * again; only a body that cannot be fetched in parts is fingerprinted as it is sent.
  */
 #pragma once
 

@@ -155,6 +155,11 @@ static void compare(struct cache_transaction *transaction)
 		cut(transaction);
 }
 
+static bool is_own_gzip(const struct object *object)
+{
+	return object->content.flags & OBJECT_COMPRESSED;
+}
+
 /* Whether the head that the client has would be true of this object too. */
 static bool matches_head(struct cache_transaction *transaction, const struct object *object,
 			 uint64_t length)
@@ -164,7 +169,7 @@ static bool matches_head(struct cache_transaction *transaction, const struct obj
 	struct http_response found = object_response(object);
 
 	if (found.status != transaction->first_object->content.status ||
-	    object->content.flags & OBJECT_COMPRESSED ||
+	    is_own_gzip(object) != is_own_gzip(transaction->first_object) ||
 	    identifier_equal(&object->content.body, &resumption->lost_body) ||
 	    (length != resumption->length &&
 	     MAX(length, resumption->length) != HTTP_LENGTH_UNKNOWN) ||
@@ -189,6 +194,28 @@ static void try_object(struct cache_transaction *transaction, struct object *obj
 	compare_from(transaction, reader->receipt.known);
 }
 
+/* The same bytes give the same gzip again. */
+static void await_compression(struct cache_transaction *transaction,
+			      const struct fill_progress *progress)
+{
+	struct object *compressed = progress->compressed;
+
+	if (progress->compressing &&
+	    (progress->state == FILL_STREAMING || progress->state == FILL_RECEIVED))
+		return;
+	if (!compressed) {
+		try_again(transaction, PAUSE_MS);
+	} else if (matches_head(transaction, compressed, compressed->content.length)) {
+		/* The fill's memory has only the plain bytes. */
+		object_hold(compressed);
+		fill_leave(&transaction->fill);
+		try_object(transaction, compressed, compressed->content.length);
+		object_drop(compressed);
+	} else {
+		reject(transaction);
+	}
+}
+
 static void await_head(struct cache_transaction *transaction)
 {
 	struct resumption *resumption = transaction->resumption;
@@ -211,8 +238,11 @@ static void await_head(struct cache_transaction *transaction)
 
 	uint64_t length = waiting_length(&progress);
 
-	if ((resumption->is_own || waiting_may_share(transaction, &progress)) &&
-	    matches_head(transaction, progress.object, length))
+	if (!resumption->is_own && !waiting_may_share(transaction, &progress))
+		reject(transaction);
+	else if (is_own_gzip(transaction->first_object))
+		await_compression(transaction, &progress);
+	else if (matches_head(transaction, progress.object, length))
 		try_object(transaction, progress.object, length);
 	else
 		reject(transaction);
@@ -226,7 +256,8 @@ static struct range span_to_fetch(struct cache_transaction *transaction)
 	uint64_t start = MIN(resumption->rest.start, first ? first->range.start : UINT64_MAX);
 
 	start = align_down(start, OBJECT_MAX_CHUNK_BYTES);
-	if (!start || resumption->attempts >= MAX_ATTEMPTS_IN_ONE_PLACE)
+	if (!start || resumption->attempts >= MAX_ATTEMPTS_IN_ONE_PLACE ||
+	    is_own_gzip(transaction->first_object))
 		return (struct range){ 0 };
 	return (struct range){ start, HTTP_LENGTH_UNKNOWN };
 }

@@ -1,0 +1,57 @@
+"""The ring overwrites an object that cannot be fetched in parts, while a client is reading it."""
+import gzip
+import itertools
+
+import pytest
+
+from harness import MIB, Cut, Seeded, wait_until
+
+STORE_BYTES = 8 * MIB
+WRITTEN = "ringside_disk_written_bytes_total"
+NOISE = bytes(Seeded(2 * MIB))
+TEXT = NOISE.hex().encode()
+
+
+@pytest.fixture
+def edge(make_edge, origin):
+    return make_edge(origin, store=str(STORE_BYTES))
+
+
+def begin_and_overwrite(origin, edge, headers):
+    """Returns a hit on /a, which HTTP/2's window holds back after its first MiB."""
+    origin.serve("/filler/*", Seeded(MIB))
+
+    def is_stored():  # A busy disk may drop some of it.
+        hit = edge.get("/a", protocol="tls").hit
+        edge.wait_for_metric("ringside_fills", equals=0)
+        return hit
+    wait_until(is_stored, "/a to be stored")
+    response = edge.client("h2").open("/a", headers)
+    assert response.hit
+    client, numbers = edge.client(), itertools.count()
+    goal = edge.metric(WRITTEN) + 6 * STORE_BYTES
+    while edge.metric(WRITTEN) < goal:
+        target = f"/filler/{next(numbers)}"
+        client.get(target)
+        client.get(target)  # Only what gets hits displaces what has had some.
+    return response
+
+
+@pytest.mark.parametrize("body, kind, headers", [
+    (NOISE, "video/mp4", {}),
+    (TEXT, "text/plain", {}),
+    (TEXT, "text/plain", {"Accept-Encoding": "gzip"}),
+], ids=["no-validator", "inflated", "gzip"])
+class TestOverwritten:
+    def test_the_download_goes_on(self, origin, edge, body, kind, headers):
+        origin.serve("/a", body, {"Content-Type": kind}, etag=None)
+        response = begin_and_overwrite(origin, edge, headers)
+        assert (gzip.decompress(response.body) if headers else response.body) == body
+        assert edge.metric("ringside_cache_resumed_total", {"result": "proven"}) == 1
+
+    def test_it_is_cut_if_what_was_sent_has_changed(self, origin, edge, body, kind, headers):
+        file = origin.serve("/a", body, {"Content-Type": kind}, etag=None)
+        response = begin_and_overwrite(origin, edge, headers)
+        file.replace(body[1:2] + body[:1] + body[2:])
+        with pytest.raises(Cut):
+            response.read()
