@@ -19,7 +19,7 @@
 #define MAX_RELOOKUPS 3
 
 #define MAX_SHARED_RESTARTS 2 /* then a request stops waiting for other requests' fetches */
-#define MAX_RESTARTS 4 /* then it fails */
+#define MAX_RESTARTS 4 /* then the origin answers it as it was asked */
 
 METRIC_COUNTER(early_refreshes, "ringside_cache_early_refreshes_total", "",
 	       "Hits that asked for a refresh shortly before their object would expire.");
@@ -46,11 +46,15 @@ static void restart(struct cache_transaction *transaction)
 	fill_leave(&transaction->fill);
 	lookup_close(&transaction->lookup);
 	transaction->measured.object = NULL;
-	if (++transaction->restarts > MAX_RESTARTS)
+	if (++transaction->restarts <= MAX_RESTARTS) {
+		look_up(transaction);
+	} else if (transaction->demand.only_if_cached) {
 		report_failure(transaction,
 			       (struct origin_failure){ 502, "object-keeps-changing" });
-	else
-		look_up(transaction);
+	} else {
+		transaction->status = (struct cache_status){ .forwarded = "partial" };
+		forward(transaction, FILL_PASS);
+	}
 }
 
 static void respond(struct cache_transaction *transaction, struct body *body)

@@ -100,3 +100,9 @@ def test_a_zone_that_validates_by_date_fetches_each_byte_once(origin, make_edge)
     response.check(BODY)
     assert origin.bytes_sent() == len(BODY) and "ETag" not in response.headers
     assert edge.get("/a", {"Cache-Control": "no-cache"}).cache_status["fwd-status"] == 304
+
+
+def test_a_suffix_is_served_though_every_answer_has_a_new_etag(origin, edge):
+    tags = itertools.count()
+    origin.route("/a", lambda request: Static(BODY, etag=f'"{next(tags)}"')(request))
+    edge.get("/a", {"Range": "bytes=-10"}).check(BODY, len(BODY) - 10)
