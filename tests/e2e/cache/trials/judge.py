@@ -184,7 +184,9 @@ class Judge:
         return begun[start:start + 8] == coded[start:start + 8]
 
     def _check_coding(self, visit, coding):
-        passed_on = is_for_one(visit) or "detail=method" in visit.fields.get("Cache-Status", "")
+        # An origin that ignores Accept-Encoding is corrected only in what the cache keeps.
+        status = visit.fields.get("Cache-Status", "")
+        passed_on = "fwd=" in status and "ttl=" not in status or is_for_one(visit)
         untouched = (self.plan.compress == "false" or passed_on
                      or "no-transform" in str(visit.file.cache_control))
         if visit.file.is_text and self.plan.codings == "always-gzip" and untouched:
