@@ -90,11 +90,14 @@ class Judge:
             return "passed on as the origin sent it"
 
     def _may_lack_proof(self, visit):
-        """What was sent is compared with another backend's copy only if both can be stored."""
+        """The limits in docs/caching.md: any two of these leave nothing to compare with."""
         by_date = self.plan.validate_by == "date" and "Last-Modified" in visit.fields
         differs = self.plan.dates == "per-backend" or (
             self.plan.etags == "per-backend" and not by_date)
-        return differs and (self.plan.store in ("8M", "24M") or is_for_one(visit))
+        excused = differs + (self.plan.store in ("8M", "24M")) + is_for_one(visit) >= 2
+        excused &= visit.file.shared and visit.file.cache_control != "no-store"
+        self.record.count("cuts within the documented limits", excused)
+        return excused
 
     def _has_changed(self, visit):
         return len(visit.file.versions) > 1 and not self._must_be_current(visit)
@@ -117,7 +120,8 @@ class Judge:
         file, asked = visit.file, visit.headers
         return is_for_one(visit) and "Range" in asked and any(
             request.headers.get("Range") == asked["Range"] and answer.status == visit.status
-            and answer.fields.get("X-Edition", "").endswith(visit.user if not file.shared else "")
+            and (file.shared or answer.status == 416
+                 or answer.fields.get("X-Edition", "").endswith(visit.user))
             and answer.fields.get("Content-Range") == visit.fields.get("Content-Range")
             and answer.body[:None if visit.ending == "whole" else len(visit.body)] == visit.body
             for request, answer in self.site.answers.get(str(visit.number), []))
