@@ -7,9 +7,10 @@ from harness import KIB, ROOT
 from rig import print_table, progress
 
 
-def row(encryption, size, calls, moved):
+def row(protocol, encryption, size, calls, moved):
     names = ", ".join(f"{calls[name]} {name}" for name in sorted(calls, key=calls.get)[::-1])
-    return [f"{size // KIB:,} KiB", encryption, sum(calls.values()), names,
+    return [f"{size // KIB:,} KiB", "HTTP/2" if protocol == "h2" else "HTTP/1.1", encryption,
+            sum(calls.values()), names,
             *(f"{moved[route]:,}" for route in ("in", "out", "sendfile"))]
 
 
@@ -21,6 +22,6 @@ def run(settings):
         raise RuntimeError(guest.stdout)
     counts = map(json.loads, re.findall(r"^counted (\[.*\])", guest.stdout, re.MULTILINE))
     print_table("The median hit over TLS 1.3, one request at a time",
-                ["body", "encrypted by", "system calls", "of which", "bytes into user space",
-                 "bytes out of user space", "bytes by sendfile"],
-                [row(*count) for count in sorted(counts, key=lambda count: count[1])])
+                ["body", "protocol", "encrypted by", "system calls", "of which",
+                 "bytes into user space", "bytes out of user space", "bytes by sendfile"],
+                [row(*count) for count in sorted(counts, key=lambda count: count[2])])

@@ -2,23 +2,30 @@
 
 #include <unistd.h>
 
+size_t body_copy_piece(struct body *body, const struct body_piece *piece, char *destination)
+{
+	ssize_t copied = (ssize_t)piece->length;
+
+	if (piece->data)
+		memcpy(destination, piece->data, piece->length);
+	else
+		copied = pread(piece->fd, destination, piece->length, (off_t)piece->offset);
+
+	size_t count = (size_t)MAX(copied, 0);
+
+	body_consume(body, count);
+	return count;
+}
+
 enum body_status body_read(struct body *body, char *destination, size_t limit, size_t *count)
 {
 	struct body_piece piece;
 	enum body_status status = body_peek(body, limit, &piece);
-	ssize_t copied;
 
 	*count = 0;
 	if (status != BODY_READY)
 		return status;
-	if (piece.data) {
-		memcpy(destination, piece.data, piece.length);
-		copied = (ssize_t)piece.length;
-	} else {
-		copied = pread(piece.fd, destination, piece.length, (off_t)piece.offset);
-	}
-	*count = copied > 0 ? (size_t)copied : 0;
-	body_consume(body, *count);
+	*count = body_copy_piece(body, &piece, destination);
 	return *count ? BODY_READY : BODY_FAILED;
 }
 

@@ -52,6 +52,9 @@ static inline void body_wake(struct body *body)
 		task_schedule(body->consumer);
 }
 
+/* Copies and consumes the piece just peeked, or its start. Returns how much; 0 is a failure. */
+size_t body_copy_piece(struct body *body, const struct body_piece *piece, char *destination);
+
 /* Copies and consumes the next 1 to `limit` bytes, whichever kind of piece holds them. */
 enum body_status body_read(struct body *body, char *destination, size_t limit, size_t *count);
 

@@ -14,6 +14,9 @@
 /* A stream stops receiving while more than this is left unconsumed. */
 #define STREAM_INPUT_BYTES (64 * KIB)
 
+/* The most plaintext that one TLS record holds. */
+#define STREAM_RECORD_BYTES (16 * KIB)
+
 struct stream;
 
 /* Streams that are counted together until their descriptors are closed. */
@@ -136,6 +139,9 @@ size_t stream_room(struct stream *stream);
 /* Copies all of `bytes`, whatever the room. */
 void stream_write(struct stream *stream, struct slice bytes);
 
+/* The same, but a large run of a `blob` is held rather than copied, unless it is encrypted here. */
+void stream_write_shared(struct stream *stream, struct slice bytes, struct blob *blob);
+
 /* The same in place: space for `size` bytes, or NULL after a failure, then how many were written.
  */
 char *stream_reserve(struct stream *stream, size_t size);
@@ -154,6 +160,21 @@ size_t stream_file_appetite(const struct stream *stream);
 
 /* Like stream_send_file(), from a pipe that holds `length` bytes, on a stream without TLS. */
 size_t stream_send_pipe(struct stream *stream, int fd, size_t length, bool more);
+
+/* Whether file ranges and blobs reach the kernel without a copy: with kTLS, or without TLS. */
+bool stream_avoids_copies(const struct stream *stream);
+
+/*
+ * For such a stream: sends a header and a file range, all or nothing. After false, the owner is
+ * scheduled when it is worth trying again. Should the socket take only the start, the rest is
+ * copied into the queue, so a frame that has begun never depends on the file again.
+ */
+bool stream_send_file_frame(struct stream *stream, struct slice header, int fd, uint64_t offset,
+			    size_t length);
+
+/* A size for such a frame that the socket is likely to take whole: 1 TLS record, or up to `limit`.
+ */
+size_t stream_frame_appetite(const struct stream *stream, size_t limit);
 
 /* Whether the kernel has taken all output. After false, the owner is scheduled when it has. */
 bool stream_is_flushed(struct stream *stream);

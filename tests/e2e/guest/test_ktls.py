@@ -51,4 +51,5 @@ def test_curl_gets_exact_bytes_over_http2_with_ktls(edge):
                               check=True, stdout=subprocess.PIPE)
 
     assert download.stdout == BODY
+    assert sent_by_ktls_sendfile(edge) >= 2 * MIB
     assert kernel_sessions() == sessions + 1

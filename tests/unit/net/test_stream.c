@@ -3,6 +3,7 @@
 
 #include "base/metrics.h"
 #include "net/rig.h"
+#include "net/stream_internal.h"
 
 #define TRANSFER_BYTES (5 * MIB + 123)
 
@@ -257,6 +258,57 @@ static void a_file_that_is_too_short_fails_the_stream(void **state)
 	close(file);
 }
 
+/* Each frame's header is the next 9 bytes of the pattern, so that the whole is the pattern. */
+static size_t send_frames(const struct blob *blob, size_t offset, size_t frame_bytes)
+{
+	int file = rig_file(blob->size);
+
+	while (offset < blob->size &&
+	       stream_send_file_frame(server, slice_make(blob->data + offset, 9), file, offset + 9,
+				      frame_bytes - 9))
+		offset += frame_bytes;
+	close(file);
+	return offset;
+}
+
+static void a_frame_that_has_begun_ends_without_its_file(void **state)
+{
+	struct blob *blob = rig_blob(MIB);
+	size_t sent = 0, received = 0;
+
+	(void)state;
+	connect_pair();
+	assert_int_equal(
+		setsockopt(server->fd, SOL_SOCKET, SO_SNDBUF, &(int){ 8 * KIB }, sizeof(int)), 0);
+	sent = send_frames(blob, sent, 256 * KIB);
+	assert_int_equal(sent, 256 * KIB);
+	assert_false(stream_is_flushed(server));
+	while (received < blob->size) {
+		unsigned runs = server_owner.runs;
+
+		rig_run_until((received += check_input(client, received)) == sent &&
+			      (sent == blob->size || server_owner.runs > runs));
+		sent = send_frames(blob, sent, 256 * KIB);
+	}
+	blob_drop(blob);
+}
+
+static void a_frame_is_never_filled_up_with_other_bytes(void **state)
+{
+	struct blob *blob = rig_blob(9);
+	int file = rig_file(100);
+
+	(void)state;
+	connect_pair();
+	stream_send_file_frame(server, slice_make(blob->data, 9), file, 9, 1000);
+	assert_int_equal(stream_error(server), STREAM_FILE_FAILED);
+	close_stream(&server, STREAM_FLUSH);
+	rig_run_until(stream_input(client) != STREAM_INPUT_OPEN);
+	assert_in_range(check_input(client, 0), 0, 100);
+	close(file);
+	blob_drop(blob);
+}
+
 static void a_closed_port_refuses(void **state)
 {
 	(void)state;
@@ -391,6 +443,8 @@ int main(void)
 		both(a_reset_is_not_taken_for_the_end),
 		both(one_turn_sends_a_bounded_amount_of_a_file),
 		both(a_file_that_is_too_short_fails_the_stream),
+		plain(a_frame_that_has_begun_ends_without_its_file),
+		plain(a_frame_is_never_filled_up_with_other_bytes),
 		plain(an_answer_that_precedes_a_reset_can_be_read),
 		plain(lingering_swallows_an_upload_and_then_ends),
 		plain(a_closed_port_refuses),

@@ -95,69 +95,45 @@ static void inform(struct http_exchange *base, const struct http_response *respo
 		submit_head(exchange, response, NULL);
 }
 
-/* Joins the body's pieces until the frame is full or the body has no more for now. */
-static enum body_status fill_frame(struct body *body, char *payload, size_t limit, size_t *filled)
-{
-	enum body_status status = BODY_READY;
-
-	for (size_t count; status == BODY_READY && *filled < limit; *filled += count)
-		status = body_read(body, payload + *filled, limit - *filled, &count);
-	return status;
-}
-
-/* Making room for the frames that will follow too saves moving the output as it grows. */
-static char *reserve_frame(const struct http2_exchange *exchange, size_t length)
-{
-	struct stream *stream = exchange->session->connection.stream;
-
-	if (exchange->response_left > length && exchange->response_left != HTTP_LENGTH_UNKNOWN)
-		length = MAX(length, MIN(exchange->response_left, stream_room(stream)));
-	return stream_reserve(stream, HTTP2_FRAME_HEADER_BYTES + length);
-}
-
-/*
- * Puts the payload straight in the stream's output, behind room for the frame's header. nghttp2
- * gives that to send_data() in http2.c before it produces anything else.
- */
-static ssize_t read_data(nghttp2_session *library, int32_t id, uint8_t *unused, size_t length,
+/* The frame is sent from here, whole, and nghttp2 is then told how long it was. */
+static ssize_t send_data(nghttp2_session *library, int32_t id, uint8_t *unused, size_t limit,
 			 uint32_t *flags, nghttp2_data_source *source, void *context)
 {
 	struct http2_exchange *exchange = source->ptr;
 	struct http2_session *session = exchange->session;
-	bool has_length = exchange->response_left != HTTP_LENGTH_UNKNOWN;
-	size_t limit = MIN(length, exchange->response_left), filled = 0;
+	size_t length;
 
 	(void)library, (void)id, (void)unused, (void)context;
-	session->frame = reserve_frame(exchange, limit);
-	if (!session->frame || exchange->reset)
+	if (exchange->reset)
 		return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
-
-	enum body_status status = fill_frame(
-		exchange->response_body, session->frame + HTTP2_FRAME_HEADER_BYTES, limit, &filled);
-
-	if (has_length)
-		exchange->response_left -= filled;
-	if (has_length ? !exchange->response_left : status == BODY_END) {
-		*flags |= NGHTTP2_DATA_FLAG_EOF;
-	} else if (!filled) {
-		exchange->deferred = status == BODY_WAIT;
-		timer_stop(&exchange->response_timer);
-		return exchange->deferred ? NGHTTP2_ERR_DEFERRED
-					  : NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
-	} else {
+	switch (http2_data_send(&exchange->response, session->connection.stream, limit, &length)) {
+	case HTTP2_DATA_SENT:
 		timer_start(&exchange->response_timer, progress_timeout_ms(exchange));
+		break;
+	case HTTP2_DATA_SENT_LAST:
+		*flags |= NGHTTP2_DATA_FLAG_EOF;
+		break;
+	case HTTP2_DATA_SOCKET_FULL:
+		return NGHTTP2_ERR_PAUSE;
+	case HTTP2_DATA_BODY_WAITS:
+		exchange->deferred = true;
+		timer_stop(&exchange->response_timer);
+		return NGHTTP2_ERR_DEFERRED;
+	case HTTP2_DATA_FAILED:
+		timer_stop(&exchange->response_timer);
+		return NGHTTP2_ERR_TEMPORAL_CALLBACK_FAILURE;
 	}
 	*flags |= NGHTTP2_DATA_FLAG_NO_COPY;
-	exchange->exchange.body_bytes_sent += filled;
+	exchange->exchange.body_bytes_sent += length;
 	session->last_data_ms = loop_now_ms();
-	return (ssize_t)filled;
+	return (ssize_t)length;
 }
 
 static void respond(struct http_exchange *base, const struct http_response *response,
 		    struct body *body)
 {
 	struct http2_exchange *exchange = CONTAINER_OF(base, struct http2_exchange, exchange);
-	nghttp2_data_provider provider = { .source.ptr = exchange, .read_callback = read_data };
+	nghttp2_data_provider provider = { .source.ptr = exchange, .read_callback = send_data };
 	bool has_body = http_status_allows_body(response->status) && response->content_length &&
 			!exchange->is_head &&
 			(body || response->content_length != HTTP_LENGTH_UNKNOWN);
@@ -169,8 +145,8 @@ static void respond(struct http_exchange *base, const struct http_response *resp
 	    submit_head(exchange, response, has_body ? &provider : NULL)) {
 		http2_exchange_reset(exchange, NGHTTP2_INTERNAL_ERROR);
 	} else if (has_body) {
-		exchange->response_body = body;
-		exchange->response_left = response->content_length;
+		exchange->response =
+			(struct http2_data){ body, response->content_length, exchange->id };
 		body->consumer = &exchange->task;
 		timer_start(&exchange->response_timer, progress_timeout_ms(exchange));
 	}
@@ -393,9 +369,9 @@ struct http2_exchange *http2_exchange_create(struct http2_session *session, int3
 static void mark_closed(struct http2_exchange *exchange)
 {
 	exchange->closed = true;
-	if (exchange->response_body)
-		exchange->response_body->consumer = NULL;
-	exchange->response_body = NULL;
+	if (exchange->response.body)
+		exchange->response.body->consumer = NULL;
+	exchange->response.body = NULL;
 }
 
 void http2_exchange_close(struct http2_exchange *exchange)

@@ -7,9 +7,8 @@
 #include <nghttp2/nghttp2.h>
 
 #include "http/connection.h"
+#include "http/http2/data.h"
 #include "http/http2/head.h"
-
-#define HTTP2_FRAME_HEADER_BYTES 9
 
 /* What the exchanges of one connection share. */
 struct http2_session {
@@ -18,7 +17,6 @@ struct http2_session {
 	struct list exchanges;
 	size_t head_bytes, upload_bytes; /* held by all exchanges */
 	int64_t last_data_ms; /* when a DATA frame was last sent */
-	char *frame; /* in the stream's output: the DATA frame that awaits its header */
 };
 
 struct http2_exchange {
@@ -37,8 +35,7 @@ struct http2_exchange {
 	bool request_ended, upload_starved;
 	struct timer upload_timer;
 
-	struct body *response_body;
-	uint64_t response_left;
+	struct http2_data response;
 	bool responded, deferred, response_ended;
 	struct timer response_timer;
 

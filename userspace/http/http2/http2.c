@@ -235,17 +235,32 @@ static int on_stream_close(nghttp2_session *library, int32_t id, uint32_t code, 
 	return 0;
 }
 
-/* The payload is in place already. There is never padding, as no callback asks for any. */
-static int send_data(nghttp2_session *library, nghttp2_frame *frame, const uint8_t *header,
-		     size_t length, nghttp2_data_source *source, void *context)
+/* Larger frames save system calls only where each has its own. nghttp2 applies the windows. */
+static ssize_t choose_data_length(nghttp2_session *library, uint8_t type, int32_t id,
+				  int32_t connection_window, int32_t stream_window,
+				  uint32_t max_frame_bytes, void *context)
 {
 	struct http2_connection *connection = context;
-	struct stream *stream = connection->session.connection.stream;
+	const struct stream *stream = connection->session.connection.stream;
 
-	(void)library, (void)frame, (void)source;
-	memcpy(connection->session.frame, header, HTTP2_FRAME_HEADER_BYTES);
-	stream_commit(stream, HTTP2_FRAME_HEADER_BYTES + length);
-	return stream_room(stream) ? 0 : NGHTTP2_ERR_PAUSE;
+	(void)type, (void)connection_window, (void)stream_window;
+	if (max_frame_bytes == HTTP2_DEFAULT_FRAME_BYTES || !stream_avoids_copies(stream))
+		return HTTP2_DEFAULT_FRAME_BYTES;
+
+	const struct http2_exchange *exchange = exchange_of(library, id);
+
+	return (ssize_t)stream_frame_appetite(stream,
+					      MIN(max_frame_bytes, exchange->response.left));
+}
+
+/* The frame has been sent already. There is never padding, as no callback asks for any. */
+static int on_data_sent(nghttp2_session *library, nghttp2_frame *frame, const uint8_t *header,
+			size_t length, nghttp2_data_source *source, void *context)
+{
+	struct http2_connection *connection = context;
+
+	(void)library, (void)frame, (void)header, (void)length, (void)source;
+	return stream_room(connection->session.connection.stream) ? 0 : NGHTTP2_ERR_PAUSE;
 }
 
 static void receive(struct http2_connection *connection)
@@ -406,7 +421,9 @@ static void configure_library(void)
 	nghttp2_session_callbacks_set_on_frame_send_callback(callbacks, on_frame_sent);
 	nghttp2_session_callbacks_set_on_frame_not_send_callback(callbacks, on_frame_not_sent);
 	nghttp2_session_callbacks_set_on_stream_close_callback(callbacks, on_stream_close);
-	nghttp2_session_callbacks_set_send_data_callback(callbacks, send_data);
+	nghttp2_session_callbacks_set_send_data_callback(callbacks, on_data_sent);
+	nghttp2_session_callbacks_set_data_source_read_length_callback(callbacks,
+								       choose_data_length);
 
 	nghttp2_option_set_no_auto_window_update(settings, 1);
 	nghttp2_option_set_no_closed_streams(settings, 1);
