@@ -29,15 +29,18 @@ class CallTrace:
         self._instance = instance
         self._threads = list(Path(f"/proc/{pid}/task").iterdir())
         self._operations = {}
-        (instance / "buffer_size_kb").write_text("1024")
+        (instance / "buffer_size_kb").write_text("8192")
         (instance / "options/event-fork").write_text("1")
         (instance / "set_event_pid").write_text(" ".join(task.name for task in self._threads))
         for event in EVENTS:
             (instance / "events" / event / "enable").write_text("1")
 
+    def wait_until_asleep(self):
+        wait_until(self._asleep, "the process to finish its work")
+
     def take(self):
         """Since the last time: the calls by name, and the bytes by route."""
-        wait_until(self._asleep, "the process to finish its work")
+        self.wait_until_asleep()
         text = (self._instance / "trace").read_text()
         (self._instance / "trace").write_text("")
         assert re.search(r"entries-written: (\d+)/\1 ", text), "the trace lost events"

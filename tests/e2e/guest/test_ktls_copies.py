@@ -82,8 +82,10 @@ def test_small_windows_and_a_full_socket_make_no_copy(make_edge, origin, scratch
     edge = edge_with_film(make_edge, origin, "h2")
     with call_trace(edge.pid, scratch) as trace:
         viewer = Viewer(edge, "h2", window, receive_buffer=8 * KIB)
+        trace.take()
         viewer.request(1, "/film", [("range", f"bytes=0-{50 * window - 1}")])
-        viewer.wait_until_held_up()
+        assert viewer.status(1) == 206
+        trace.wait_until_asleep()  # on the window, or on a full socket
         body = viewer.read_bodies(1)[1]
         calls, moved = trace.take()
 
