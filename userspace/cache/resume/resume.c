@@ -237,12 +237,11 @@ static void await_head(struct cache_transaction *transaction)
 	}
 
 	uint64_t length = waiting_length(&progress);
+	bool may_use = resumption->is_own || waiting_may_share(transaction, &progress);
 
-	if (!resumption->is_own && !waiting_may_share(transaction, &progress))
-		reject(transaction);
-	else if (is_own_gzip(transaction->first_object))
+	if (may_use && is_own_gzip(transaction->first_object))
 		await_compression(transaction, &progress);
-	else if (matches_head(transaction, progress.object, length))
+	else if (may_use && matches_head(transaction, progress.object, length))
 		try_object(transaction, progress.object, length);
 	else
 		reject(transaction);
