@@ -20,8 +20,9 @@ def mixed(lab, binaries):
     """The node a runs the first binary, and b the second. Both have sockmap."""
     with bpf_file_system() as pins, lab.cluster(nodes=0, config=PATIENT) as cluster:
         for name, binary in zip("ab", binaries):
-            cluster.add_node(name, {"kernel": {"sockmap": True, "pin_directory": pins / name}},
-                             binary=binary)
+            # An idle connection of the other node's sockmap can hold a stop for the whole timeout.
+            cluster.add_node(name, {"kernel": {"sockmap": True, "pin_directory": pins / name},
+                                    "shutdown_timeout": "1s"}, binary=binary)
         yield cluster
 
 
