@@ -8,7 +8,7 @@
 #include <stdlib.h>
 
 #include "store/disk.h"
-#include "store/rig.h"
+#include "store/spindle.h"
 
 #define DISKS 2
 #define DISK_BYTES (4 * MIB)
@@ -99,7 +99,10 @@ static void leave(void)
 static int model_read(struct device *device, void *bytes, size_t size, uint64_t offset,
 		      enum device_read how)
 {
-	if (how == DEVICE_READ_DIRECT) {
+	char thread[16];
+
+	pthread_getname_np(pthread_self(), thread, sizeof(thread));
+	if (strcmp(thread, "store-write") == 0) {
 		enter(device);
 		pthread_mutex_unlock(&power.lock);
 	}
@@ -160,7 +163,18 @@ static void put(struct rig *rig, uint64_t number, uint64_t *seed)
 				      ? STORE_TIER_HDD
 				      : STORE_TIER_SSD;
 	rig->sequence = rig_random(seed) % 2 ? STORE_NO_SEQUENCE : 1;
-	rig_put(rig, number, model.clock, RIG_MIN_PAYLOAD_BYTES + rig_random(seed) % limit);
+
+	/* The hard disk gathers these, and its reads and rescues follow their links, even in
+	 * circles. */
+	struct store_order order = { .series = number % 7,
+				     .number = number / 56,
+				     .object = number / 56,
+				     .part = number % 56,
+				     .rest_bytes = rig_random(seed) % 2 * limit,
+				     .next = rig_key(number ^ 2) };
+
+	spindle_put_ordered(rig, number, model.clock,
+			    RIG_MIN_PAYLOAD_BYTES + rig_random(seed) % limit, order);
 }
 
 static void flush(struct rig *rig)
@@ -271,6 +285,7 @@ static void what_was_flushed_survives_power_cuts_and_nothing_is_ever_wrong(void 
 	/* An index that takes more than one write. */
 	rig->disks[1].average_record_bytes = FORMAT_MIN_AVERAGE_RECORD_BYTES;
 	rig->options.io = &model_io;
+	rig->options.memory_bytes = GIB;
 	for (size_t disk = 0; disk < DISKS; disk++) {
 		power.media[disk].durable = blob_create(DISK_BYTES);
 		memset(power.media[disk].durable->data, 0, DISK_BYTES);
