@@ -1,7 +1,7 @@
 """What a hard disk is spared when the daemon fills it and plays from it."""
 import pytest
 
-from harness import KIB, MIB, Seeded, wait_until
+from harness import KIB, MIB, Seeded
 from harness.disks import drop_page_cache
 
 
@@ -35,17 +35,17 @@ def watch_in_ranges(edge, path, size, step):
 
 def test_segments_that_are_played_in_a_row_are_read_ahead(make_box, origin, scratch):
     size, edge = 300 * KIB, make_box("256M")
-    bodies = offer(origin, [f"/{title}/{number}.ts" for number in range(6) for title in "ab"], size)
+    bodies = offer(origin, [f"/{title}/{number}.ts" for number in range(12) for title in "ab"], size)
     play(edge, bodies)
     edge.stop()
     drop_page_cache(f"{scratch}/disk")
     edge.start()
 
-    play(edge, {path: bodies[path] for path in ["/a/0.ts", "/a/1.ts"]})
-    wait_until(lambda: edge.metric("ringside_disk_read_ahead_bytes_total") >= 3 * size)
-    play(edge, {path: body for path, body in bodies.items() if path >= "/a/2" and path < "/b"})
-    assert edge.metric("ringside_disk_read_ahead_used_bytes_total") >= 6 * size
-    assert edge.metric("ringside_disk_read_ahead_bytes_total") < 7 * size
+    leads = []
+    for count, path in enumerate((path for path in bodies if path.startswith("/a/")), 1):
+        play(edge, {path: bodies[path]})
+        leads.append(edge.metric("ringside_disk_read_ahead_bytes_total") / size - count)
+    assert leads[0] < 0.1 and max(leads) > 0.9 and leads[-1] < 0.1
     assert all(origin.count(path) == 1 for path in bodies)
 
 

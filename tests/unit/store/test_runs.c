@@ -68,6 +68,20 @@ static void titles_that_are_filled_side_by_side_each_lie_in_a_row(void **state)
 	assert_int_equal(count_runs(rig, second, 8), 1);
 }
 
+static void the_end_of_a_segment_cuts_no_short_object(void **state)
+{
+	struct rig *rig = *state;
+
+	spindle_open(rig, DISK_BYTES);
+	put_title(rig, first, 24);
+	for (uint64_t segment = 0; segment < 24; segment++) {
+		uint64_t head = spindle_record(first, segment, 0);
+
+		assert_in_range(spindle_offset(rig, head + 2) - spindle_offset(rig, head), CHUNK,
+				CHUNK + 2 * FORMAT_PAGE_BYTES);
+	}
+}
+
 static void a_head_and_its_body_cost_one_seek_and_nothing_else_is_read(void **state)
 {
 	struct rig *rig = *state;
@@ -434,6 +448,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		STILL_TEST(titles_that_are_filled_side_by_side_each_lie_in_a_row),
+		STILL_TEST(the_end_of_a_segment_cuts_no_short_object),
 		STILL_TEST(a_head_and_its_body_cost_one_seek_and_nothing_else_is_read),
 		STILL_TEST(segments_that_are_played_in_a_row_are_read_together_after_a_restart),
 		STILL_TEST(so_they_are_past_a_full_page_cache),

@@ -90,8 +90,11 @@ static bool step(struct store_disk *disk, struct shelved *last, struct record_li
 	if (target.disk != disk || !is_worth_reading(&target, last, window))
 		return false;
 	readers_take_turn(disk, TURN_TO_READ);
-	if (!read_unasked(&target, shelf_takes_blobs(disk->store), &found))
+	disk->readers.ahead_offset = target.offset;
+	if (!read_unasked(&target, shelf_takes_blobs(disk->store), &found)) {
+		readers_note_read_ahead(disk, target.offset);
 		return false;
+	}
 
 	uint64_t bytes = length_of(&found.read);
 	uint64_t *left = window->trusted_bytes ? &window->trusted_bytes : &window->guessed_bytes;

@@ -242,16 +242,22 @@ void store_read_onward(struct store *store, struct store_read *read, const struc
 {
 	struct fetch_target target;
 
-	if (!read_aim(store, key, !(flags & STORE_READ_UNCOUNTED), read, &target) ||
-	    is_at_hand(&target, flags, read))
+	if (!read_aim(store, key, !(flags & STORE_READ_UNCOUNTED), read, &target))
 		return;
 
 	struct store_disk *disk = target.disk;
+	/* Taken before it reaches the shelf, it would count as read in vain. */
+	bool is_arriving = disk->readers.ahead_offset == target.offset;
+
+	if (!is_arriving && is_at_hand(&target, flags, read))
+		return;
+
 	bool is_small = target.size <= INDEX_EXACT_PAGES * FORMAT_PAGE_BYTES;
-	bool is_resident = is_known_resident(&target);
+	bool is_resident = !is_arriving && is_known_resident(&target);
 
 	/* Even RWF_NOWAIT starts the disk, and may sleep on its queue or on metadata. */
-	if (is_small && (disk->zero_copy ? is_resident : !readers_are_saturated(&disk->readers)) &&
+	if (is_small && !is_arriving &&
+	    (disk->zero_copy ? is_resident : !readers_are_saturated(&disk->readers)) &&
 	    fetch_at_once(&target, flags, read))
 		return;
 	/* Memory has no disk to pass by. */

@@ -11,7 +11,7 @@
 /* With every read stuck for this long, the origin is the faster way. */
 #define STUCK_MS 5000
 /* After so many reads that led nowhere, a hard disk gets several small ones at once to reorder. */
-#define LONE_READS_TO_OVERLAP 16
+#define LONE_READS_TO_OVERLAP 128
 
 enum job_state {
 	JOB_WARM,
@@ -376,6 +376,7 @@ void readers_note_read_ahead(struct store_disk *disk, uint64_t offset)
 	struct readers *readers = &disk->readers;
 
 	pthread_mutex_lock(&readers->lock);
+	readers->ahead_offset = 0;
 	readers->cold.position = offset;
 	readers->progress_ms = clock_monotonic_ms();
 	list_for_each(link, bucket_of(readers, offset)) {

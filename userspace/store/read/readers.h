@@ -21,6 +21,7 @@ struct readers {
 	size_t thread_count;
 	size_t max_cold; /* reads in flight */
 	atomic_size_t cold_count; /* waiting or in flight */
+	_Atomic uint64_t ahead_offset; /* of the record that is being read ahead, or 0 */
 	struct shelf shelf;
 
 	/* Under the lock: */
@@ -58,7 +59,7 @@ void readers_submit(const struct fetch_target *target, const struct read_request
 /* From the thread that submitted it. */
 void readers_abandon(struct store_read_job *waiter);
 
-/* Whoever waits for the record there need not wait for the disk any more. */
+/* Ends reading the record there ahead. Whoever waits for it need not wait for the disk any more. */
 void readers_note_read_ahead(struct store_disk *disk, uint64_t offset);
 
 /*

@@ -10,7 +10,7 @@
 /* The shares of memory for all that is read ahead, and for the part outside the page cache. */
 #define MEMORY_DIVISOR 4
 #define BLOB_MEMORY_DIVISOR 64
-/* Each byte that is asked for pays for this share of a byte that never will be. */
+/* A record that cost a seek, or was rightly guessed, pays for this share of its size in waste. */
 #define EARNING_DIVISOR 8
 #define MAX_CREDIT_BYTES ((int64_t)(128 * MIB))
 #define FIRST_GUESS_CREDIT_BYTES ((int64_t)(8 * MIB))
@@ -122,13 +122,10 @@ bool shelf_has(struct store_disk *disk, uint64_t offset, uint64_t lap)
 	return has;
 }
 
-static void note_asked(struct shelf *shelf, const struct shelved *record)
+static void leave_trail(struct shelf *shelf, const struct shelved *record)
 {
 	uint64_t tag = key_prefix_of(&record->key).tag;
-	int64_t bytes = (int64_t)record->payload_bytes;
 
-	add_credit(shelf, record->account,
-		   bytes / EARNING_DIVISOR + (record->is_guess ? bytes : 0));
 	shelf->trails[tag % SHELF_TRAILS] =
 		(struct shelf_trail){ tag, clock_monotonic_ms(), record->streak };
 }
@@ -149,7 +146,10 @@ bool shelf_take(const struct fetch_target *target, unsigned flags, struct store_
 		struct shelved *record = &entry->record;
 
 		if (!record->was_asked) {
-			note_asked(shelf, record);
+			int64_t cost = record->is_guess ? (int64_t)record->payload_bytes : 0;
+
+			add_credit(shelf, record->account, cost + cost / EARNING_DIVISOR);
+			leave_trail(shelf, record);
 			disk->counters.read_ahead_used_bytes += record->payload_bytes;
 		}
 		record->was_asked = true;
@@ -184,7 +184,8 @@ uint64_t shelf_note_demand(struct store_disk *disk, const struct shelved *record
 	struct shelf *shelf = &disk->readers.shelf;
 
 	pthread_mutex_lock(&shelf->lock);
-	note_asked(shelf, record);
+	add_credit(shelf, record->account, (int64_t)record->payload_bytes / EARNING_DIVISOR);
+	leave_trail(shelf, record);
 
 	int64_t credit = shelf->credit_bytes[record->account];
 

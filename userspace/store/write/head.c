@@ -7,6 +7,8 @@
 #include "store/scan.h"
 
 #define MAX_STAGED 4096
+/* Up to this share of a segment is left empty, to keep an object of twice as much in one piece. */
+#define SLACK_DIVISOR 8
 
 struct summary_entry *summary_allocate(const struct superblock *superblock)
 {
@@ -57,16 +59,28 @@ static bool buffer_takes(const struct store_disk *disk, const struct head *head,
 	       fill_after(disk, head->fill, draft) <= disk->buffer_bytes;
 }
 
+/* Whether the body would be cut by the end of the segment, in which `room` bytes are left. */
+static bool would_split(const struct store_disk *disk, const struct draft *draft, uint64_t room)
+{
+	uint64_t slack = disk->superblock.segment_bytes / SLACK_DIVISOR;
+	uint64_t rest = draft->link.rest_bytes;
+
+	/* Each chunk takes a page more, for its header. */
+	return draft->leads_body && room <= slack && rest <= 2 * slack &&
+	       rest + rest / 32 + FORMAT_PAGE_BYTES > room;
+}
+
 bool head_fits(const struct store_disk *disk, const struct head *head, const struct draft *draft)
 {
 	/* The flush that comes first pads the buffer to a whole page. */
 	uint64_t fill = buffer_takes(disk, head, draft) ? head->fill
 							: align_up(head->fill, FORMAT_PAGE_BYTES);
-	uint64_t end = head->start + fill_after(disk, fill, draft);
+	uint64_t end = head->start + fill_after(disk, fill, draft) + summary_bytes(head->count + 1);
 
 	return head->segment != SEGMENT_NONE &&
 	       head->count < superblock_summary_limit(&disk->superblock) &&
-	       end + summary_bytes(head->count + 1) <= disk->superblock.segment_bytes;
+	       end <= disk->superblock.segment_bytes &&
+	       !would_split(disk, draft, disk->superblock.segment_bytes - end);
 }
 
 static void pad(struct head *head, uint64_t alignment)

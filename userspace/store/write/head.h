@@ -19,6 +19,7 @@ struct draft {
 	struct record_header header;
 	const char *payload;
 	struct record_link link;
+	bool leads_body; /* a head, whose body comes next */
 };
 
 struct head {

@@ -156,13 +156,14 @@ static uint64_t rewrite(struct victim *victim, struct scan *scan, uint64_t offse
 		return 0;
 	}
 
-	struct draft draft = { *old, (const char *)(old + 1), scan_link(scan, old, offset) };
+	struct draft draft = { *old, (const char *)(old + 1), scan_link(scan, old, offset), false };
 	uint64_t cost = record_bytes(old->payload_bytes);
 
 	if (cost > disk->reclaim.budget_bytes ||
 	    !owner_agrees(disk, slice_make(draft.payload, old->payload_bytes),
 			  &draft.header.sequence))
 		return 0;
+	draft.leads_body = old->kind == RECORD_PACKED && draft.link.rest_bytes;
 	if (!head_fits(disk, head, &draft) && !head_advance(disk, head))
 		return 0;
 

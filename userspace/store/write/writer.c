@@ -245,6 +245,7 @@ static bool append(struct store_disk *disk, struct pending *item, int64_t hurry_
 			    .kind = kind_of(item) },
 		.payload = item->payload.data,
 		.link = item->onward,
+		.leads_body = item->was_gathered && !item->part && item->onward.rest_bytes,
 	};
 
 	if (item->blob && !item->is_current)
