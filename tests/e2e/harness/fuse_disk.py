@@ -33,7 +33,7 @@ class Disk(fusepy.Operations):
 
     def read(self, path, size, offset, fh):
         self.misbehave()
-        if any(offset <= int(mark.suffix[1:]) < offset + size for mark in self.folder.glob("bad.*")):
+        if any(0 <= int(mark.suffix[1:]) - offset < size for mark in self.folder.glob("bad.*")):
             raise fusepy.FuseOSError(errno.EIO)
         return os.pread(self.fd, size, offset)
 

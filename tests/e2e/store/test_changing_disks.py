@@ -144,7 +144,7 @@ def test_a_node_that_has_dropped_root_takes_disks_that_only_root_may_open(stack,
 
 @pytest.fixture
 def hanging(stack, fuse, make_edge, origin, versions, scratch):
-    """A stopped node with every object on a loop device that `fuse` can stall, and an empty file."""
+    """A stopped node with every object on a loop device over `fuse`, and an empty file."""
     device = stack.enter_context(loop_device(fuse.path))
     edge = make_edge(origin, configure(scratch, [device], user="nobody"), store=None)
     count_hits(edge)

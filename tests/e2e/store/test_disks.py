@@ -181,7 +181,8 @@ def count_hits(edge):
 
 
 def place_of(fuse, number):
-    return fuse.backing.read_bytes().index(Seeded(200 * KIB, f"/any/{number}")[64 * KIB:64 * KIB + 16])
+    stamp = Seeded(200 * KIB, f"/any/{number}")[64 * KIB:64 * KIB + 16]
+    return fuse.backing.read_bytes().index(stamp)
 
 
 def test_a_bad_sector_costs_one_record_however_many_read_it(fuse, filled, origin):

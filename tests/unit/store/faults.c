@@ -4,10 +4,14 @@
 #include <pthread.h>
 #include <stdatomic.h>
 
+#define FAULT_BAD_SECTOR (1 << 16)
+#define SECTOR_BYTES 512
+
 static pthread_mutex_t lock = PTHREAD_MUTEX_INITIALIZER;
 static pthread_cond_t changed = PTHREAD_COND_INITIALIZER;
 static const char *faulty_path;
 static unsigned current;
+static uint64_t bad_offset;
 static atomic_uint holding;
 static _Atomic uint64_t reads;
 
@@ -17,6 +21,15 @@ void faults_set(const char *path, unsigned faults)
 	faulty_path = path;
 	current = faults;
 	pthread_cond_broadcast(&changed);
+	pthread_mutex_unlock(&lock);
+}
+
+void faults_spoil(const char *path, uint64_t offset)
+{
+	pthread_mutex_lock(&lock);
+	faulty_path = path;
+	current |= FAULT_BAD_SECTOR;
+	bad_offset = align_down(offset, SECTOR_BYTES);
 	pthread_mutex_unlock(&lock);
 }
 
@@ -60,6 +73,19 @@ static bool passes(const struct device *device, unsigned hold, unsigned fail)
 	return !fails;
 }
 
+static bool meets_bad_sector(const struct device *device, size_t size, uint64_t offset, bool mend)
+{
+	pthread_mutex_lock(&lock);
+
+	bool meets = applies(device, FAULT_BAD_SECTOR) && offset < bad_offset + SECTOR_BYTES &&
+		     bad_offset < offset + size;
+
+	if (meets && mend)
+		current &= ~(unsigned)FAULT_BAD_SECTOR;
+	pthread_mutex_unlock(&lock);
+	return meets;
+}
+
 static int faulty_read(struct device *device, void *bytes, size_t size, uint64_t offset,
 		       enum device_read how)
 {
@@ -69,11 +95,14 @@ static int faulty_read(struct device *device, void *bytes, size_t size, uint64_t
 		return -EAGAIN;
 	if (how != DEVICE_READ_NOWAIT && !passes(device, FAULT_HOLD_READS, FAULT_FAIL_READS))
 		return -EIO;
+	if (meets_bad_sector(device, size, offset, false))
+		return -EIO;
 	return device_kernel_io.read(device, bytes, size, offset, how);
 }
 
 static int faulty_write(struct device *device, const void *bytes, size_t size, uint64_t offset)
 {
+	(void)meets_bad_sector(device, size, offset, true);
 	return passes(device, FAULT_HOLD_WRITES, FAULT_FAIL_WRITES)
 		       ? device_kernel_io.write(device, bytes, size, offset)
 		       : -EIO;

@@ -15,6 +15,10 @@ extern const struct device_io faults_io;
 
 /* Replaces the faults, which concern only that path, and lets go what is no longer held. */
 void faults_set(const char *path, unsigned faults);
+
+/* That sector of the path cannot be read until it is written. faults_set() mends it too. */
+void faults_spoil(const char *path, uint64_t offset);
+
 void faults_wait_until_holding(unsigned count);
 unsigned faults_holding(void);
 

@@ -22,6 +22,8 @@ int rig_setup(void **state)
 	rig->options.disks = rig->disks;
 	rig->options.state_directory = rig->folder;
 	rig->options.io = &faults_io;
+	/* However loaded the machine, no disk is late unless a test says so. */
+	rig->options.patience_ms = 600000;
 	rig->placement.tier = STORE_TIER_SSD;
 	rig->sequence = STORE_NO_SEQUENCE;
 	rig_describe_disks(rig, 1, 8 * MIB);
@@ -80,6 +82,35 @@ void rig_reopen(struct rig *rig)
 {
 	rig_close(rig);
 	rig_open(rig);
+}
+
+static bool is_settled(struct members *members)
+{
+	list_for_each(link, &members->all) {
+		const struct member *member = CONTAINER_OF(link, struct member, link);
+
+		if (member->phase == MEMBER_OPENING ||
+		    (member->is_listed ? member->looks_due > 0 : member->phase != MEMBER_GONE))
+			return false;
+	}
+	return true;
+}
+
+void rig_await_disks(struct rig *rig)
+{
+	struct members *members = &rig->store->members;
+
+	for (bool settled = false; !settled; usleep(1000)) {
+		pthread_mutex_lock(&members->lock);
+		settled = is_settled(members);
+		pthread_mutex_unlock(&members->lock);
+	}
+}
+
+void rig_reload(struct rig *rig)
+{
+	assert_true(store_set_disks(rig->store, rig->disks, rig->options.disk_count, &rig->error));
+	rig_await_disks(rig);
 }
 
 void rig_expect_refusal(struct rig *rig, const char *text)
@@ -249,7 +280,7 @@ struct store_disk_status rig_status(struct rig *rig, size_t disk)
 {
 	struct store_disk_status status;
 
-	store_disk_status(rig->store, disk, &status);
+	assert_true(store_disk_status(rig->store, disk, &status));
 	return status;
 }
 

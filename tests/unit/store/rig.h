@@ -40,6 +40,10 @@ void rig_open(struct rig *rig);
 void rig_close(struct rig *rig);
 void rig_reopen(struct rig *rig);
 
+/* Gives the open store the disks that are described now, and waits until none is opening. */
+void rig_reload(struct rig *rig);
+void rig_await_disks(struct rig *rig);
+
 /* Expects the store not to open, with that in its message. */
 void rig_expect_refusal(struct rig *rig, const char *text);
 

@@ -1,4 +1,5 @@
 /* Cold reads once the page cache is full. */
+#include "store/internal.h"
 #include "store/rig.h"
 
 #define MEMORY_BYTES (16 * MIB) /* a window of 1 MiB, and 2 MiB to land in */
@@ -111,11 +112,34 @@ static void slow_readers_hold_bounded_memory_which_outlasts_the_store(void **sta
 	}
 }
 
+static void the_area_grows_with_the_memory_and_reuses_its_gaps(void **state)
+{
+	struct rig *rig = *state;
+	struct blob *chunks[288];
+
+	rig->options.memory_bytes = 5 * GIB;
+	rig_open(rig);
+	for (size_t i = 0; i < ARRAY_LENGTH(chunks); i++) {
+		chunks[i] = direct_area_take(rig->store->direct_area, 2 * MIB);
+		assert_non_null(chunks[i]);
+	}
+
+	const struct blob *gap = chunks[100];
+
+	direct_area_trim(chunks[50], MIB);
+	blob_drop(chunks[100]);
+	chunks[100] = direct_area_take(rig->store->direct_area, 2 * MIB);
+	assert_ptr_equal(chunks[100], gap);
+	for (size_t i = 0; i < ARRAY_LENGTH(chunks); i++)
+		blob_drop(chunks[i]);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		RIG_TEST(only_a_chunk_that_is_read_again_soon_enters_the_page_cache),
 		RIG_TEST(records_of_every_length_and_position_are_read_whole),
+		RIG_TEST(the_area_grows_with_the_memory_and_reuses_its_gaps),
 		RIG_TEST(a_rotten_record_is_missing),
 		RIG_TEST(slow_readers_hold_bounded_memory_which_outlasts_the_store),
 	};
