@@ -174,7 +174,7 @@ int main(int argc, char **argv)
 	measure_index(10000000 / scale, 1, 2000000 / scale);
 	measure_index(100000000 / scale, 1, 2000000 / scale);
 	measure_index(40000000 / scale, 8, 1000000 / scale);
-	measure_index(180000000 / scale, 36, 500000 / scale);
+	measure_index(72000000 / scale, 36, 500000 / scale);
 	measure_reads(200000 / scale, 1000000 / scale);
 	return 0;
 }
