@@ -123,6 +123,9 @@ static enum body_status compare_sent(struct relay_request *request)
 	struct identifier sent = fingerprint_value(request->sent);
 	struct identifier repeated = fingerprint_value(request->repeated);
 
+	/* What follows may be of another version, for which the first validators do not vouch. */
+	http_fields_remove(&request->version, HTTP_ETAG);
+	http_fields_remove(&request->version, HTTP_LAST_MODIFIED);
 	request->repeated = NULL;
 	request->cut = !identifier_equal(&sent, &repeated);
 	metric_add(&resumed, !request->cut);

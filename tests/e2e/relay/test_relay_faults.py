@@ -67,6 +67,24 @@ def test_a_download_changes_node_and_etag_only_if_what_was_sent_is_the_same(make
     part.check(body, 1000)
 
 
+def test_a_download_that_went_on_with_a_second_version_does_not_return_to_the_first(make_cluster):
+    cluster = make_cluster(config=STEADY)
+    a, b, c = cluster.nodes
+    path, first = cluster.path_owned_by(a, b), bytes(Seeded(3 * MIB))
+    second = first[:MIB] + bytes(Seeded(2 * MIB, "another"))
+    cluster.origin.serve(path, first, {"ETag": '"first"'}, gate=Gate(at=MIB))
+    download = c.client("tls").open(path)
+    assert download.read(MIB) == first[:MIB]
+
+    cluster.origin.serve(path, second, {"ETag": '"second"'}, gate=Gate(at=2 * MIB))
+    a.kill()
+    assert download.read(MIB) == second[MIB:2 * MIB]
+
+    cluster.origin.serve(path, first, {"ETag": '"first"'})
+    b.kill()
+    assert not download.check(second, may_be_cut=True)
+
+
 def test_a_silent_owner_is_told_from_one_that_waits_for_its_origin(make_cluster):
     cluster = make_cluster(config=merged(STEADY, {"cluster": {"peer_timeout": "2s"}}))
     a, b, c = cluster.nodes
