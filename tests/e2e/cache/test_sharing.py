@@ -29,6 +29,19 @@ def test_a_date_does_not_confirm_one_users_file_to_another(origin, edge):
     assert edge.get("/avatar").hit
 
 
+def test_a_users_page_with_a_tag_is_not_confirmed_by_its_date(origin, edge):
+    @origin.route("/account")
+    def _(request):
+        if "If-Modified-Since" in request.headers:
+            return request.respond(304)
+        user = request.headers.get("Cookie", "guest")
+        request.respond(200, {"Cache-Control": "no-cache", "ETag": f'"{user}"', **DATED}, user)
+
+    assert edge.get("/account", {"Cookie": "user=ann"}).text == "user=ann"
+    assert edge.get("/account").text == "guest"
+    assert origin.seen()[1].headers["If-None-Match"] == '"user=ann"'
+
+
 def test_a_stripped_cookie_does_not_prevent_a_guess(origin, make_edge):
     origin.serve("/a", b"a", {"Cache-Control": None, **DATED})
     edge = make_edge(**zone(origin, cookies={"strip_request": True}))

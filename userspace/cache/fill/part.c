@@ -4,6 +4,7 @@
 #include "base/metrics.h"
 #include "cache/fill/ask.h"
 #include "cache/fill/request.h"
+#include "cache/rules/directives.h"
 #include "cache/rules/validation.h"
 
 /* An origin that gives less at a time is better asked for the whole. */
@@ -199,6 +200,16 @@ static bool is_stand_in(const struct http_response *answer, const struct object_
 	       !http_fields_has(&answer->fields, HTTP_LAST_MODIFIED);
 }
 
+/* A file that is stamped for each user can have the date and the length of the shared one. */
+static bool is_private(const struct http_response *answer)
+{
+	struct directives directives;
+
+	directives_select(&answer->fields, &directives);
+	return directives_have(&directives, DIRECTIVE_PRIVATE) ||
+	       directives_have(&directives, DIRECTIVE_NO_STORE);
+}
+
 static bool fits(const struct fill *fill, const struct object_content *stored)
 {
 	const struct http_response *answer = fill->answer;
@@ -223,6 +234,8 @@ static enum part_result judge_answer(struct fill *fill)
 		return ask_for_whole(fill, false);
 	if (answer->status != 200 && answer->status != 206)
 		return judge_error(fill);
+	if (is_private(answer) && request_drop_credentials(fill))
+		return PART_ASK_AGAIN;
 
 	enum validation_match match =
 		validation_compare(&stored->fields, answer, clock_wall_ms() / 1000);

@@ -171,6 +171,12 @@ static enum pump_result wait_for_bytes(struct fill *fill)
 	return readers_remain(fill) || is_worth_finishing(fill) ? PUMP_WAIT : PUMP_ABANDONED;
 }
 
+/* A 200 without a length may be a part that says nothing of it, which only its end can show. */
+static bool ends_with_asked_range(const struct fill *fill)
+{
+	return fill->asked_span.end && fill->window.end == fill->asked_span.end;
+}
+
 /* For a body that offers no bytes where some are due. */
 static enum pump_result lack_bytes(struct fill *fill, enum body_status status)
 {
@@ -178,7 +184,9 @@ static enum pump_result lack_bytes(struct fill *fill, enum body_status status)
 		return wait_for_bytes(fill);
 	if (status == BODY_FAILED)
 		return PUMP_CUT;
-	return fill->part.end == HTTP_LENGTH_UNKNOWN ? PUMP_END : PUMP_UNSOUND;
+	if (fill->part.end != HTTP_LENGTH_UNKNOWN || ends_with_asked_range(fill))
+		return PUMP_UNSOUND;
+	return PUMP_END;
 }
 
 static enum body_status skip_known_bytes(struct fill *fill)

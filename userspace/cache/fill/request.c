@@ -5,6 +5,7 @@
 
 #include "base/clock.h"
 #include "cache/rules/coding.h"
+#include "cache/rules/media.h"
 #include "cache/rules/validation.h"
 
 /* These two change the request to the origins, and that to another cache if there is one. */
@@ -27,6 +28,26 @@ void request_drop_conditions(struct fill *fill)
 	remove_field(fill, HTTP_IF_NONE_MATCH);
 	remove_field(fill, HTTP_IF_MODIFIED_SINCE);
 	fill->conditional = false;
+}
+
+static bool drop_credential(struct fill *fill, enum http_field_id id)
+{
+	struct slice sent = http_fields_get(&fill->request.fields, id);
+
+	/* The zone may have put its own in the client's place. */
+	if (!sent.length || !slice_equal(sent, http_fields_get(&fill->client_fields, id)) ||
+	    http_fields_list_has(&fill->progress.object->content.fields, HTTP_VARY,
+				 http_field_name(id)))
+		return false;
+	http_fields_remove(&fill->request.fields, id);
+	return true;
+}
+
+bool request_drop_credentials(struct fill *fill)
+{
+	bool had_cookie = drop_credential(fill, HTTP_COOKIE);
+
+	return drop_credential(fill, HTTP_AUTHORIZATION) || had_cookie;
 }
 
 void request_set_span(struct fill *fill, struct range span)
@@ -83,11 +104,16 @@ void request_ask_for_rest(struct fill *fill)
 static void choose_codings(struct fill *fill, const struct fill_order *order)
 {
 	const struct http_fields *client = &fill->client_fields;
+	unsigned accepted = coding_accepted(&fill->request.fields);
 
+	/* The cache reads manifests to follow live streams, and gzip is all that it can inflate. */
+	if (fill->zone->compress &&
+	    media_classify(fill->url, &(struct http_fields){ 0 }) == MEDIA_MANIFEST)
+		accepted &= CODING_GZIP;
 	/* Only codings that variants are told apart by may come back. */
 	set_field(fill, HTTP_ACCEPT_ENCODING,
 		  order->coding.length ? arena_copy(&fill->arena, order->coding)
-				       : coding_format(coding_accepted(&fill->request.fields)));
+				       : coding_format(accepted));
 	/* Some origins compress a part after cutting it. One who resumes may need the coding. */
 	if (order->span.end && !order->coding.length && fill->zone->compress &&
 	    !http_fields_has(client, HTTP_IF_RANGE))
@@ -104,6 +130,10 @@ static void ask_for_object(struct fill *fill, struct range span)
 	if (fill->upstream_group)
 		validation_add_conditions(&fill->upstream_request.fields,
 					  &fill->stored->content.fields);
+	/* It may be one user's page, which an origin that compares only dates confirms to all. */
+	if (!object_is_shareable(fill->stored) &&
+	    http_fields_has(&fill->request.fields, HTTP_IF_NONE_MATCH))
+		remove_field(fill, HTTP_IF_MODIFIED_SINCE);
 }
 
 /* A cache that does not fetch may hold a version older than one that this cache has seen. */

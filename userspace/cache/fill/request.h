@@ -8,6 +8,9 @@ void request_prepare(struct fill *fill, const struct fill_order *order);
 
 void request_drop_conditions(struct fill *fill);
 
+/* Leaves out those of the client that the object does not vary by. False if there were none. */
+bool request_drop_credentials(struct fill *fill);
+
 /* Changes the Range that the cache chose; an end of 0 asks for the whole. */
 void request_set_span(struct fill *fill, struct range span);
 

@@ -46,6 +46,8 @@ LIES = {
     "part-as-200": lambda r, a, b: send(r, a, b, 200),
     "part-as-chunked-200": lambda r, a, b: send(r, a, b, 200, chunked=True),
     "unlabelled-200": lambda r, a, b: send(r, a, b, 200, {"Content-Range": None}),
+    "unlabelled-chunked-200": lambda r, a, b: send(
+        r, a, b, 200, {"Content-Range": None}, chunked=True),
     "unlabelled-206": lambda r, a, b: send(r, a, b, 206, {"Content-Range": None}),
     "another-start": lambda r, a, b: send(r, a + 1, b),
     "whole-as-206": lambda r, a, b: send(r, a, b, body=BODY),
@@ -91,6 +93,28 @@ def test_a_false_part_of_a_private_file_reaches_no_client(origin, edge):
     serve_parts(origin, lambda r, a, b: send(r, a, b, 200, private), fields=private)
     for _ in range(2):
         expect_range(edge, "/a", 100, 199)
+
+
+def test_a_file_without_a_length_may_be_just_as_long_as_the_range(origin, edge):
+    body = BODY[:4 * MIB]
+    origin.route("/a", lambda r: r.respond(200, FIELDS, body, chunked=True))
+    probe(edge)
+    assert origin.seen()[0].headers["Range"] == f"bytes=0-{len(body) - 1}"
+    edge.get("/a").check(body)
+
+
+@pytest.mark.parametrize("credential", ["Cookie", "Authorization"])
+def test_a_private_part_does_not_complete_a_shared_file(origin, edge, credential):
+    def answer(request, first, last):
+        if credential not in request.headers:
+            return send(request, first, last, fields={"ETag": None})
+        send(request, first, last, fields={"ETag": None, "Cache-Control": "private"},
+             body=b"A" * len(BODY[first:last + 1]))
+
+    serve_parts(origin, answer)
+    probe(edge)
+    edge.get("/a", {credential: "ann"}).check(BODY)
+    edge.get("/a").check(BODY)
 
 
 HABITS = {
