@@ -1,10 +1,19 @@
 #include "cache/live.h"
 
+#include <stdlib.h>
 #include <xxhash.h>
+#include <zlib.h>
 
 #include "base/clock.h"
+#include "cache/rules/coding.h"
 
 #define FOLDER_LEVELS 3
+
+/* As much is read of a compressed manifest as of a plain one, which is its first chunk. */
+#define MAX_INFLATED_BYTES MIB
+#define GZIP_WINDOW_BITS (MAX_WBITS + 16)
+
+#define UNREAD_SEGMENT_S 10
 
 /* A manifest that was not seen to change for this long may have gone through a restart unseen. */
 #define MAX_PAUSE_MS 30000
@@ -72,6 +81,48 @@ static void note_manifest(struct live_streams *streams, const struct live_note *
 			    !media_continues(&before.progress, &seen->progress));
 }
 
+/* What there is of the text, even if the gzip is cut short. Empty for any other coding. */
+static struct slice inflate_start(struct slice gzip, char *room)
+{
+	z_stream stream = { .next_in = (Bytef *)gzip.data,
+			    .avail_in = (uInt)gzip.length,
+			    .next_out = (Bytef *)room,
+			    .avail_out = MAX_INFLATED_BYTES };
+
+	if (!room || inflateInit2(&stream, GZIP_WINDOW_BITS) != Z_OK)
+		return SLICE("");
+	while (inflate(&stream, Z_SYNC_FLUSH) == Z_STREAM_END)
+		inflateReset(&stream);
+	inflateEnd(&stream);
+	return slice_make(room, MAX_INFLATED_BYTES - stream.avail_out);
+}
+
+/* Each change to a manifest that cannot be read counts as a restart. */
+static bool guess_progress(const struct http_fields *fields, struct slice body,
+			   struct media_progress *progress)
+{
+	*progress = (struct media_progress){ .version = XXH3_64bits(body.data, body.length),
+					     .segment_s = UNREAD_SEGMENT_S };
+	return !http_has_prefix(http_fields_get(fields, HTTP_CONTENT_TYPE), SLICE("text/html"));
+}
+
+static bool read_progress(const struct http_fields *fields, struct slice body,
+			  struct media_progress *progress)
+{
+	struct slice modified = http_fields_get(fields, HTTP_LAST_MODIFIED);
+
+	if (!coding_is_applied(fields))
+		return media_read_progress(body, modified, progress);
+
+	char *room = malloc(MAX_INFLATED_BYTES);
+	struct slice text = inflate_start(body, room);
+	bool is_known = text.length ? media_read_progress(text, modified, progress)
+				    : guess_progress(fields, body, progress);
+
+	free(room);
+	return is_known;
+}
+
 void live_observe(struct live_streams *streams, const struct object_content *content,
 		  struct slice body, int64_t now_ms)
 {
@@ -79,8 +130,7 @@ void live_observe(struct live_streams *streams, const struct object_content *con
 	struct live_note seen = { .changed_ms = now_ms };
 
 	if (content->status != 200 || media_classify(path, &content->fields) != MEDIA_MANIFEST ||
-	    !media_read_progress(body, http_fields_get(&content->fields, HTTP_LAST_MODIFIED),
-				 &seen.progress))
+	    !read_progress(&content->fields, body, &seen.progress))
 		return;
 	seen.name = name_of(content->zone, path);
 	go_up(&path);

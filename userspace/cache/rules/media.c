@@ -95,10 +95,12 @@ bool media_read_progress(struct slice manifest, struct slice last_modified,
 	if (!manifest.length || contains(manifest, SLICE("#EXT-X-STREAM-INF:")) ||
 	    contains(manifest, SLICE("#EXT-X-SKIP:")))
 		return false;
-	if (contains(manifest, SLICE("<MPD")))
+	if (contains(manifest, SLICE("<MPD")) || contains(manifest, SLICE(":MPD")))
 		read_presentation(manifest, progress);
-	else
+	else if (contains(manifest, SLICE("#EXT")))
 		read_playlist(manifest, progress);
+	else
+		return false;
 
 	/* The text of a finished stream may differ for each viewer, by the tokens in it. */
 	progress->version =
