@@ -41,11 +41,10 @@ static struct counter find_counter(struct slice name)
 static struct slice without_extension(struct slice name)
 {
 	const char *dot = memrchr(name.data, '.', name.length);
-	size_t length = dot ? (size_t)(dot - name.data) : name.length;
 
-	return length + 1 < name.length && isalpha((unsigned char)dot[1])
-		       ? slice_make(name.data, length)
-		       : name;
+	if (!dot || dot + 1 == name.data + name.length || !isalpha((unsigned char)dot[1]))
+		return name;
+	return slice_make(name.data, (size_t)(dot - name.data));
 }
 
 static uint64_t hash_short_words(struct slice text, uint64_t hash)
