@@ -1,6 +1,5 @@
 #include "cache/chunks.h"
 
-#include "cache/resume/fingerprint.h"
 #include "cache/state.h"
 
 /* Bounds the index lookups for one fetch; a longer gap takes several. */
@@ -91,15 +90,10 @@ static void leave_fill(struct chunk_reader *reader)
 
 static void end_run(struct chunk_reader *reader)
 {
-	struct range run = { reader->run_start, reader->position };
-
-	if (!reader->under_way || reader->suspended)
-		return;
-	receipt_note_sent(&reader->receipt, run, reader->request->arena);
-	if (reader->run_fingerprint)
-		receipt_note_known(&reader->receipt, run,
-				   fingerprint_value(reader->run_fingerprint),
-				   reader->request->arena);
+	if (reader->under_way && !reader->suspended)
+		receipt_note_sent(&reader->receipt,
+				  (struct range){ reader->run_start, reader->position },
+				  reader->request->arena);
 }
 
 /* The missing chunks from here to the end of the range, and one more to read ahead. */
@@ -213,9 +207,8 @@ static void start_read(struct chunk_reader *reader)
 	const struct object_content *content = &reader->object->content;
 	uint64_t end = chunk_end(reader);
 	struct store_key key;
-	bool needs_bytes =
-		reader->evictions >= MAX_EVICTIONS || reader->suspended || reader->run_fingerprint;
-	unsigned flags = needs_bytes ? 0 : STORE_READ_EXTENT;
+	unsigned flags =
+		reader->evictions < MAX_EVICTIONS && !reader->suspended ? STORE_READ_EXTENT : 0;
 
 	key_for_chunk(&key, &content->body, chunk_index(reader));
 	/* Catching up with a fill was noted already, and so was a chunk that is read again. */
@@ -418,11 +411,6 @@ static void consume(struct body *body, size_t count)
 
 	if (!reader->blob)
 		store_unpin(&reader->read.extent);
-	else if (reader->run_fingerprint && !reader->suspended)
-		fingerprint_add(
-			reader->run_fingerprint,
-			slice_make(reader->bytes.data + (reader->position - reader->held.start),
-				   count));
 	reader->position += count;
 	if (count)
 		reader->evictions = reader->fetches = 0;
@@ -441,10 +429,6 @@ void chunk_reader_open(struct chunk_reader *reader, struct object *object, uint6
 	timer_init(&reader->weigh_timer, &reader->weigh);
 	if (!object->content.chunk_bytes)
 		hold_bytes(reader, 0, object->content.tail, blob_hold(object->blob));
-	else if (!(object->content.flags & OBJECT_REFILLABLE) && !reader->run_fingerprint)
-		reader->run_fingerprint = fingerprint_create(reader->request->arena);
-	if (reader->run_fingerprint)
-		fingerprint_reset(reader->run_fingerprint);
 }
 
 void chunk_reader_seek(struct body *body, struct range range)
@@ -454,8 +438,6 @@ void chunk_reader_seek(struct body *body, struct range range)
 	if (!reader->held.end)
 		release_piece(reader);
 	end_run(reader);
-	if (reader->run_fingerprint)
-		fingerprint_reset(reader->run_fingerprint);
 	reader->position = reader->run_start = range.start;
 	reader->end = range.end;
 }

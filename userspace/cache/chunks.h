@@ -36,11 +36,6 @@ struct chunk_reader {
 	bool stored_only; /* it asks no origin */
 	uint64_t run_start; /* where it began to send, or last sought */
 	struct receipt receipt; /* up to `run_start`, and of the fills that it has left */
-	/*
-	 * Of the bytes from `run_start` on, if no missing chunk can be asked for. The ring takes
-	 * the first chunks first, so those that were sent could not be read again for the proof.
-	 */
-	struct fingerprint *run_fingerprint;
 
 	uint64_t noted_end; /* of the chunk whose popularity was noted last */
 	bool is_hit, head_is_counted;

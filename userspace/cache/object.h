@@ -47,7 +47,7 @@ struct object_content {
 	struct slice zone, url; /* as purges name it */
 	struct slice vary;
 	struct http_fields fields;
-	struct slice tail; /* the inline body, or the list of variants */
+	struct slice tail; /* the inline body, a longer one's milestones, or the list of variants */
 };
 
 /* Where an object is filed. */

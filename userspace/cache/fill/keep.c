@@ -4,6 +4,7 @@
 #include "base/metrics.h"
 #include "base/random.h"
 #include "cache/fill/readers.h"
+#include "cache/resume/milestones.h"
 #include "cache/rules/validation.h"
 #include "cache/viewing/order.h"
 
@@ -53,11 +54,25 @@ static bool is_stored_already(const struct fill *fill, const struct store_key *k
 	       (fill->sequential ? store_contains(store, key) : store_is_stuck_with(store, key));
 }
 
+/* Before the bytes up to `limit` are offered to the store, and may leave the window. */
+static void take_milestones(struct fill *fill, const struct window *window,
+			    const struct object_content *content, uint64_t limit)
+{
+	struct blob *blob;
+
+	if (!fill->milestones && !(content->flags & OBJECT_REFILLABLE) && !window->offered && limit)
+		fill->milestones = milestones_create(&fill->arena, window->chunk_bytes);
+	while (fill->milestones && milestones_end(fill->milestones) < limit)
+		milestones_add(fill->milestones,
+			       window_find(window, milestones_end(fill->milestones), limit, &blob));
+}
+
 bool keep_chunks(struct fill *fill, struct window *window, const struct object *object,
 		 uint64_t limit)
 {
 	struct store *store = fill->cache->catalog.store;
 
+	take_milestones(fill, window, &object->content, limit);
 	while (window->offered < limit) {
 		uint64_t index = window->offered / window->chunk_bytes;
 		struct store_record record = { .placement = object->content.placement,
@@ -93,13 +108,17 @@ static struct object *make_final(struct fill *fill, const struct window *window)
 		if (content.status == 200 &&
 		    validation_strong_validator(&content.fields, clock_wall_ms() / 1000).length)
 			content.flags |= OBJECT_REFILLABLE;
-	} else if (content.length > OBJECT_MAX_INLINE_BYTES) {
+	} else if (content.length > OBJECT_MAX_INLINE_BYTES && content.flags & OBJECT_REFILLABLE) {
 		return object_hold(first);
 	}
 	if (content.length <= OBJECT_MAX_INLINE_BYTES) {
 		content.chunk_bytes = 0;
 		if (content.length)
 			content.tail = window_find(window, 0, content.length, &blob);
+	} else {
+		take_milestones(fill, window, &content, window->end);
+		if (fill->milestones)
+			content.tail = milestones_tail(fill->milestones);
 	}
 	return object_create(&content, &first->place, fill->progress.sequence);
 }

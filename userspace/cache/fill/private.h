@@ -105,6 +105,7 @@ struct fill {
 	int64_t store_wait_ms; /* since when the store has been busy, or 0 */
 	int64_t abandoned_ms; /* since when it has had no reader, or 0 */
 	uint64_t abandoned_at;
+	struct milestones *milestones; /* of the body that is stored, if it cannot be refilled */
 	struct object *final; /* what is published once the body is known */
 	struct compression *compression;
 	struct task compressed;

@@ -16,11 +16,17 @@ struct fingerprint {
 };
 
 static pthread_once_t seeded = PTHREAD_ONCE_INIT;
-static uint64_t seed;
+static uint64_t own_seed;
 
 static void choose_seed(void)
 {
-	seed = random_u64();
+	own_seed = random_u64();
+}
+
+uint64_t fingerprint_seed(void)
+{
+	pthread_once(&seeded, choose_seed);
+	return own_seed;
 }
 
 struct fingerprint *fingerprint_create(struct arena *arena)
@@ -33,12 +39,16 @@ struct fingerprint *fingerprint_create(struct arena *arena)
 
 	struct fingerprint *fingerprint = (void *)(memory + -(uintptr_t)memory % alignment);
 
-	pthread_once(&seeded, choose_seed);
 	fingerprint_reset(fingerprint);
 	return fingerprint;
 }
 
 void fingerprint_reset(struct fingerprint *fingerprint)
+{
+	fingerprint_reset_with_seed(fingerprint, fingerprint_seed());
+}
+
+void fingerprint_reset_with_seed(struct fingerprint *fingerprint, uint64_t seed)
 {
 	XXH3_128bits_reset_withSeed(&fingerprint->state, seed);
 }

@@ -1,5 +1,7 @@
 #include "cache/resume/receipt.h"
 
+#include "cache/resume/fingerprint.h"
+
 static void insert(struct receipt_run **list, struct receipt_run run, struct arena *arena)
 {
 	struct receipt_run *added =
@@ -22,8 +24,24 @@ void receipt_note_sent(struct receipt *receipt, struct range range, struct arena
 void receipt_note_known(struct receipt *receipt, struct range range, struct identifier fingerprint,
 			struct arena *arena)
 {
-	insert(&receipt->known, (struct receipt_run){ NULL, range, fingerprint }, arena);
+	receipt_note_run(receipt,
+			 (struct receipt_run){ NULL, range, fingerprint, fingerprint_seed() },
+			 arena);
+}
+
+void receipt_note_run(struct receipt *receipt, struct receipt_run run, struct arena *arena)
+{
+	insert(&receipt->known, run, arena);
 	receipt->known_count++;
+}
+
+uint64_t receipt_sent_end(const struct receipt *receipt)
+{
+	uint64_t end = 0;
+
+	for (const struct receipt_run *sent = receipt->sent; sent; sent = sent->next)
+		end = MAX(end, sent->range.end);
+	return end;
 }
 
 static bool was_partly_sent(const struct receipt *receipt, struct range range)

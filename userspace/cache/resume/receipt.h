@@ -1,7 +1,7 @@
 /*
  * Which bytes of a body a client has been sent, and what is known of them. A fill fingerprints what
  * it brings. What came from the store costs nothing until a fingerprint is needed, and is then read
- * again; only a body that cannot be fetched in parts is fingerprinted as it is sent.
+ * again, or else looked up among the body's milestones.
  */
 #pragma once
 
@@ -13,6 +13,7 @@ struct receipt_run {
 	struct receipt_run *next; /* in order of start */
 	struct range range;
 	struct identifier fingerprint;
+	uint64_t seed; /* of the fingerprint */
 };
 
 /* Zeroed, it is empty. It allocates from `arena`, whose overflow reports a failure. */
@@ -25,6 +26,12 @@ struct receipt {
 void receipt_note_sent(struct receipt *receipt, struct range range, struct arena *arena);
 void receipt_note_known(struct receipt *receipt, struct range range, struct identifier fingerprint,
 			struct arena *arena);
+
+/* The same for a fingerprint that another process may have taken. */
+void receipt_note_run(struct receipt *receipt, struct receipt_run run, struct arena *arena);
+
+/* Where the last byte that was sent ends. */
+uint64_t receipt_sent_end(const struct receipt *receipt);
 
 /* Forgets the fingerprints of runs of which nothing was sent. */
 void receipt_prune(struct receipt *receipt);

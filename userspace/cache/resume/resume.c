@@ -10,6 +10,7 @@
 #include "base/clock.h"
 #include "base/metrics.h"
 #include "cache/resume/fingerprint.h"
+#include "cache/resume/milestones.h"
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 #include "cache/waiting.h"
@@ -89,9 +90,9 @@ static void reopen(struct chunk_reader *reader, struct object *object, uint64_t 
 	object_drop(object);
 }
 
-static void start_run(struct cache_transaction *transaction, struct range range)
+static void start_run(struct cache_transaction *transaction, struct range range, uint64_t seed)
 {
-	fingerprint_reset(transaction->resumption->fingerprint);
+	fingerprint_reset_with_seed(transaction->resumption->fingerprint, seed);
 	chunk_reader_seek(&reader_of(transaction)->body, range);
 	task_yield(&transaction->task);
 }
@@ -117,7 +118,8 @@ static void compare_from(struct cache_transaction *transaction, const struct rec
 	resumption->compared = run;
 	if (run) {
 		start_run(transaction,
-			  (struct range){ run->range.start, MIN(run->range.end, reader->length) });
+			  (struct range){ run->range.start, MIN(run->range.end, reader->length) },
+			  run->seed);
 		return;
 	}
 	chunk_reader_seek(&reader->body,
@@ -318,9 +320,23 @@ static void recall_next(struct cache_transaction *transaction)
 	}
 	reader->stored_only = receipt_find_gap(&reader->receipt, &resumption->recalled);
 	if (reader->stored_only)
-		start_run(transaction, resumption->recalled);
+		start_run(transaction, resumption->recalled, fingerprint_seed());
 	else
 		try_again(transaction, resumption->attempts_here ? PAUSE_MS : 0);
+}
+
+/* A milestone stands for more than was sent, so it is the second choice. */
+static void recall_from_milestone(struct cache_transaction *transaction)
+{
+	struct chunk_reader *reader = reader_of(transaction);
+	struct receipt_run run;
+
+	if (!milestones_find(&reader->object->content, receipt_sent_end(&reader->receipt), &run)) {
+		cut(transaction);
+		return;
+	}
+	receipt_note_run(&reader->receipt, run, transaction->request->arena);
+	recall_next(transaction);
 }
 
 /* Fingerprints the bytes that were sent from the store, while they are still there. */
@@ -330,7 +346,7 @@ static void recall(struct cache_transaction *transaction)
 	enum body_status status = read_run(transaction);
 
 	if (status == BODY_FAILED) {
-		cut(transaction);
+		recall_from_milestone(transaction);
 	} else if (status == BODY_END) {
 		receipt_note_known(&reader_of(transaction)->receipt, resumption->recalled,
 				   fingerprint_value(resumption->fingerprint),

@@ -4,7 +4,8 @@ import itertools
 
 import pytest
 
-from harness import MIB, Cut, Seeded, wait_until
+from harness import KIB, MIB, Cut, Seeded, wait_until
+from harness.file_frames import by_sendfile
 
 STORE_BYTES = 8 * MIB
 WRITTEN = "ringside_disk_written_bytes_total"
@@ -17,15 +18,18 @@ def edge(make_edge, origin):
     return make_edge(origin, store=str(STORE_BYTES))
 
 
-def begin_and_overwrite(origin, edge, headers):
-    """Returns a hit on /a, which HTTP/2's window holds back after its first MiB."""
-    origin.serve("/filler/*", Seeded(MIB))
-
+def store(edge):
     def is_stored():  # A busy disk may drop some of it.
         hit = edge.get("/a", protocol="tls").hit
         edge.wait_for_metric("ringside_fills", equals=0)
         return hit
     wait_until(is_stored, "/a to be stored")
+
+
+def begin_and_overwrite(origin, edge, headers):
+    """Returns a hit on /a, which HTTP/2's window holds back after its first MiB."""
+    origin.serve("/filler/*", Seeded(MIB))
+    store(edge)
     response = edge.client("h2").open("/a", headers)
     assert response.hit
     client, numbers = edge.client(), itertools.count()
@@ -55,3 +59,27 @@ class TestOverwritten:
         file.replace(body[1:2] + body[:1] + body[2:])
         with pytest.raises(Cut):
             response.read()
+
+
+def test_a_range_goes_on_from_a_revalidated_object_that_an_earlier_process_stored(origin, edge):
+    origin.serve("/a", NOISE, etag='W/"weak"')
+    store(edge)
+    revalidated = edge.get("/a", {"Cache-Control": "no-cache"}, protocol="tls")
+    assert revalidated.cache_status["fwd-status"] == 304
+    edge.restart()
+    begin_and_overwrite(origin, edge, {"Range": "bytes=1000-"}).check(NOISE, 1000)
+    assert edge.metric("ringside_cache_resumed_total", {"result": "proven"}) == 1
+
+
+@pytest.mark.parametrize("body, kind", [(NOISE, "video/mp4"), (TEXT, "text/plain")],
+                         ids=["no-validator", "gzip"])
+def test_every_hit_on_such_an_object_may_leave_by_sendfile(origin, make_edge, body, kind):
+    edge = make_edge(origin, store="64M")
+    origin.serve("/a", body, {"Content-Type": kind}, etag=None)
+    edge.get("/a")
+    edge.wait_for_metric("ringside_fills", equals=0)
+    edge.restart()
+    sent = sum(len(edge.get("/a", {"Accept-Encoding": "gzip"}).body) for _ in range(2))
+    # A short last chunk shares its pages with other records, and is copied.
+    wait_until(lambda: by_sendfile(edge) > sent - 2 * 32 * KIB, "both to have left by sendfile")
+    assert origin.count() == 1
