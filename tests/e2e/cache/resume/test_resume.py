@@ -14,17 +14,17 @@ def changed_at(offset):
     return BODY[:offset] + bytes([BODY[offset] ^ 1]) + BODY[offset + 1:]
 
 
-def store_start(origin, edge, headers=None):
+def store_start(origin, edge, headers=None, protocol="http1"):
     """Leaves the first 4 MiB in the cache."""
     file = origin.serve("/a", BODY, headers)
-    edge.get("/a", {"Range": "bytes=0-1"})
+    edge.get("/a", {"Range": "bytes=0-1"}, protocol=protocol)
     edge.wait_for_metric("ringside_fills", equals=0)
     return file
 
 
 @pytest.mark.tsan
-def test_downloads_go_on_though_every_answer_has_a_new_etag(origin, edge, client):
-    store_start(origin, edge)
+def test_downloads_go_on_though_every_answer_has_a_new_etag(origin, edge, client, protocol):
+    store_start(origin, edge, protocol=protocol)
     tags = itertools.count()
     origin.route("/a", lambda request: Static(BODY, etag=f'"{next(tags)}"')(request))
     for response in [client.open("/a") for _ in range(3)]:
