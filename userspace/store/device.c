@@ -278,8 +278,11 @@ bool device_is_replaced(const struct device *device)
 {
 	struct stat named, held;
 
-	if (!device->path || stat(device->path, &named) || fstat(device->fd, &held))
+	if (!device->path || fstat(device->fd, &held))
 		return false;
+	/* Without root, its folder may be closed to this process. */
+	if (stat(device->path, &named))
+		return errno == ENOENT || !held.st_nlink;
 	if (S_ISBLK(named.st_mode))
 		return named.st_rdev != held.st_rdev;
 	return named.st_dev != held.st_dev || named.st_ino != held.st_ino;

@@ -219,6 +219,56 @@ static void another_disk_under_the_same_path_replaces_the_first(void **state)
 	assert_int_equal(rig_status(rig, 1).records, 5);
 }
 
+static void a_file_that_was_deleted_is_made_anew(void **state)
+{
+	struct rig *rig = *state;
+
+	fill_the_second_of_two(rig);
+	assert_return_code(unlink(rig->paths[1]), 0);
+	rig_reload(rig);
+	assert_int_equal(rig_count_found(rig, 0, KEYS), 0);
+	rig_put_range(rig, 0, 5, 100);
+	rig_reopen(rig);
+	assert_int_equal(rig_status(rig, 1).records, 5);
+}
+
+static void the_leave_to_overwrite_ends_with_the_start(void **state)
+{
+	struct rig *rig = *state;
+
+	rig->options.overwrite = true;
+	fill_the_second_of_two(rig);
+	rig->disks[1].size_bytes *= 2;
+	rig_reload(rig);
+	assert_int_equal(rig_count_found(rig, 0, KEYS), KEYS);
+
+	assert_return_code(unlink(rig->paths[0]), 0);
+	rig_save_file(rig->paths[0], "notes", 5);
+	rig_reload(rig);
+	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_UNAVAILABLE);
+	rig_reopen(rig);
+	assert_int_equal(rig_status(rig, 0).state, STORE_DISK_ACTIVE);
+}
+
+static void a_failed_disk_whose_failure_is_not_on_record_returns_empty(void **state)
+{
+	struct rig *rig = *state;
+
+	rig->options.state_directory = NULL;
+	fill_the_second_of_two(rig);
+	faults_set(rig->paths[1], FAULT_FAIL_WRITES);
+	for (uint64_t i = KEYS; rig_status(rig, 1).state != STORE_DISK_FAILED; i++)
+		rig_put_range(rig, i, 1, 100);
+	faults_set(NULL, 0);
+	forget(rig, 0);
+	rig->options.disk_count = 1;
+	rig_reload(rig);
+	rig->options.disk_count = 2;
+	rig_reload(rig);
+	assert_int_equal(rig_status(rig, 1).state, STORE_DISK_ACTIVE);
+	assert_int_equal(rig_get(rig, 0), RIG_MISSING);
+}
+
 static void an_extent_of_a_removed_disk_cannot_be_pinned(void **state)
 {
 	struct rig *rig = *state;
@@ -398,6 +448,9 @@ int main(void)
 		RIG_TEST(a_disk_whose_changes_cannot_be_read_is_left_out_and_then_emptied),
 		RIG_TEST(a_disk_that_was_left_out_is_tried_again),
 		RIG_TEST(another_disk_under_the_same_path_replaces_the_first),
+		RIG_TEST(a_file_that_was_deleted_is_made_anew),
+		RIG_TEST(the_leave_to_overwrite_ends_with_the_start),
+		RIG_TEST(a_failed_disk_whose_failure_is_not_on_record_returns_empty),
 		RIG_TEST(an_extent_of_a_removed_disk_cannot_be_pinned),
 		RIG_TEST(reads_that_wait_for_a_disk_are_answered_when_it_leaves),
 		RIG_TEST(disks_come_go_and_grow_under_racing_threads),

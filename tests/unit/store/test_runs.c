@@ -250,6 +250,22 @@ static void what_was_read_ahead_is_not_served_once_replaced_or_dropped(void **st
 	assert_int_equal(rig_get(rig, head + 2), RIG_MISSING);
 }
 
+static void a_key_that_the_index_takes_for_one_that_was_read_ahead_is_a_miss(void **state)
+{
+	struct rig *rig = *state;
+	struct store_key alike = rig_key(spindle_record(first, 0, 1));
+	struct store_read read;
+
+	spindle_open(rig, DISK_BYTES);
+	put_title(rig, first, 1);
+	spindle_fill_page_cache(rig);
+	spindle_read(rig, spindle_record(first, 0, 0), 0, UINT64_MAX);
+	assert_int_equal(rig_status(rig, 0).read_ahead_bytes, 2 * CHUNK);
+	alike.bytes[sizeof(alike.bytes) - 1] ^= 1;
+	rig_read_key(rig, &alike, STORE_READ_EXTENT, &read);
+	assert_int_equal(read.state, STORE_READ_MISSING);
+}
+
 static void rot_ends_the_reading_ahead_and_costs_one_record(void **state)
 {
 	struct rig *rig = *state;
@@ -307,6 +323,30 @@ static void a_replacement_is_not_held_back_since_a_crash_would_undo_it(void **st
 	while (rig_locate(rig, 1).queued)
 		usleep(1000);
 	assert_false(rig_locate(rig, spindle_record(first, 0, 0)).queued);
+}
+
+static void a_drop_is_saved_while_more_is_gathered_than_added_disks_leave_room_for(void **state)
+{
+	struct rig *rig = *state;
+	struct store_key key = rig_key(1);
+
+	spindle_open(rig, 200 * MIB);
+	rig->options.memory_bytes = 128 * MIB;
+	rig->options.queue_bytes = 2 * MIB;
+	rig_reopen(rig);
+	rig_put_range(rig, 1, 1, 100);
+	for (uint64_t segment = 0; segment < 20; segment++)
+		spindle_put_segment(rig, first, segment);
+	for (size_t i = 1; i < 4; i++)
+		rig->disks[i] = (struct store_disk_options){ .size_bytes = 4 * MIB };
+	rig->options.disk_count = 4;
+	rig_reload(rig);
+	assert_true(rig_status(rig, 0).queued_bytes >= 10 * MIB);
+	store_forget(rig->store, &key);
+	store_flush(rig->store);
+	rig->options.disk_count = 1;
+	rig_kill(rig);
+	assert_int_equal(rig_get(rig, 1), RIG_MISSING);
 }
 
 static void a_rescue_joins_the_pieces_of_an_object(void **state)
@@ -458,9 +498,11 @@ int main(void)
 		STILL_TEST(small_objects_in_random_order_are_read_alone),
 		STILL_TEST(a_link_is_found_wherever_in_a_page_its_record_ends),
 		STILL_TEST(what_was_read_ahead_is_not_served_once_replaced_or_dropped),
+		STILL_TEST(a_key_that_the_index_takes_for_one_that_was_read_ahead_is_a_miss),
 		STILL_TEST(rot_ends_the_reading_ahead_and_costs_one_record),
 		STILL_TEST(gathered_records_are_served_replaced_dropped_and_saved_by_a_stop),
 		STILL_TEST(a_replacement_is_not_held_back_since_a_crash_would_undo_it),
+		STILL_TEST(a_drop_is_saved_while_more_is_gathered_than_added_disks_leave_room_for),
 		STILL_TEST(a_rescue_joins_the_pieces_of_an_object),
 		STILL_TEST(waiting_reads_are_served_by_position_one_at_a_time),
 		STILL_TEST(readers_of_one_record_share_one_read),

@@ -115,6 +115,7 @@ static void run_warm(struct store_disk *disk, struct job *job)
 	struct readers *readers = &disk->readers;
 	struct read_request request = job->request;
 	struct fetch_result found = { 0 };
+	bool was_shelved = shelf_has(disk, job->place.offset, job->lap);
 
 	job->state = JOB_RUNNING;
 	pthread_mutex_unlock(&readers->lock);
@@ -122,9 +123,9 @@ static void run_warm(struct store_disk *disk, struct job *job)
 	bool is_done = read_from_memory(disk->store, &request, &found);
 
 	pthread_mutex_lock(&readers->lock);
-	/* If it is on the shelf now, it was read ahead meanwhile. */
+	/* It may have been read ahead meanwhile. What was on the shelf before is of no use. */
 	if (is_done || list_is_empty(&job->waiters) ||
-	    !enter_queue(disk, job, shelf_has(disk, job->place.offset, job->lap)))
+	    !enter_queue(disk, job, !was_shelved && shelf_has(disk, job->place.offset, job->lap)))
 		finish(job, &found.read);
 	blob_drop(found.read.blob);
 }

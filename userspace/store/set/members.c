@@ -76,6 +76,7 @@ static bool any_is_leaving(struct members *members)
 struct opening {
 	struct store_disk *disk;
 	struct store_disk_options options;
+	bool overwrites;
 	struct error error;
 	bool done;
 };
@@ -92,8 +93,7 @@ static void *open_disk(void *argument)
 	disk->member.size_bytes = opening->options.size_bytes ?: disk->device.size_bytes;
 	note_change(store);
 	pthread_mutex_unlock(&store->members.lock);
-	opening->done =
-		disk_open(disk, &opening->options, store->options.overwrite, &opening->error);
+	opening->done = disk_open(disk, &opening->options, opening->overwrites, &opening->error);
 	return NULL;
 }
 
@@ -136,11 +136,14 @@ static bool try_to_join(struct store_disk *disk, struct store_disk_options *used
 	while (member->is_listed && any_is_leaving(members))
 		pthread_cond_wait(&members->changed, &members->lock);
 
-	struct opening opening = { .disk = disk, .options = member->wanted };
+	struct opening opening = { .disk = disk,
+				   .options = member->wanted,
+				   .overwrites = member->may_overwrite };
 	bool goes_on = member->is_listed;
 
 	*used = member->wanted;
 	member->looks_due = 0;
+	member->may_overwrite = false;
 	pthread_mutex_unlock(&members->lock);
 	goes_on = goes_on && open_in_a_thread(&opening);
 	pthread_mutex_lock(&members->lock);
@@ -266,6 +269,7 @@ static struct store_disk *add_disk(struct store *store, const struct store_disk_
 	disk->writer.limit_bytes = store->options.queue_bytes;
 	disk->member = (struct member){ .wanted = *options, .is_listed = true };
 	disk->member.wanted.path = options->path ? disk->name : NULL;
+	disk->member.may_overwrite = store->options.overwrite && !store->members.has_started;
 	/* It waits for the lock. */
 	if (!thread_start(&disk->member.thread, "store-disk", tend, disk, error)) {
 		disk_destroy(disk);

@@ -26,6 +26,7 @@ struct member {
 	struct store_disk_options wanted; /* the path is the disk's name, or NULL */
 	uint64_t size_bytes; /* as far as it is known */
 	uint64_t held; /* while it is opening, its position in the absence log */
+	bool may_overwrite; /* only at its first try, and if it was listed at the start */
 	bool is_listed; /* otherwise it is to leave */
 	unsigned looks_due; /* at its path and options; one answers them all */
 	bool is_leaving; /* it has served, and still holds its device */

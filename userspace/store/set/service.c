@@ -108,6 +108,9 @@ void service_leave(struct store_disk *disk)
 	await_changes(disk->store);
 	disk->presence = DISK_AWAY;
 	await_changes(disk->store);
+	/* What has changed since it failed was noted nowhere. */
+	if (disk->device.path && !disk_is_active(disk))
+		absence_note_loss(&disk->store->absence, disk->identity);
 }
 
 bool service_stop(struct store_disk *disk)

@@ -91,11 +91,13 @@ static bool accept_item(struct writer *writer, struct pending *item, uint64_t ga
 bool writer_enqueue(struct writer *writer, struct pending *item)
 {
 	uint64_t gather_bytes = writer_gather_limit(item->disk);
-	uint64_t limit =
-		writer->limit_bytes + gather_bytes + (item->blob ? 0 : TOMBSTONE_RESERVE_BYTES);
 
 	pthread_mutex_lock(&writer->lock);
+	writer->most_gather_bytes = MAX(writer->most_gather_bytes, gather_bytes);
 
+	uint64_t limit =
+		writer->limit_bytes +
+		(item->blob ? gather_bytes : writer->most_gather_bytes + TOMBSTONE_RESERVE_BYTES);
 	bool taken = !writer->queued_bytes || writer->queued_bytes + pending_cost(item) <= limit;
 	bool wake = taken && accept_item(writer, item, gather_bytes);
 

@@ -15,6 +15,7 @@ struct writer {
 
 	/* Under the lock: */
 	struct gather gather;
+	uint64_t most_gather_bytes; /* that it was ever allowed; adding disks lowers its share */
 	struct list queue;
 	uint64_t waiting_bytes; /* of what is still in `queue` */
 	uint64_t waiting_sequence; /* its lowest */
