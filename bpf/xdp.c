@@ -308,7 +308,7 @@ INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, stru
 		/* A connection stays where it is, whatever the table has come to say. */
 		asks_here_first =
 			bucket->candidates[0] != settings->self &&
-			(!packet->is_syn || bpf_ktime_get_ns() > settings->trusted_until_ns);
+			(!packet->is_syn || bpf_ktime_get_ns() > settings->current_until_ns);
 	}
 	if (asks_here_first) {
 		enum xdp_reason reason = claim(context, packet, route->hops);

@@ -103,7 +103,7 @@ struct xdp_settings {
 	__u64 service_bits;
 	__u64 syn_interval_ns; /* 0 for no limit */
 	__u64 syn_credit_ns;
-	__u64 trusted_until_ns; /* after it, other members may have forgotten this one */
+	__u64 current_until_ns; /* after it, other members may have forgotten this one */
 	__u32 self; /* this node's member id; 0 without steering */
 	__u16 tunnel_port;
 	__u16 inner_mtu; /* the longest IP packet that reaches every member encapsulated */

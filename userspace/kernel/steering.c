@@ -106,7 +106,7 @@ static void refresh(struct kernel_steering *steering)
 	settings.inner_mtu = find_next_hops(steering, settings.tunnel_port);
 	/* Half, since the others count from when the lease ended, by their own configuration. */
 	if (confirmed_ms)
-		settings.trusted_until_ns =
+		settings.current_until_ns =
 			(confirmed_ms + steering->roster.memory_ms / 2) * 1000000;
 	kernel_xdp_set_settings(steering->xdp, &settings);
 	write_members(steering);

@@ -7,21 +7,21 @@ struct rewriter {
 };
 
 /* Splits off what precedes the path of "scheme://host/path" or "//host/path". */
-static struct slice take_site(struct slice *reference)
+static struct slice take_web_origin(struct slice *reference)
 {
-	struct slice site = slice_make(reference->data, 0);
+	struct slice web_origin = slice_make(reference->data, 0);
 
 	if (http_has_prefix(*reference, SLICE("http://")))
-		site.length = strlen("http://");
+		web_origin.length = strlen("http://");
 	else if (http_has_prefix(*reference, SLICE("https://")))
-		site.length = strlen("https://");
+		web_origin.length = strlen("https://");
 	else if (slice_starts_with(*reference, SLICE("//")))
-		site.length = strlen("//");
-	while (site.length && site.length < reference->length &&
-	       !strchr("/?#", reference->data[site.length]))
-		site.length++;
-	*reference = slice_skip(*reference, site.length);
-	return site;
+		web_origin.length = strlen("//");
+	while (web_origin.length && web_origin.length < reference->length &&
+	       !strchr("/?#", reference->data[web_origin.length]))
+		web_origin.length++;
+	*reference = slice_skip(*reference, web_origin.length);
+	return web_origin;
 }
 
 /* False for a path outside the origin's prefix, which no client can ask for. */
@@ -101,16 +101,16 @@ static struct slice rewrite(const struct rewriter *rewriter, struct slice refere
 {
 	const struct origin *origin = rewriter->origin;
 	struct arena *arena = rewriter->arena;
-	struct slice path = reference, site = take_site(&path), scheme = SLICE("");
+	struct slice path = reference, web_origin = take_web_origin(&path), scheme = SLICE("");
 	struct http_url url;
 
-	if (!site.length)
+	if (!web_origin.length)
 		return origin->path_prefix.length && remove_prefix(origin, &path, arena)
 			       ? as_reference(path, arena)
 			       : reference;
-	if (site.data[0] == '/')
+	if (web_origin.data[0] == '/')
 		scheme = origin->tls ? SLICE("https:") : SLICE("http:");
-	if (!http_url_parse(&url, ARENA_JOIN(arena, scheme, site), arena))
+	if (!http_url_parse(&url, ARENA_JOIN(arena, scheme, web_origin), arena))
 		return reference;
 
 	/* An origin that knows the public name also knows which scheme it wants. */
@@ -123,7 +123,7 @@ static struct slice rewrite(const struct rewriter *rewriter, struct slice refere
 	    !remove_prefix(origin, &path, arena))
 		return reference;
 	if (is_public)
-		return ARENA_JOIN(arena, site, path);
+		return ARENA_JOIN(arena, web_origin, path);
 	if (url.secure && !origin->tls)
 		return rewrite_upgrade(rewriter, reference, path);
 	return as_reference(path, arena);

@@ -337,7 +337,7 @@ static void a_node_that_may_be_forgotten_keeps_new_connections(void)
 	struct xdp_settings usual = kernel_xdp_settings(xdp), stale = usual;
 	int listener = start_listening();
 
-	stale.trusted_until_ns = 1;
+	stale.current_until_ns = 1;
 	kernel_xdp_set_settings(xdp, &stale);
 	TABLE(RIG_PEER);
 	EXPECT(segment(TH_SYN), listener);

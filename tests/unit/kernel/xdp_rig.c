@@ -90,7 +90,7 @@ struct kernel_xdp *xdp_rig_open(unsigned syn_rate, unsigned syn_burst)
 	add_member(xdp, RIG_DEPARTED, "10.0.0.5", 0);
 	settings = kernel_xdp_settings(xdp);
 	settings.inner_mtu = RIG_INNER_MTU;
-	settings.trusted_until_ns = UINT64_MAX;
+	settings.current_until_ns = UINT64_MAX;
 	kernel_xdp_set_settings(xdp, &settings);
 	return xdp;
 }

@@ -5,8 +5,8 @@
 
 #define MAX_WINDOW_BYTES GATHER_RUN_BYTES
 #define MAX_RECORDS 256
-/* A request that has no more than this left is trusted to take it. */
-#define TRUSTED_BYTES (8 * MIB)
+/* A request that has no more than this left is expected to take it. */
+#define EXPECTED_BYTES (8 * MIB)
 /* One that has more starts with this window if there is credit, and otherwise with the smaller. */
 #define FIRST_WINDOW_BYTES (4 * MIB)
 #define MIN_WINDOW_BYTES MIB
@@ -21,7 +21,7 @@
 #define MAX_GAP_BYTES (FORMAT_LARGEST_PAYLOAD_BYTES + 512 * KIB)
 
 struct window {
-	uint64_t trusted_bytes, guessed_bytes; /* what is left of each */
+	uint64_t expected_bytes, guessed_bytes; /* what is left of each */
 };
 
 static uint64_t guess_from(struct streak streak, uint64_t proven_bytes)
@@ -38,16 +38,16 @@ static struct window plan(struct store_disk *disk, const struct shelved *record,
 			  uint64_t proven_bytes, uint64_t wanted_bytes)
 {
 	uint64_t credit = shelf_note_demand(disk, record), room = shelf_room_bytes(disk->store);
-	bool is_long = wanted_bytes > TRUSTED_BYTES;
-	uint64_t trusted = is_long ? 0 : MIN(wanted_bytes, room);
-	struct streak streak = { record->streak.bytes + trusted, record->streak.began_ms };
+	bool is_long = wanted_bytes > EXPECTED_BYTES;
+	uint64_t expected = is_long ? 0 : MIN(wanted_bytes, room);
+	struct streak streak = { record->streak.bytes + expected, record->streak.began_ms };
 	uint64_t guess = MAX(guess_from(streak, proven_bytes), is_long ? FIRST_WINDOW_BYTES : 0);
 
 	guess = MIN(guess, MAX(streak.bytes, credit) / SHARE_DIVISOR);
 	if (is_long)
 		guess = MIN(MAX(guess, MIN_WINDOW_BYTES), wanted_bytes);
-	return (struct window){ trusted,
-				MIN(guess, MIN(MAX_WINDOW_BYTES - trusted, room / SHARE_DIVISOR)) };
+	return (struct window){ expected, MIN(guess, MIN(MAX_WINDOW_BYTES - expected,
+							 room / SHARE_DIVISOR)) };
 }
 
 static uint64_t length_of(const struct store_read *read)
@@ -68,7 +68,7 @@ static bool is_worth_reading(const struct fetch_target *next, const struct shelv
 	uint64_t end = last->offset + record_bytes(last->payload_bytes);
 
 	if (next->offset < end || next->offset - end > MAX_GAP_BYTES ||
-	    (!window->trusted_bytes && next->size / 2 >= window->guessed_bytes))
+	    (!window->expected_bytes && next->size / 2 >= window->guessed_bytes))
 		return false;
 	return !shelf_has(disk, next->offset, next->lap) &&
 	       !(next->may_be_paged && device_is_resident(&disk->device, next->offset, next->size));
@@ -82,7 +82,7 @@ static bool step(struct store_disk *disk, struct shelved *last, struct record_li
 	struct fetch_result found = { 0 };
 	struct fetch_target target;
 
-	if (!link_has_next(link) || !(window->trusted_bytes || window->guessed_bytes) ||
+	if (!link_has_next(link) || !(window->expected_bytes || window->guessed_bytes) ||
 	    !read_aim(disk->store, &key, false, &found.read, &target)) {
 		blob_drop(found.read.blob);
 		return false;
@@ -97,7 +97,7 @@ static bool step(struct store_disk *disk, struct shelved *last, struct record_li
 	}
 
 	uint64_t bytes = length_of(&found.read);
-	uint64_t *left = window->trusted_bytes ? &window->trusted_bytes : &window->guessed_bytes;
+	uint64_t *left = window->expected_bytes ? &window->expected_bytes : &window->guessed_bytes;
 
 	*last = (struct shelved){ .key = key,
 				  .offset = target.offset,
@@ -106,7 +106,7 @@ static bool step(struct store_disk *disk, struct shelved *last, struct record_li
 				  .read = read_to_keep(&found),
 				  .streak = { last->streak.bytes + bytes, last->streak.began_ms },
 				  .account = last->account,
-				  .is_guess = !window->trusted_bytes };
+				  .is_guess = !window->expected_bytes };
 	*left -= MIN(bytes, *left);
 	/* Part of the next object would save its reader no seek. */
 	if (!link->rest_bytes && found.link.rest_bytes > window->guessed_bytes)
@@ -132,7 +132,7 @@ bool ahead_read(const struct read_request *request, const struct fetch_target *a
 		.lap = asked->lap,
 		.payload_bytes = length_of(&found->read),
 		.streak = { before.bytes + length_of(&found->read), before.began_ms },
-		.account = request->flags & STORE_READ_WHOLE && wanted_bytes > TRUSTED_BYTES
+		.account = request->flags & STORE_READ_WHOLE && wanted_bytes > EXPECTED_BYTES
 				   ? SHELF_WHOLE_OBJECTS
 				   : SHELF_GUESSES,
 	};

@@ -152,8 +152,9 @@ static struct blob *take_direct_buffer(const struct fetch_target *target)
 				index_most_pages(pages) * FORMAT_PAGE_BYTES);
 }
 
-static enum fetch_outcome land(const struct fetch_target *target, struct blob *direct_area,
-			       unsigned flags, struct fetch_result *found)
+static enum fetch_outcome read_into_area(const struct fetch_target *target,
+					 struct blob *direct_area, unsigned flags,
+					 struct fetch_result *found)
 {
 	struct store_read *read = &found->read;
 	size_t lead = target->offset % FORMAT_PAGE_BYTES, known = known_span_bytes(target);
@@ -202,7 +203,7 @@ enum fetch_outcome fetch_directly(const struct fetch_target *target, unsigned fl
 {
 	struct blob *direct_area = take_direct_buffer(target);
 	enum fetch_outcome outcome =
-		direct_area ? land(target, direct_area, flags, found) : FETCH_DECLINED;
+		direct_area ? read_into_area(target, direct_area, flags, found) : FETCH_DECLINED;
 
 	blob_drop(direct_area);
 	return outcome;
