@@ -125,6 +125,7 @@ static void segments_that_are_played_in_a_row_are_read_together_after_a_restart(
 	spindle_open(rig, DISK_BYTES);
 	fill_side_by_side(rig, 8);
 	rig_reopen(rig);
+	spindle_fill_page_cache(rig);
 	(void)spindle_take_trace();
 	check_that_playing_is_read_ahead(rig);
 }
@@ -164,6 +165,8 @@ static void a_film_is_read_in_growing_windows_and_a_range_only_to_its_end(void *
 	assert_int_equal(spindle_take_trace().reads, 4);
 	rig_reopen(rig);
 	rig_drop_page_cache(rig);
+	/* The kernel may take idle pages back at any time. */
+	spindle_fill_page_cache(rig);
 	for (uint64_t part = 0; part <= film.chunks; part++) {
 		waits += spindle_read(rig, spindle_record(film, 0, part), STORE_READ_WHOLE,
 				      (film.chunks - part) * CHUNK);
