@@ -60,7 +60,7 @@ GENERATED := build/generated/version.h $(EMBEDDED:userspace/%=build/generated/%.
 PREPROCESS := -std=gnu17 -D_GNU_SOURCE -Iuserspace -Iinclude -Ibuild/generated
 WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
 LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -lcurl \
-	-lsystemd -lm
+	-lsystemd -lmaxminddb -lm
 
 include $(wildcard bpf/*.mk)
 

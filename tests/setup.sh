@@ -13,7 +13,7 @@ setup() {
 	build)
 		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
 			zlib1g-dev libyaml-dev libjansson-dev libcurl4-openssl-dev \
-			libsystemd-dev clang bpftool libbpf-dev libxdp-dev
+			libsystemd-dev libmaxminddb-dev clang bpftool libbpf-dev libxdp-dev
 		[[ $(uname -m) != x86_64 ]] || need libipsec-mb-dev
 		setup llhttp
 		;;
@@ -24,7 +24,7 @@ setup() {
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
 		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
-			python3-selenium python3-jwt python3-cryptography python3-fusepy openssh-client fdisk
+			python3-selenium python3-jwt python3-cryptography libmaxmind-db-writer-perl python3-fusepy openssh-client fdisk
 		for group in pytest nginx apache express prometheus chromium; do setup $group; done
 		;;
 	vm)

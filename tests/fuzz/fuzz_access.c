@@ -90,7 +90,9 @@ static bool admit(const struct visit *visit, struct http_request *admitted)
 	arena_init(&exchange.arena, HTTP_ARENA_BYTES);
 	http_fields_clone(&exchange.request.fields, visit->fields, &exchange.arena);
 
-	bool served = zone_admit(visit->zone, &exchange, &answer) == ZONE_SERVE;
+	bool served =
+		zone_admit(visit->zone, &exchange, &(struct variables){ .arena = &exchange.arena },
+			   &answer) == ZONE_SERVE;
 
 	http_request_clone(admitted, &exchange.request, visit->arena);
 	arena_release(&exchange.arena);
@@ -122,7 +124,7 @@ static void try_open(struct visit visit)
 	if (admit(&visit, &request))
 		check_key(&visit, request.target);
 	http_response_init(&response, 200, visit.arena);
-	zone_deliver(visit.zone, &request, &response);
+	zone_deliver(visit.zone, &request, &response, &(struct variables){ .arena = visit.arena });
 
 	struct slice allowed =
 		http_fields_get_named(&response.fields, SLICE("Access-Control-Allow-Origin"));

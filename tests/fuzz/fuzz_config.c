@@ -1,6 +1,7 @@
 /* A configuration file. Every file that it names holds the same secret. */
 #include "anycast/announcer/bird.h"
 #include "fuzz.h"
+#include "zone/route/route.h"
 
 static int open_secret(void *context, const char *path)
 {
@@ -39,12 +40,18 @@ static void visit(const struct zone *zone)
 	http_fields_init(&exchange.request.fields, &exchange.arena);
 	http_fields_add(&exchange.request.fields, HTTP_ORIGIN, SLICE("https://app.test"));
 	http_response_init(&response, 200, &exchange.arena);
-	zone_admit(zone, &exchange, &answer);
+
+	struct variables variables = { .arena = &exchange.arena, .client = exchange.client };
+
+	zone_admit(zone, &exchange, &variables, &answer);
+	if (answer.route)
+		zone = &answer.route->zone;
+	zone_key_extra(zone, &exchange.request, &exchange.arena);
 	zone_key_target(zone, exchange.request.target, &exchange.arena);
-	zone_forward(zone, &exchange.request);
+	zone_forward(zone, &exchange.request, &variables);
 	zone_adjust(zone, &exchange.request, &response);
 	zone_choose_tier(zone, &exchange.request, &response);
-	zone_deliver(zone, &exchange.request, &response);
+	zone_deliver(zone, &exchange.request, &response, &variables);
 	arena_release(&exchange.arena);
 }
 

@@ -1,6 +1,5 @@
 /* The keys under `anycast`. */
 #include <stdio.h>
-#include <xxhash.h>
 
 #include "anycast/settings.h"
 #include "config/values.h"
@@ -189,16 +188,6 @@ static const struct key anycast_keys[] = {
 	{ 0 },
 };
 
-/* NOLINTNEXTLINE(misc-no-recursion): a document's depth is bounded */
-static uint64_t digest_of(const struct document_node *node, uint64_t seed)
-{
-	uint64_t digest = XXH3_64bits_withSeed(node->text.data, node->text.length, seed);
-
-	for (size_t i = 0; i < node->count; i++)
-		digest = digest_of(node->items[i], digest);
-	return digest;
-}
-
 static bool finish_anycast(struct reader *reader, const struct document_node *node, void *value)
 {
 	struct config_anycast *anycast = value;
@@ -210,7 +199,7 @@ static bool finish_anycast(struct reader *reader, const struct document_node *no
 				   "\"router_id\" is written as an IPv4 address");
 	if (anycast->hold_down_ms > anycast->max_hold_down_ms)
 		return reader_fail(reader, node, "\"hold_down\" is longer than \"max_hold_down\"");
-	anycast->digest = digest_of(node, 0);
+	anycast->digest = document_digest(node);
 	return true;
 }
 

@@ -58,11 +58,15 @@ bool cache_may_rescue(void *purges, struct slice payload, uint64_t *sequence)
 
 struct key_source cache_key_source(const struct cache *cache, const struct cache_request *request)
 {
+	const struct cache_zone *zone = request->zone;
+
 	return (struct key_source){
 		.purge_identity = purge_log_identity(cache->catalog.purges),
 		.zone = request->zone->name,
-		.secure = request->secure,
-		.host = request->request->host,
+		.secure = request->secure && !zone->ignores_scheme,
+		.host = zone->any_host.length ? zone->any_host : request->request->host,
+		.extra = zone->key_extra ? zone->key_extra(zone, request->request, request->arena)
+					 : SLICE(""),
 		.target = request->key_target(request->zone, request->request->target,
 					      request->arena),
 	};

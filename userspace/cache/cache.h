@@ -39,6 +39,9 @@ struct cache_zone {
 	struct refcount references;
 	struct slice name; /* part of every key */
 	struct origin_group *origins;
+	struct slice any_host; /* unless empty, it stands for every host in keys and purges */
+	bool ignores_scheme; /* in keys */
+	bool is_bypassed;
 	bool compress;
 	bool ignore_client_directives;
 	bool validates_by_date; /* the ETag of a response with Last-Modified is dropped */
@@ -53,6 +56,10 @@ struct cache_zone {
 	enum store_tier (*choose_tier)(const struct cache_zone *zone,
 				       const struct http_request *request,
 				       const struct http_response *response);
+
+	/* What tells objects apart besides the URL. May be NULL. */
+	struct slice (*key_extra)(const struct cache_zone *zone, const struct http_request *request,
+				  struct arena *arena);
 
 	/* Respells a target as a client's would be. False if a client would be refused it. */
 	bool (*clean_target)(const struct cache_zone *zone, struct slice *target,

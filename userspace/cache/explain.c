@@ -57,7 +57,7 @@ void cache_request_explain(struct cache *cache, struct cache_request *request,
 	}
 	report->key_text =
 		ARENA_JOIN(request->arena, request->secure ? SLICE("https://") : SLICE("http://"),
-			   request->request->host, transaction->key_target);
+			   transaction->key_host, transaction->key_target);
 	transaction->report = report;
 	transaction->report_done = done;
 	transaction->lookup.inspecting = true;

@@ -31,9 +31,10 @@ void key_for_url(struct store_key *key, const struct key_source *source)
 		source->zone,
 		source->host,
 		source->target,
+		source->extra,
 	};
 
-	digest(key, parts, ARRAY_LENGTH(parts));
+	digest(key, parts, ARRAY_LENGTH(parts) - !source->extra.length);
 }
 
 void key_for_variant(struct store_key *key, const struct identifier *variant)

@@ -34,6 +34,7 @@ struct key_source {
 	struct slice zone;
 	bool secure;
 	struct slice host, target;
+	struct slice extra; /* whatever else the zone counts; mostly empty */
 };
 
 void key_for_url(struct store_key *key, const struct key_source *source);

@@ -581,12 +581,13 @@ static void await_purges(struct cache_transaction *transaction)
 		look_up(transaction);
 }
 
-/* A body, an upgrade or a precondition that only an origin may evaluate. */
+/* Also for a body, an upgrade or a precondition that only an origin may evaluate. */
 static bool bypasses_cache(const struct cache_request *request)
 {
 	const struct http_fields *fields = &request->request->fields;
 
-	return request->body || http_fields_has(fields, HTTP_IF_MATCH) ||
+	return request->zone->is_bypassed || request->body ||
+	       http_fields_has(fields, HTTP_IF_MATCH) ||
 	       http_fields_has(fields, HTTP_IF_UNMODIFIED_SINCE);
 }
 
@@ -605,7 +606,9 @@ void cache_request_start(struct cache *cache, struct cache_request *request)
 	transaction->demand.no_transform |= request->verbatim || !request->zone->compress;
 	if (!http_request_is_read(message)) {
 		transaction->status.forwarded = "method";
-		forward(transaction, http_request_is(message, "POST") ? FILL_FORWARD : FILL_PASS);
+		forward(transaction, http_request_is(message, "POST") && !request->zone->is_bypassed
+					     ? FILL_FORWARD
+					     : FILL_PASS);
 	} else if (bypasses_cache(request)) {
 		transaction->status.forwarded = "bypass";
 		forward(transaction, FILL_PASS);

@@ -22,6 +22,7 @@ struct cache_transaction *transaction_create(struct cache *cache, struct cache_r
 		return NULL;
 	transaction->cache = cache;
 	transaction->request = request;
+	transaction->key_host = source.host;
 	transaction->key_target = source.target;
 	task_init(&transaction->task, run);
 	timer_init(&transaction->timer, &transaction->task);
@@ -58,7 +59,7 @@ struct fill_order transaction_order(struct cache_transaction *transaction,
 		.cache = transaction->cache,
 		.request = request,
 		.lookup = &transaction->lookup,
-		.url = ARENA_JOIN(request->arena, http_host_name(request->request->host),
+		.url = ARENA_JOIN(request->arena, http_host_name(transaction->key_host),
 				  transaction->key_target),
 		.selector = transaction->selector,
 		.demand = &transaction->demand,

@@ -14,7 +14,7 @@ struct cache_transaction {
 	struct task task;
 	struct timer timer;
 
-	struct slice key_target;
+	struct slice key_host, key_target;
 	struct freshness_demand demand;
 	struct lookup lookup;
 	struct identifier selector; /* as far as it is known what the URL varies on */

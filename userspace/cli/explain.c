@@ -60,6 +60,8 @@ static void print(const json_t *answer)
 
 	terminal_line("URL        %s", answer_text(answer, "url"));
 	terminal_line("Zone       %s", answer_text(answer, "zone"));
+	if (*answer_text(answer, "route"))
+		terminal_line("Route      %s", answer_text(answer, "route"));
 	terminal_line("Key        %s", answer_text(answer, "key"));
 	if (json_is_object(object))
 		print_object(object);

@@ -5,6 +5,7 @@
 #include "node/config.h"
 #include "zone/access/access.h"
 #include "zone/path.h"
+#include "zone/route/route.h"
 
 #define DEFAULT_LIFETIME "1h"
 
@@ -70,6 +71,10 @@ static bool sign_target(const struct zone *zone, const struct token_request *req
 {
 	const struct access_rule *rule = find_rule(zone, request->path, terms->for_nginx);
 
+	for (size_t i = 0; !rule && i < zone->routes.count; i++)
+		if (route_has_path(&zone->routes.items[i], request->path))
+			rule = find_rule(&zone->routes.items[i].zone, request->path,
+					 terms->for_nginx);
 	if (!rule)
 		return error_set(error, "no %s rule of zone \"%s\" covers %.*s",
 				 terms->for_nginx ? "secure_link" : "signed_link or secure_link",

@@ -2,6 +2,7 @@
 
 #include <search.h>
 #include <stdlib.h>
+#include <xxhash.h>
 #include <yaml.h>
 
 #include "base/buffer.h"
@@ -357,4 +358,19 @@ const struct document_node *document_find(const struct document_node *mapping, c
 		if (strcmp(mapping->items[i]->text.data, key) == 0)
 			return mapping->items[i + 1];
 	return NULL;
+}
+
+/* NOLINTNEXTLINE(misc-no-recursion): a document's depth is bounded */
+uint64_t document_digest(const struct document_node *node)
+{
+	size_t step = node->kind == DOCUMENT_MAPPING ? 2 : 1;
+	uint64_t digest = XXH3_64bits_withSeed(node->text.data, node->text.length, node->kind);
+
+	for (size_t i = 0; i < node->count; i += step) {
+		uint64_t place = step == 2 ? document_digest(node->items[i]) : i;
+		uint64_t item = document_digest(node->items[i + step - 1]);
+
+		digest += XXH3_64bits_withSeed(&item, sizeof(item), place);
+	}
+	return digest;
 }

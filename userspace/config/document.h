@@ -34,3 +34,6 @@ const struct document_node *document_parse(const char *name, struct slice text, 
 
 /* The value of a key; NULL if there is none, or `mapping` is something else. */
 const struct document_node *document_find(const struct document_node *mapping, const char *key);
+
+/* The same for two nodes that say the same, in whatever order their keys are written. */
+uint64_t document_digest(const struct document_node *node);

@@ -42,6 +42,13 @@ void *reader_allocate(struct reader *reader, const struct document_node *node, s
 	return memory;
 }
 
+void reader_keep(struct reader *reader, struct config_resource *resource,
+		 void (*release)(struct config_resource *resource))
+{
+	*resource = (struct config_resource){ release, reader->memory->resources };
+	reader->memory->resources = resource;
+}
+
 bool reader_read_file(const struct config_flags *flags, const char *path, size_t limit_bytes,
 		      struct buffer *contents, struct error *error)
 {
@@ -152,6 +159,12 @@ static bool refuse_key(struct reader *reader, const struct value_type *section,
 		suggestion_consider(&suggestion, key->name);
 		append_word(&known, key->name);
 	}
+	if (section->overrides) {
+		for (const struct key *key = section->overrides->keys; key->name; key++)
+			if (!(key->flags & KEY_FIXED))
+				suggestion_consider(&suggestion, key->name);
+		append_word(&known, "and most of those one level up");
+	}
 	if (suggestion.best && (suggestion.distance <= 2 || !parent))
 		return reader_fail(reader, node, "unknown key \"%s\"; did you mean \"%s\"?", name,
 				   suggestion.best);
@@ -195,6 +208,21 @@ static bool read_absent_key(struct reader *reader, const struct key *key,
 	return schema_read_key(reader, key, &node, owner);
 }
 
+static bool read_override(struct reader *reader, const struct value_type *section,
+			  const struct document_node *name, const struct document_node *node,
+			  void *value)
+{
+	const struct key *key =
+		section->overrides ? schema_find_key(section->overrides, name->text.data) : NULL;
+
+	if (!key)
+		return refuse_key(reader, section, name);
+	if (key->flags & KEY_FIXED)
+		return reader_fail(reader, name, "\"%s\" cannot be set here; move it one level up",
+				   key->name);
+	return schema_read_key(reader, key, node, value);
+}
+
 static bool read_keys(struct reader *reader, const struct value_type *section,
 		      const struct document_node *node, void *value)
 {
@@ -205,8 +233,9 @@ static bool read_keys(struct reader *reader, const struct value_type *section,
 				   section->keys->name,
 				   node->kind == DOCUMENT_LIST ? "a list" : "a single value");
 	for (size_t i = 0; is_mapping && i < node->count; i += 2)
-		if (!schema_find_key(section, node->items[i]->text.data))
-			return refuse_key(reader, section, node->items[i]);
+		if (!schema_find_key(section, node->items[i]->text.data) &&
+		    !read_override(reader, section, node->items[i], node->items[i + 1], value))
+			return false;
 	for (const struct key *key = section->keys; key->name; key++) {
 		const struct document_node *given = document_find(node, key->name);
 
@@ -332,4 +361,28 @@ const struct document_node *schema_place(const struct document_node *section, co
 					 bool is_replaced)
 {
 	return (is_replaced ? NULL : document_find(section, key)) ?: &document_nowhere;
+}
+
+uint64_t schema_given_keys(const struct value_type *section, const struct document_node *node)
+{
+	uint64_t given = 0;
+
+	for (size_t i = 0; section->keys[i].name; i++) {
+		assert(i < 64);
+		given |= (uint64_t) !!document_find(node, section->keys[i].name) << i;
+	}
+	return given;
+}
+
+uint64_t schema_key_bit(const struct value_type *section, const char *name)
+{
+	return UINT64_C(1) << (schema_find_key(section, name) - section->keys);
+}
+
+void schema_inherit(const struct value_type *section, uint64_t given, void *heir, const void *from)
+{
+	for (const struct key *key = section->keys; key->name; key++, given >>= 1)
+		if (!(given & 1))
+			memcpy((char *)heir + key->offset, (const char *)from + key->offset,
+			       key->size);
 }

@@ -8,9 +8,15 @@
 #include "config/document.h"
 #include "config/flags.h"
 
+/* Something outside the arena that lives as long as the configuration. */
+struct config_resource {
+	void (*release)(struct config_resource *resource);
+	struct config_resource *next;
+};
+
 struct config_memory {
 	struct arena arena;
-	struct public_key *public_keys; /* linked, to be freed */
+	struct config_resource *resources;
 };
 
 /* The state of one load. */
@@ -42,6 +48,8 @@ struct value_type {
 	/* For a section. It uses `read`, if it has one, for what is not a mapping. */
 	const struct key *keys; /* ended by a zeroed entry */
 	const char *main_key; /* the key that anything but a mapping stands for */
+	const struct value_type *overrides; /* a section at the start of this one's struct, any of
+					       whose keys may be given too */
 	bool (*finish)(struct reader *reader, const struct document_node *node, void *value);
 };
 
@@ -51,6 +59,7 @@ enum key_flags {
 	KEY_NOT_EMPTY = 1 << 2, /* an empty list would be taken for "all" */
 	KEY_POINTER = 1 << 3, /* the member points to the type, or is NULL */
 	KEY_NAMED = 1 << 4, /* a list from a mapping; each item begins with its name's slice */
+	KEY_FIXED = 1 << 5, /* no other section overrides it */
 	KEY_FILTER = KEY_LIST | KEY_NOT_EMPTY,
 };
 
@@ -100,6 +109,13 @@ bool schema_read(struct reader *reader, const struct value_type *type,
 bool schema_read_key(struct reader *reader, const struct key *key, const struct document_node *node,
 		     void *owner);
 
+/* A bit for each key of `section`, by its place in the table, that `node` gives. */
+uint64_t schema_given_keys(const struct value_type *section, const struct document_node *node);
+uint64_t schema_key_bit(const struct value_type *section, const char *name);
+
+/* Copies the members of all keys but those `given`. */
+void schema_inherit(const struct value_type *section, uint64_t given, void *heir, const void *from);
+
 /* NULL if the section has no such key. */
 const struct key *schema_find_key(const struct value_type *section, const char *name);
 
@@ -118,6 +134,10 @@ void reader_report(struct reader *reader, unsigned line, const char *format, ...
 
 /* Zeroed; on failure NULL, with the error set. */
 void *reader_allocate(struct reader *reader, const struct document_node *node, size_t size);
+
+/* `resource` lies in the reader's arena. */
+void reader_keep(struct reader *reader, struct config_resource *resource,
+		 void (*release)(struct config_resource *resource));
 
 /* Appends a whole file of at most `limit_bytes`. The error has no place before it. */
 bool reader_read_file(const struct config_flags *flags, const char *path, size_t limit_bytes,

@@ -174,6 +174,24 @@ static bool read_secret(struct reader *reader, const struct document_node *node,
 	return ok;
 }
 
+static bool read_content(struct reader *reader, const struct document_node *node, void *value)
+{
+	const struct document_node *file = document_find(node, "file");
+	struct buffer contents = { 0 };
+	bool ok = true;
+
+	if (node->kind != DOCUMENT_TEXT && (!file || node->count != 2))
+		return reader_fail(reader, node, "expected text or {file: PATH}");
+	if (node->text.length > MAX_FILE_BYTES)
+		return reader_fail(reader, node, "the text is longer than 64 KiB");
+	if (file)
+		ok = value_read_file(reader, file, &contents);
+	*(struct slice *)value =
+		arena_copy(reader->arena, file ? buffer_slice(&contents) : node->text);
+	buffer_release(&contents);
+	return ok;
+}
+
 bool value_check_strength(struct reader *reader, const struct document_node *node,
 			  struct slice secret)
 {
@@ -251,6 +269,7 @@ const struct value_type pattern_value = VALUE(struct slice, read_pattern);
 const struct value_type address_value = VALUE(struct address, read_address);
 const struct value_type network_value = VALUE(struct cidr, read_network);
 const struct value_type interface_value = VALUE(char *, read_interface);
+const struct value_type content_value = VALUE(struct slice, read_content, .takes_any_node = true);
 const struct value_type secret_value = VALUE(struct slice, read_secret, .takes_any_node = true);
 
 static bool finish_certificate(struct reader *reader, const struct document_node *node, void *value)

@@ -13,6 +13,7 @@ extern const struct value_type path_value; /* const char * */
 extern const struct value_type text_value; /* struct slice */
 extern const struct value_type token_value; /* struct slice: a name as HTTP spells them */
 extern const struct value_type secret_value; /* struct slice */
+extern const struct value_type content_value; /* struct slice: any lines, or {file: PATH} */
 extern const struct value_type pattern_value; /* struct slice */
 extern const struct value_type address_value; /* struct address */
 extern const struct value_type network_value; /* struct cidr */

@@ -2,6 +2,7 @@
 
 #include "control/access.h"
 #include "control/input.h"
+#include "http/url.h"
 
 bool control_resolve_url(struct control_call *call, struct slice url,
 			 struct internal_request *request)
@@ -15,7 +16,9 @@ bool control_resolve_url(struct control_call *call, struct slice url,
 		return control_fail(call, CONTROL_BAD_REQUEST, "%s", error.text);
 	if (control_sees_zone(call, request->runtime->cache.name))
 		return true;
-	control_call_note(call, request->runtime->cache.name, "url", request->purge_url);
+	control_call_note(call, request->runtime->cache.name, "url",
+			  ARENA_JOIN(&request->arena, http_host_name(request->request.host),
+				     request->request.target));
 	internal_request_release(request);
 	return control_fail(call, CONTROL_FORBIDDEN, "the token is not for the zone of %.*s",
 			    SLICE_PRINT(url));
@@ -42,4 +45,17 @@ void control_target_release(struct control_target *target)
 {
 	if (target->resolved)
 		internal_request_release(&target->request);
+}
+
+bool control_target_route(struct control_target *target, bool must_be_cached)
+{
+	struct error error;
+
+	if (!internal_request_route(&target->request, &error))
+		return control_fail(target->call, CONTROL_BAD_REQUEST, "%s", error.text);
+
+	const char *why = must_be_cached ? internal_request_why_uncached(&target->request) : NULL;
+
+	return !why || control_fail(target->call, CONTROL_REJECTED, "%.*s is never cached: %s",
+				    SLICE_PRINT(target->url), why);
 }

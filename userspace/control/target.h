@@ -19,3 +19,9 @@ struct control_target {
 /* Resolves the parameter "url", and notes it for the audit log. False concludes the call. */
 bool control_target_init(struct control_target *target, struct control_call *call);
 void control_target_release(struct control_target *target);
+
+/*
+ * Once the request has its fields. With `must_be_cached`, a URL that its route keeps from the cache
+ * is refused. If it is false it has concluded the call.
+ */
+bool control_target_route(struct control_target *target, bool must_be_cached);

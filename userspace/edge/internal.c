@@ -3,6 +3,9 @@
 #include "edge/node_private.h"
 #include "http/url.h"
 #include "purge/feed/feed.h"
+#include "relay/decision.h"
+#include "zone/access/tokens.h"
+#include "zone/headers.h"
 
 static void forward(struct cache_request *cache, struct http_request *outgoing)
 {
@@ -10,7 +13,8 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 
 	forward_stamp(&request->node->identity, outgoing, NULL, cache->secure);
 	feed_stamp(request->node->facts.feed, &cache->asker, &outgoing->fields);
-	zone_forward(request->runtime->zone, outgoing);
+	relay_decision_remove(&outgoing->fields);
+	zone_forward(request->runtime->zone, outgoing, &request->variables);
 }
 
 static void ignore_interim(struct cache_request *cache, const struct http_response *response)
@@ -32,13 +36,20 @@ static bool resolve(struct internal_request *request, struct slice text, struct 
 	request->runtime = zone_set_find_by_host(request->zone_set, url.authority);
 	if (!request->runtime)
 		return error_set(error, "no zone has the host '%.*s'", SLICE_PRINT(url.authority));
+	request->spelt_target = request->runtime->zone->has_tokens
+					? tokens_strip_target(request->runtime->zone, url.target,
+							      &(struct slice){ 0 }, arena)
+					: url.target;
 	if (!zone_clean_target(request->runtime->zone, &url.target, arena))
 		return error_set(error, "the path of '%.*s' is one that clients are refused",
 				 SLICE_PRINT(text));
 	request->request.host = url.authority;
 	request->request.target = url.target;
 	request->cache.secure = url.secure;
-	request->purge_url = zone_runtime_purge_url(request->runtime, &request->request, arena);
+	request->variables = (struct variables){ .arena = arena,
+						 .countries = request->zone_set->config->countries,
+						 .host = url.authority,
+						 .secure = url.secure };
 	return !arena->overflowed || error_set(error, "out of memory");
 }
 
@@ -60,6 +71,33 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
 	zone_runtime_prepare_request(request->runtime, &request->cache, &request->request,
 				     &request->arena);
 	return true;
+}
+
+bool internal_request_route(struct internal_request *request, struct error *error)
+{
+	struct http_request *message = &request->request;
+	const struct route *route =
+		route_find(request->runtime->zone, message, &request->variables);
+
+	request->runtime = zone_runtime_of_route(request->runtime, route);
+	request->cache.zone = &request->runtime->cache;
+	if (!zone_shape_target(request->runtime->zone, &message->target, request->spelt_target,
+			       &request->arena))
+		return error_set(error, "a path here cannot have dot segments");
+	headers_withhold(request->runtime->zone, message, &request->variables);
+	relay_decision_set(&message->fields,
+			   &(struct relay_decision){ .route_id = route ? route->id : SLICE("") });
+	return !request->arena.overflowed || error_set(error, "out of memory");
+}
+
+const char *internal_request_why_uncached(const struct internal_request *request)
+{
+	const struct zone *zone = request->runtime->zone;
+
+	if (zone->route && zone->route->response)
+		return "its route responds by itself";
+	return zone->caching == ZONE_CACHE_BYPASS ? "the configuration says to bypass the cache"
+						  : NULL;
 }
 
 void internal_request_start(struct internal_request *request)

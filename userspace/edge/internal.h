@@ -13,7 +13,8 @@ struct internal_request {
 	struct arena arena;
 	struct http_request request; /* the caller may add fields */
 	struct zone_runtime *runtime;
-	struct slice purge_url; /* as in struct purge_subject */
+	struct variables variables;
+	struct slice spelt_target;
 	struct relay_order relay;
 	struct node *node;
 	struct zone_set *zone_set;
@@ -26,6 +27,15 @@ struct internal_request {
  */
 bool internal_request_init(struct internal_request *request, struct node *node, struct slice url,
 			   struct error *error);
+
+/*
+ * Once the request has its fields, and before it goes to the cache: takes its route, and withholds
+ * what its zone does. False if a client would get 400.
+ */
+bool internal_request_route(struct internal_request *request, struct error *error);
+
+/* After that: why no client is ever served this from the cache, or NULL. */
+const char *internal_request_why_uncached(const struct internal_request *request);
 
 /* On the main thread: asks the cache, which in a cluster is the owner's. */
 void internal_request_start(struct internal_request *request);

@@ -6,10 +6,11 @@
 #include "edge/worker.h"
 #include "http/reply.h"
 #include "purge/feed/feed.h"
-#include "purge/method.h"
+#include "relay/decision.h"
 #include "relay/relay.h"
 #include "relay/sockmap/client.h"
 #include "zone/access/pacer.h"
+#include "zone/purge_method.h"
 
 #define STATUS_CLIENT_LEFT 499
 #define ALLOWED_METHODS SLICE("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
@@ -22,7 +23,9 @@ struct request {
 	struct worker *worker;
 	struct http_exchange *exchange;
 	struct zone_set_reference *reference;
-	struct zone_runtime *runtime; /* NULL for a Host of no zone */
+	struct zone_runtime *runtime; /* NULL for a Host of no zone; its route's, once it has one */
+	struct variables variables;
+	const struct zone_page *page; /* what a route answers with, or NULL */
 	struct cache_request cache; /* its `runtime` is set once the cache has been asked */
 	struct relay_order relay; /* in a cluster; its `claim` is set for a peer's request */
 	struct slice given_target;
@@ -57,14 +60,46 @@ static struct slice own_cache_status(const struct http_response *response)
 	return SLICE("");
 }
 
+/* The same from the client's own node and from the owner, which has been told who the client is. */
+static struct variables *variables_of(struct request *request)
+{
+	struct http_exchange *exchange = request->exchange;
+	struct variables *variables = &request->variables;
+
+	variables->arena = &exchange->arena;
+	variables->countries = request->reference->zone_set->config->countries;
+	variables->client = exchange->client;
+	variables->host = exchange->request.host;
+	variables->secure = exchange->secure;
+	return variables;
+}
+
+static struct body *show_page(const struct zone_page *page, struct http_response *response,
+			      struct arena *arena)
+{
+	struct memory_body *body = arena_allocate(arena, sizeof(*body));
+
+	http_fields_remove(&response->fields, HTTP_CONTENT_TYPE);
+	http_fields_add(&response->fields, HTTP_CONTENT_TYPE, page->type);
+	response->content_length = page->body.length;
+	return body && page->body.length ? memory_body_init(body, page->body, NULL) : NULL;
+}
+
 static struct body *apply_zone(struct request *request, struct http_response *response,
 			       struct body *body)
 {
 	struct http_exchange *exchange = request->exchange;
 	const struct zone *zone = request->runtime->zone;
+	unsigned outcome = request->sample.outcome;
+	const struct zone_page *page = request->page;
 
+	if (!page && (outcome == CACHE_ERROR || outcome == TRAFFIC_LOCAL))
+		page = zone_error_page(zone, response->status);
+	if (page && http_status_allows_body(response->status))
+		body = show_page(page, response, &exchange->arena);
+	request->variables.outcome = traffic_outcome_name(outcome);
 	forward_hide_surrogate_fields(&exchange->request, response);
-	zone_deliver(zone, &exchange->request, response);
+	zone_deliver(zone, &exchange->request, response, variables_of(request));
 	return pacer_start(&request->pacer, &zone->limits, body, &exchange->arena);
 }
 
@@ -245,9 +280,7 @@ static enum progress start_purge(struct request *request)
 	struct pending_purge *purge = arena_allocate_zeroed(arena, sizeof(*purge));
 	const struct http_request *asked = &request->exchange->request;
 	struct purge_rules rules;
-	const char *problem = purge_method_parse(
-		&rules, request->runtime->zone->name,
-		zone_runtime_purge_url(request->runtime, asked, arena), asked, arena);
+	const char *problem = purge_method_parse(&rules, request->runtime->zone, asked, arena);
 
 	if (problem || arena->overflowed)
 		return reply(request, 400, "purge-failed", problem);
@@ -260,21 +293,53 @@ static enum progress start_purge(struct request *request)
 	return TAKEN;
 }
 
+/* A refusal sends the peer to its own cache, which has the route that it chose. */
+static enum progress take_decision(struct request *request)
+{
+	struct relay_decision decision;
+	bool is_understood = relay_decision_get(&request->exchange->request.fields, &decision);
+	const struct route *route = route_with_id(request->runtime->zone, decision.route_id);
+
+	if (!is_understood || (decision.route_id.length && !route))
+		return reply(request, 421, "unknown-route", "this node's zone has no such route");
+	request->runtime = zone_runtime_of_route(request->runtime, route);
+	request->variables.request_id = decision.request_id;
+	return NEXT_STEP;
+}
+
+static void tell_decision(struct request *request)
+{
+	const struct zone *zone = request->runtime->zone;
+	struct relay_decision decision = { zone->route ? zone->route->id : SLICE(""), SLICE("") };
+
+	if (zone->request_headers.variables & 1U << VARIABLE_REQUEST_ID)
+		decision.request_id = variables_request_id(&request->variables);
+	relay_decision_set(&request->exchange->request.fields, &decision);
+}
+
 static enum progress admit(struct request *request)
 {
 	struct zone_answer answer;
 
 	if (request->relay.claim)
-		return NEXT_STEP;
+		return take_decision(request);
 	request->given_target = request->exchange->request.target;
 
-	enum zone_verdict verdict = zone_admit(request->runtime->zone, request->exchange, &answer);
+	enum zone_verdict verdict = zone_admit(request->runtime->zone, request->exchange,
+					       variables_of(request), &answer);
 
 	request->tokens_removed = true;
-	if (verdict == ZONE_ANSWER)
+	request->runtime = zone_runtime_of_route(request->runtime, answer.route);
+	if (verdict == ZONE_PURGE)
+		return start_purge(request);
+	if (verdict == ZONE_ANSWER) {
+		request->page = answer.page;
 		return reply_with(request, answer.response.status, answer.detail, answer.text,
 				  &answer.response.fields);
-	return verdict == ZONE_PURGE ? start_purge(request) : NEXT_STEP;
+	}
+	if (request->worker->node->facts.relay)
+		tell_decision(request);
+	return NEXT_STEP;
 }
 
 /* Before the cache, where a request that has come round would wait for its own fill. */
@@ -316,7 +381,8 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 	forward_stamp(&request->worker->node->identity, outgoing, request->exchange->client,
 		      cache->secure);
 	feed_stamp(request->worker->node->facts.feed, &cache->asker, &outgoing->fields);
-	zone_forward(request->runtime->zone, outgoing);
+	relay_decision_remove(&outgoing->fields);
+	zone_forward(request->runtime->zone, outgoing, variables_of(request));
 }
 
 static void inform(struct cache_request *cache, const struct http_response *response)

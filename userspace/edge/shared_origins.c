@@ -62,13 +62,28 @@ static struct shared_origins *create(const struct zone_runtime *runtime, struct 
 	return NULL;
 }
 
+/* Among the origins of `whole`, which may be NULL, and of the routes that it has so far. */
+static struct shared_origins *find(const struct zone_runtime *runtime,
+				   const struct zone_runtime *whole)
+{
+	if (!whole || can_share(runtime, whole))
+		return whole ? whole->origins : NULL;
+	for (size_t i = 0; i < whole->zone->routes.count && whole->routes[i]; i++)
+		if (can_share(runtime, whole->routes[i]))
+			return whole->routes[i]->origins;
+	return NULL;
+}
+
 struct shared_origins *shared_origins_take(const struct zone_runtime *runtime,
+					   const struct zone_runtime *whole,
 					   const struct zone_runtime *previous, struct error *error)
 {
-	if (!previous || !can_share(runtime, previous))
+	struct shared_origins *found = find(runtime, whole) ?: find(runtime, previous);
+
+	if (!found)
 		return create(runtime, error);
-	refcount_hold(&previous->origins->references);
-	return previous->origins;
+	refcount_hold(&found->references);
+	return found;
 }
 
 void shared_origins_drop(struct shared_origins *origins)

@@ -14,10 +14,12 @@ struct shared_origins {
 };
 
 /*
- * Those of `previous` (or NULL) if they fit the runtime's zone, or else new ones. Waits for the
+ * Those that fit the runtime's zone among the origins of `whole`, the zone that it is a route of,
+ * or of `previous`, that zone before a reload; or else new ones. Either may be NULL. Waits for the
  * disk. A lack of memory may leave `error` as it was.
  */
 struct shared_origins *shared_origins_take(const struct zone_runtime *runtime,
+					   const struct zone_runtime *whole,
 					   const struct zone_runtime *previous,
 					   struct error *error);
 

@@ -5,7 +5,8 @@
 #include "edge/certificates.h"
 #include "edge/forward.h"
 #include "edge/shared_origins.h"
-#include "http/url.h"
+#include "zone/access/access.h"
+#include "zone/key.h"
 
 static const struct zone *zone_of(const struct cache_zone *cache)
 {
@@ -34,6 +35,9 @@ static void adjust(const struct cache_zone *cache, const struct http_request *re
 		.ttl_override_s = lifetimes.ttl_override_s,
 		.negative_ttl_s = lifetimes.negative_ttl_s,
 		.grace_s = lifetimes.grace_s,
+		.while_revalidate_s = lifetimes.while_revalidate_s,
+		.if_error_s = lifetimes.if_error_s,
+		.is_forced = zone_of(cache)->caching == ZONE_CACHE_FORCE,
 	};
 }
 
@@ -55,6 +59,12 @@ static struct slice key_target(const struct cache_zone *cache, struct slice targ
 	return zone_key_target(zone_of(cache), target, arena);
 }
 
+static struct slice key_extra(const struct cache_zone *cache, const struct http_request *request,
+			      struct arena *arena)
+{
+	return zone_key_extra(zone_of(cache), request, arena);
+}
+
 void zone_runtime_prepare_request(struct zone_runtime *runtime, struct cache_request *cache,
 				  const struct http_request *request, struct arena *arena)
 {
@@ -64,34 +74,92 @@ void zone_runtime_prepare_request(struct zone_runtime *runtime, struct cache_req
 	cache->arena = arena;
 }
 
-struct slice zone_runtime_purge_url(const struct zone_runtime *runtime,
-				    const struct http_request *request, struct arena *arena)
+/* 0 is the zone itself. */
+static const struct zone_runtime *nth_runtime(const struct zone_runtime *runtime, size_t index)
 {
-	return ARENA_JOIN(arena, http_host_name(request->host),
-			  zone_key_target(runtime->zone, request->target, arena));
+	return index ? runtime->routes[index - 1] : runtime;
+}
+
+static bool is_named_before(const struct zone_runtime *runtime, size_t index, const char *url)
+{
+	for (size_t i = 0; i < index; i++) {
+		const struct string_list *urls = &nth_runtime(runtime, i)->zone->origin.urls;
+
+		for (size_t j = 0; j < urls->count; j++)
+			if (strcmp(urls->items[j], url) == 0)
+				return true;
+	}
+	return false;
+}
+
+void zone_runtime_visit_origins(const struct zone_runtime *runtime,
+				void (*visit)(const struct origin_stats *stats, void *context),
+				void *context)
+{
+	for (size_t i = 0; i <= runtime->zone->routes.count; i++) {
+		const struct zone_runtime *asker = nth_runtime(runtime, i);
+		struct origin_stats stats;
+
+		for (size_t j = 0; j < origin_group_size(asker->cache.origins); j++) {
+			if (is_named_before(runtime, i, asker->zone->origin.urls.items[j]))
+				continue;
+			origin_group_stats(asker->cache.origins, j, &stats);
+			visit(&stats, context);
+		}
+	}
 }
 
 static void destroy_runtime(struct cache_zone *cache)
 {
 	struct zone_runtime *runtime = CONTAINER_OF(cache, struct zone_runtime, cache);
 
+	for (size_t i = 0; runtime->routes && i < runtime->zone->routes.count; i++)
+		if (runtime->routes[i])
+			cache_zone_drop(&runtime->routes[i]->cache);
+	free(runtime->routes);
 	shared_origins_drop(runtime->origins);
 	traffic_drop(runtime->traffic);
 	config_drop(runtime->config);
 	free(runtime);
 }
 
-/* A lack of memory leaves `error` as it was. */
+static bool uses_countries(const struct zone *zone)
+{
+	unsigned variables = zone->request_headers.variables | zone->response_headers.variables;
+	const struct route *route = zone->route;
+
+	if (route && route->response)
+		variables |= route->response->redirect.variables;
+	return variables & 1U << VARIABLE_COUNTRY || access_uses_countries(zone) ||
+	       (route && route->when && route->when->countries.count);
+}
+
+/* `whole` is NULL but for a route. A lack of memory leaves `error` as it was. */
 static struct zone_runtime *create_runtime(struct config *config, const struct zone *zone,
+					   const struct zone_runtime *whole,
 					   const struct zone_runtime *previous,
 					   unsigned worker_count, struct error *error)
 {
+	/* Published zones are also checked by themselves, where there is no node to have one. */
+	if (uses_countries(zone) && !config->countries && config->file) {
+		error_format(
+			error,
+			"zone \"%s\" asks for countries; add \"country_database\" at the top level",
+			zone->name.data);
+		return NULL;
+	}
+
+	const struct zone_runtime *counted = whole ?: previous;
 	struct zone_runtime *runtime = malloc(sizeof(*runtime));
 
 	if (!runtime)
 		return NULL;
 	*runtime = (struct zone_runtime){
 		.cache = { .name = zone->name,
+			   .any_host = zone->cache_key.has_host ? SLICE("") : KEY_ANY_HOST,
+			   .ignores_scheme = !zone->cache_key.has_scheme,
+			   .is_bypassed = zone->caching == ZONE_CACHE_BYPASS,
+			   .key_extra = key_extra,
 			   .compress = zone->compress,
 			   .ignore_client_directives = zone->ignore_client_cache_control,
 			   .validates_by_date = zone->validate_by == ZONE_BY_DATE,
@@ -101,18 +169,38 @@ static struct zone_runtime *create_runtime(struct config *config, const struct z
 			   .clean_target = clean_target,
 			   .destroy = destroy_runtime },
 		.zone = zone,
-		.traffic =
-			previous ? traffic_hold(previous->traffic) : traffic_create(worker_count),
+		.traffic = counted ? traffic_hold(counted->traffic) : traffic_create(worker_count),
 		.config = config_hold(config),
 	};
 	refcount_init(&runtime->cache.references);
-	runtime->origins = shared_origins_take(runtime, previous, error);
+	runtime->origins = shared_origins_take(runtime, whole, previous, error);
 	if (!runtime->origins || !runtime->traffic) {
 		destroy_runtime(&runtime->cache);
 		return NULL;
 	}
 	runtime->cache.origins = runtime->origins->group;
 	return runtime;
+}
+
+/* `line` is moved to the route that fails. */
+static bool add_routes(struct zone_runtime *runtime, const struct zone_runtime *previous,
+		       unsigned *line, struct error *error)
+{
+	const struct zone *zone = runtime->zone;
+
+	if (!zone->routes.count)
+		return true;
+	runtime->routes = calloc(zone->routes.count, sizeof(struct zone_runtime *));
+	for (size_t i = 0; runtime->routes && i < zone->routes.count; i++) {
+		const struct zone *own = &zone->routes.items[i].zone;
+
+		*line = own->line;
+		runtime->routes[i] =
+			create_runtime(runtime->config, own, runtime, previous, 0, error);
+		if (!runtime->routes[i])
+			return false;
+	}
+	return runtime->routes != NULL;
 }
 
 static bool add_runtimes(struct zone_set *zone_set, const struct zone_set *previous,
@@ -124,15 +212,18 @@ static bool add_runtimes(struct zone_set *zone_set, const struct zone_set *previ
 	zone_set->items = calloc(config->zones.count, sizeof(struct zone_runtime *));
 	if (!zone_set->items)
 		return error_set(error, "%s", cause.text);
-	for (; zone_set->count < config->zones.count; zone_set->count++) {
+	while (zone_set->count < config->zones.count) {
 		const struct zone *zone = &config->zones.items[zone_set->count];
 		const struct zone_runtime *before =
 			previous ? zone_set_find_by_name(previous, zone->name) : NULL;
+		struct zone_runtime *runtime =
+			create_runtime(config, zone, NULL, before, worker_count, &cause);
+		unsigned line = zone->line;
 
-		zone_set->items[zone_set->count] =
-			create_runtime(config, zone, before, worker_count, &cause);
-		if (!zone_set->items[zone_set->count])
-			return setting_error(error, config, zone->line, &cause);
+		if (runtime)
+			zone_set->items[zone_set->count++] = runtime;
+		if (!runtime || !add_routes(runtime, before, &line, &cause))
+			return setting_error(error, config, line, &cause);
 	}
 	return true;
 }

@@ -3,6 +3,8 @@
 
 #include "cache/cache.h"
 #include "node/config.h"
+#include "origin/stats.h"
+#include "zone/route/route.h"
 #include "zone/traffic.h"
 
 struct zone_runtime {
@@ -11,6 +13,9 @@ struct zone_runtime {
 	struct traffic *traffic;
 	struct config *config;
 	struct shared_origins *origins;
+
+	/* One for each of the zone's routes, with that route's zone and this one's counters. */
+	struct zone_runtime **routes;
 };
 
 struct zone_set {
@@ -43,8 +48,19 @@ struct zone_runtime *zone_set_find_by_name(const struct zone_set *zone_set, stru
 void zone_runtime_prepare_request(struct zone_runtime *runtime, struct cache_request *cache,
 				  const struct http_request *request, struct arena *arena);
 
-/* The URL of a request with a cleaned target, as in struct purge_subject. */
-struct slice zone_runtime_purge_url(const struct zone_runtime *runtime,
-				    const struct http_request *request, struct arena *arena);
+/* `route` is one of the runtime's zone, or NULL for the zone itself. */
+static inline struct zone_runtime *zone_runtime_of_route(struct zone_runtime *runtime,
+							 const struct route *route)
+{
+	return route ? runtime->routes[route->index] : runtime;
+}
+
+/*
+ * Calls `visit` for each origin URL of the zone and its routes. Where routes reach one URL with
+ * different settings, only the first is given, so that the URL stays a unique label.
+ */
+void zone_runtime_visit_origins(const struct zone_runtime *runtime,
+				void (*visit)(const struct origin_stats *stats, void *context),
+				void *context);
 
 enum store_tier zone_store_tier(enum tier tier);

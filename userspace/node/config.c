@@ -8,7 +8,6 @@
 #include "http/url.h"
 #include "node/consistency.h"
 #include "node/flags.h"
-#include "zone/access/jwt.h"
 #include "zone/access/tokens.h"
 
 #define MAX_FILE_BYTES (64 * MIB)
@@ -209,7 +208,8 @@ void config_drop(struct config *config)
 {
 	if (!config || !refcount_drop(&config->references))
 		return;
-	public_keys_free(config->memory->public_keys);
+	for (struct config_resource *held = config->memory->resources; held; held = held->next)
+		held->release(held);
 	arena_release(&config->memory->arena);
 	free(config->memory);
 	config_drop(config->base);

@@ -43,6 +43,7 @@ struct config {
 	struct ip_list service_addresses; /* that all nodes of a site answer on */
 	const char *audit_log;
 	const char *name_servers; /* as origin_options takes them */
+	struct country_database *countries; /* NULL without one */
 	LIST_OF(struct zone) zones; /* in the file's order; empty only in a cluster */
 
 	/* The section of each optional part that has one, such as `cluster`; NULL if it is not

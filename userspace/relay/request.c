@@ -199,7 +199,7 @@ static bool keep_hot(struct relay_request *request)
 /* Anything else gains nothing from the owner's cache, and could not be repeated if that failed. */
 static bool is_read(const struct cache_request *local)
 {
-	return !local->body && http_request_is_read(local->request);
+	return !local->zone->is_bypassed && !local->body && http_request_is_read(local->request);
 }
 
 static void serve_client(struct relay_request *request)

@@ -7,14 +7,16 @@
 #include "zone/headers.h"
 #include "zone/path.h"
 #include "zone/query.h"
+#include "zone/route/route.h"
 #include "zone/s3.h"
 
 #define HTTPS_PORT 443
 
 struct admission {
-	const struct zone *zone;
+	const struct zone *whole; /* the zone that has the host */
+	const struct zone *zone; /* its route's, once that is known */
 	struct http_request *request;
-	struct slice original_target;
+	struct slice original_target, spelt_target; /* the second without tokens */
 	struct token_request seen;
 	struct zone_answer *answer;
 };
@@ -25,6 +27,7 @@ static enum zone_verdict reply(struct admission *admission, unsigned status, con
 	http_response_init(&admission->answer->response, status, admission->seen.arena);
 	admission->answer->detail = detail;
 	admission->answer->text = text;
+	admission->answer->page = NULL;
 	return ZONE_ANSWER;
 }
 
@@ -46,9 +49,7 @@ static bool normalise_target(const struct zone *zone, struct slice *target, stru
 	/* A parent with this zone would take it for a token, and serve an unchecked path. */
 	if (zone->has_path_tokens && slice_starts_with(path, SLICE(TOKENS_PATH_PREFIX)))
 		return false;
-	if (zone->s3)
-		*target = path;
-	else if (path.data != given.data || given.length + query.length != target->length)
+	if (path.data != given.data || given.length + query.length != target->length)
 		*target = ARENA_JOIN(arena, path, query);
 	return target->length > 0;
 }
@@ -60,6 +61,34 @@ bool zone_clean_target(const struct zone *zone, struct slice *target, struct are
 	if (zone->has_tokens)
 		*target = tokens_strip_target(zone, *target, &path_token, arena);
 	return normalise_target(zone, target, arena);
+}
+
+/* An origin that does not resolve them would see another folder than the one that was checked. */
+static bool has_dot_segment(struct slice path, struct arena *arena)
+{
+	for (struct slice rest = path_decode(path, arena); rest.length;) {
+		struct slice segment = slice_cut(&rest, '/');
+
+		if (slice_equal(segment, SLICE(".")) || slice_equal(segment, SLICE("..")))
+			return true;
+	}
+	return false;
+}
+
+bool zone_shape_target(const struct zone *zone, struct slice *target, struct slice spelt,
+		       struct arena *arena)
+{
+	struct slice rest = *target, path = slice_cut(&rest, '?');
+	struct slice query =
+		zone->s3 || zone->drop_query ? SLICE("") : slice_skip(*target, path.length);
+
+	if (zone->raw_path) {
+		path = path_escape_non_ascii(slice_cut(&spelt, '?'), arena);
+		*target = ARENA_JOIN(arena, path, query);
+		return !has_dot_segment(path, arena);
+	}
+	target->length = path.length + query.length;
+	return true;
 }
 
 static enum zone_verdict check_rate(struct admission *admission)
@@ -117,7 +146,11 @@ static enum zone_verdict check_tokens(struct admission *admission)
 	admission->seen.now_s = clock_wall_ms() / 1000;
 
 	enum access_result result =
-		access_check_tokens(admission->zone, &admission->seen, &used_authorization);
+		access_check_tokens(admission->whole, &admission->seen, &used_authorization);
+
+	if (result == ACCESS_GRANTED && admission->zone->route)
+		result =
+			access_check_tokens(admission->zone, &admission->seen, &used_authorization);
 
 	if (used_authorization)
 		http_fields_remove(&admission->request->fields, HTTP_AUTHORIZATION);
@@ -133,21 +166,72 @@ static enum zone_verdict check_tokens(struct admission *admission)
 
 static enum zone_verdict check_bucket_read(struct admission *admission)
 {
+	const struct route *route = admission->zone->route;
 	struct http_request *request = admission->request;
 
 	if (!http_request_is_read(request) || request->content_length || request->upgrade.length) {
 		reply(admission, 405, "read-only", "objects here can only be read");
 		return with_field(admission, "Allow", SLICE("GET, HEAD"));
 	}
-	if (slice_ends_with(request->target, SLICE("/")))
+	if (slice_ends_with(
+		    route ? route_strip_prefix(route, request->target, admission->seen.arena)
+			  : request->target,
+		    SLICE("/")))
 		return reply(admission, 403, "no-listing", "directories are not listed");
 	return ZONE_SERVE;
+}
+
+static enum zone_verdict respond(struct admission *admission, const struct route_response *response)
+{
+	struct arena *arena = admission->seen.arena;
+
+	reply(admission, response->status, "route", NULL);
+	if (response->page.body.data || response->status < 300)
+		admission->answer->page = &response->page;
+	if (!response->redirect.pieces.count)
+		return ZONE_ANSWER;
+
+	struct slice location = template_expand(&response->redirect, admission->seen.variables);
+	struct slice target = admission->request->target;
+
+	if (!response->keep_path)
+		return with_field(admission, "Location", location);
+	/* With no host before it, a target such as //other.example would name one. */
+	location.length -= slice_ends_with(location, SLICE("/"));
+	while (!location.length && target.length > 1 && strchr("/\\", target.data[1]))
+		target = ARENA_JOIN(arena, SLICE("/"), slice_skip(target, 2));
+	return with_field(admission, "Location", ARENA_JOIN(arena, location, target));
+}
+
+static bool shares_origin(const struct zone *a, const struct zone *b)
+{
+	for (size_t i = 0; i < a->origin.urls.count; i++)
+		for (size_t j = 0; j < b->origin.urls.count; j++)
+			if (strcmp(a->origin.urls.items[i], b->origin.urls.items[j]) == 0)
+				return true;
+	return false;
+}
+
+static bool admits_address(struct admission *admission)
+{
+	const struct zone *whole = admission->whole, *zone = admission->zone;
+	struct token_request *seen = &admission->seen;
+	struct slice path = http_request_path(admission->request);
+
+	if (!whole->access.count && !zone->access.count)
+		return true;
+	seen->path = path_decode(path, seen->arena);
+	if (zone->route && zone->route->strip_prefix.length && shares_origin(zone, whole))
+		seen->origin_path = path_decode(route_strip_prefix(zone->route, path, seen->arena),
+						seen->arena);
+	return access_admits_address(whole, seen) &&
+	       (!zone->route || access_admits_address(zone, seen));
 }
 
 /* Cheap checks come before signatures, and a preflight, which has no credentials, before tokens. */
 static enum zone_verdict decide(struct admission *admission)
 {
-	const struct zone *zone = admission->zone;
+	const struct zone *zone = admission->whole;
 	struct http_request *request = admission->request;
 	struct token_request *seen = &admission->seen;
 
@@ -158,9 +242,13 @@ static enum zone_verdict decide(struct admission *admission)
 			       ? ZONE_PURGE
 			       : reply(admission, 403, "purge-denied",
 				       "this address may not purge");
-	if (zone->access.count)
-		seen->path = path_decode(http_request_path(request), seen->arena);
-	if (!access_admits_address(zone, seen))
+
+	const struct route *route = admission->answer->route =
+		route_find(zone, request, seen->variables);
+
+	if (route)
+		zone = admission->zone = &route->zone;
+	if (!admits_address(admission))
 		return reply(admission, 403, "address-denied", "this address has no access");
 	if (zone->limits.request_rate.count && check_rate(admission) != ZONE_SERVE)
 		return ZONE_ANSWER;
@@ -170,36 +258,44 @@ static enum zone_verdict decide(struct admission *admission)
 		return answer_preflight(admission);
 	if (zone->has_tokens && check_tokens(admission) != ZONE_SERVE)
 		return ZONE_ANSWER;
+	if (route && route->response)
+		return respond(admission, route->response);
+	if (!zone_shape_target(zone, &request->target, admission->spelt_target, seen->arena))
+		return reply(admission, 400, "bad-path", "a path here cannot have dot segments");
 	return zone->s3 ? check_bucket_read(admission) : ZONE_SERVE;
 }
 
 enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
-			     struct zone_answer *answer)
+			     struct variables *variables, struct zone_answer *answer)
 {
 	struct http_request *request = &exchange->request;
 	struct admission admission = {
+		.whole = zone,
 		.zone = zone,
 		.request = request,
 		.original_target = request->target,
 		.seen = { .request = request,
 			  .client = ip_from_address(exchange->client),
+			  .variables = variables,
 			  .secure = exchange->secure,
 			  .arena = &exchange->arena },
 		.answer = answer,
 	};
 
+	answer->route = NULL;
 	if (zone->has_tokens) {
 		admission.seen.query = query_of(request->target);
 		request->target = tokens_strip_target(zone, request->target,
 						      &admission.seen.path_token, &exchange->arena);
 	}
+	admission.spelt_target = request->target;
 
 	enum zone_verdict verdict = decide(&admission);
 
 	if (zone->has_tokens)
 		tokens_strip_fields(zone, &request->fields);
 	if (verdict == ZONE_SERVE)
-		headers_withhold(zone, request);
+		headers_withhold(admission.zone, request, variables);
 
 	/* The checks may have seen less than the whole request. */
 	if (exchange->arena.overflowed)

@@ -1,5 +1,7 @@
 #include "zone/cookies.h"
 
+#include "zone/pattern.h"
+
 static struct slice name_of(struct slice cookie)
 {
 	return slice_trim(slice_cut(&cookie, '='));
@@ -7,10 +9,7 @@ static struct slice name_of(struct slice cookie)
 
 static bool is_listed(const struct slice_list *names, struct slice cookie)
 {
-	for (size_t i = 0; i < names->count; i++)
-		if (slice_equal(names->items[i], name_of(cookie)))
-			return true;
-	return false;
+	return patterns_match(names, name_of(cookie), PATTERN_EXACT_CASE);
 }
 
 struct slice cookies_get(const struct http_fields *request, struct slice name)

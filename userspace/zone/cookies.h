@@ -1,4 +1,4 @@
-/* Cookie and Set-Cookie fields. Names are compared exactly. */
+/* Cookie and Set-Cookie fields. Names are compared exactly, and a listed one may have a "*". */
 #pragma once
 
 #include "config/types.h"

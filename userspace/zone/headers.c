@@ -39,7 +39,19 @@ static bool gives_lifetime(enum http_field_id id)
 	       id == HTTP_SURROGATE_CONTROL;
 }
 
-void headers_apply(const struct zone_header_rules *rules, struct http_fields *fields, bool is_error)
+/* A value that comes out empty, as a client's address does for a warming fetch, is left out. */
+static void append(struct http_fields *fields, const struct header_rule *rule,
+		   struct variables *variables)
+{
+	struct http_field field = { rule->name, template_expand(&rule->value, variables),
+				    rule->id };
+
+	if (field.value.length || !rule->value.variables)
+		http_fields_append(fields, &field);
+}
+
+void headers_apply(const struct zone_header_rules *rules, struct http_fields *fields,
+		   struct variables *variables, bool is_error)
 {
 	for (size_t i = 0; i < rules->remove.count; i++)
 		if (!is_error || !gives_lifetime(http_field_identify(rules->remove.items[i])))
@@ -48,11 +60,11 @@ void headers_apply(const struct zone_header_rules *rules, struct http_fields *fi
 		if (is_error && gives_lifetime(rules->set.items[i].id))
 			continue;
 		http_fields_remove_named(fields, rules->set.items[i].name);
-		http_fields_append(fields, &rules->set.items[i]);
+		append(fields, &rules->set.items[i], variables);
 	}
 	for (size_t i = 0; i < rules->add.count; i++)
 		if (!is_error || !gives_lifetime(rules->add.items[i].id))
-			http_fields_append(fields, &rules->add.items[i]);
+			append(fields, &rules->add.items[i], variables);
 }
 
 /* CORS, the log and the detection of loops still need these four. */
@@ -105,7 +117,17 @@ static bool strips_cookies(const struct zone_cookies *cookies, const struct http
 			      PATTERN_EXACT_CASE);
 }
 
-void headers_withhold(const struct zone *zone, struct http_request *request)
+/* Vary and the key must see what the origin will, or one country's page would be everyone's. */
+static void show_variables(const struct zone_header_rules *rules, struct http_fields *fields,
+			   struct variables *variables)
+{
+	for (size_t i = 0; i < rules->set.count; i++)
+		if (rules->set.items[i].value.variables)
+			append(fields, &rules->set.items[i], variables);
+}
+
+void headers_withhold(const struct zone *zone, struct http_request *request,
+		      struct variables *variables)
 {
 	const struct zone_header_rules *rules = &zone->request_headers;
 	struct http_fields *fields = &request->fields;
@@ -118,6 +140,7 @@ void headers_withhold(const struct zone *zone, struct http_request *request)
 		withhold(fields, rules->remove.items[i]);
 	for (size_t i = 0; i < rules->set.count; i++)
 		withhold(fields, rules->set.items[i].name);
+	show_variables(rules, fields, variables);
 	if (strips_cookies(&zone->cookies, request))
 		cookies_keep_only(fields, &zone->cookies.keep);
 }

@@ -31,7 +31,10 @@ static char *append(char *end, char separator, struct slice parameter)
 	return parameter.length ? mempcpy(end, parameter.data, parameter.length) : end;
 }
 
-struct slice query_remove(struct slice target, const struct slice_list *names, struct arena *arena)
+static struct slice remove_where(struct slice target, const struct slice_list *names,
+				 bool (*goes)(const struct slice_list *names,
+					      struct slice parameter),
+				 struct arena *arena)
 {
 	struct slice query = target, path = slice_cut(&query, '?');
 	bool removed = false;
@@ -49,12 +52,35 @@ struct slice query_remove(struct slice target, const struct slice_list *names, s
 	while (query.length) {
 		struct slice parameter = slice_cut(&query, '&');
 
-		if (names_include(names, name_of(parameter)))
+		if (goes(names, parameter))
 			removed = true;
 		else
 			end = append(end, end == path_end ? '?' : '&', parameter);
 	}
 	return removed ? slice_make(start, (size_t)(end - start)) : target;
+}
+
+static bool is_named(const struct slice_list *names, struct slice parameter)
+{
+	return names_include(names, name_of(parameter));
+}
+
+struct slice query_remove(struct slice target, const struct slice_list *names, struct arena *arena)
+{
+	return remove_where(target, names, is_named, arena);
+}
+
+/* Some origins also split at ";", and would find another parameter behind it. */
+static bool is_ignored(const struct slice_list *patterns, struct slice parameter)
+{
+	return patterns_match(patterns, name_of(parameter), PATTERN_EXACT_CASE) &&
+	       !memchr(parameter.data, ';', parameter.length);
+}
+
+struct slice query_ignore(struct slice target, const struct slice_list *patterns,
+			  struct arena *arena)
+{
+	return remove_where(target, patterns, is_ignored, arena);
 }
 
 static bool is_one_of(char c, const char *set)

@@ -17,6 +17,10 @@ struct slice query_get(struct slice query, struct slice name);
 /* The target without these parameters, and without its "?" if they were all that it had. */
 struct slice query_remove(struct slice target, const struct slice_list *names, struct arena *arena);
 
+/* The same, for names that match these patterns in their exact case. */
+struct slice query_ignore(struct slice target, const struct slice_list *patterns,
+			  struct arena *arena);
+
 /* The target with its parameters sorted by name, and only those of `names` unless it is empty. */
 struct slice query_select(struct slice target, const struct slice_list *names, struct arena *arena);
 

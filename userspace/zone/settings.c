@@ -7,6 +7,10 @@
 #include "zone/s3.h"
 #include "zone/settings.h"
 
+#include "zone/key.h"
+#include "zone/route/route.h"
+#include "zone/route/settings.h"
+
 #define MAX_NAME_LENGTH 64
 #define MAX_HOST_LENGTH 253
 #define MAX_RATE 1000000
@@ -107,6 +111,14 @@ static const struct value_type s3_section = SECTION(s3_bucket, s3_keys);
 
 static const struct value_type query_rule_value = CHOICE(zone_query_rule, "all", "none");
 
+static bool read_key_name(struct reader *reader, const struct document_node *node, void *value)
+{
+	*(struct slice *)value = key_fold_name(node->text, reader->arena);
+	return value_check_token(reader, node, node->text);
+}
+
+static const struct value_type key_name_value = VALUE(struct slice, read_key_name);
+
 static const struct key key_rule_keys[] = {
 	KEY(zone_key_rule, "query", query, query_rule_value, "whether the query is in the key",
 	    .fallback = "all"),
@@ -114,6 +126,16 @@ static const struct key key_rule_keys[] = {
 	    .flags = KEY_FILTER),
 	KEY(zone_key_rule, "sort", sort, switch_value, "whether their order is ignored",
 	    .fallback = "false"),
+	KEY(zone_key_rule, "ignore", ignore, text_value, "parameters that are not in the key",
+	    .flags = KEY_LIST),
+	KEY(zone_key_rule, "cookies", cookies, key_name_value, "cookies that are in the key",
+	    .flags = KEY_LIST),
+	KEY(zone_key_rule, "headers", headers, key_name_value, "fields that are in the key",
+	    .flags = KEY_LIST),
+	KEY(zone_key_rule, "host", has_host, switch_value, "whether the host is in the key",
+	    .fallback = "true"),
+	KEY(zone_key_rule, "scheme", has_scheme, switch_value, "whether the scheme is in the key",
+	    .fallback = "true"),
 	{ 0 },
 };
 
@@ -127,6 +149,12 @@ static bool finish_key_rule(struct reader *reader, const struct document_node *n
 				reader, node,
 				"\"%.64s\" is not a parameter's name; write several as [a, b]",
 				rule->parameters.items[i].data);
+	for (size_t i = 0; i < rule->ignore.count; i++)
+		if (strpbrk(rule->ignore.items[i].data, ",&= "))
+			return reader_fail(
+				reader, node,
+				"\"%.64s\" is not a pattern for a name; write several as [a, b]",
+				rule->ignore.items[i].data);
 	return !rule->parameters.count || !document_find(node, "query") ||
 	       reader_fail(reader, node, "give either \"query\" or \"parameters\"");
 }
@@ -163,6 +191,38 @@ static const struct key ttl_keys[] = {
 
 static const struct value_type ttl_section = SECTION(ttl_rule, ttl_keys, .main_key = "ttl");
 
+static const struct key stale_keys[] = {
+	KEY(zone_stale, "while_revalidate", while_revalidate_ms, duration_value,
+	    "how long stale content is served while it is being refreshed"),
+	KEY(zone_stale, "if_error", if_error_ms, duration_value,
+	    "how long it may stand in for a failing origin"),
+	{ 0 },
+};
+
+static const struct value_type stale_section = SECTION(zone_stale, stale_keys);
+
+static const struct key error_page_keys[] = {
+	KEY(error_page, "status", statuses, status_value, "the statuses that it is for",
+	    .flags = KEY_LIST | KEY_REQUIRED),
+	KEY(error_page, "body", page.body, content_value, "the page", .flags = KEY_REQUIRED),
+	KEY(error_page, "type", page.type, text_value, "its Content-Type",
+	    .fallback = "text/html; charset=utf-8"),
+	{ 0 },
+};
+
+static bool finish_error_page(struct reader *reader, const struct document_node *node, void *value)
+{
+	const struct error_page *page = value;
+
+	for (size_t i = 0; i < page->statuses.count; i++)
+		if (page->statuses.items[i].first < 400)
+			return reader_fail(reader, node, "an error has a status of 400 or more");
+	return true;
+}
+
+static const struct value_type error_page_section =
+	SECTION(error_page, error_page_keys, .finish = finish_error_page);
+
 static bool check_field_name(struct reader *reader, const struct document_node *node,
 			     struct slice name)
 {
@@ -183,20 +243,17 @@ static bool read_field_name(struct reader *reader, const struct document_node *n
 
 static bool read_field(struct reader *reader, const struct document_node *node, void *value)
 {
-	struct http_field *field = value;
+	struct header_rule *rule = value;
 
-	field->id = http_field_identify(field->name);
-	if (!check_field_name(reader, node, field->name) ||
-	    !schema_read(reader, &secret_value, node, &field->value))
-		return false;
-	field->value = slice_trim(field->value);
-	return true;
+	rule->id = http_field_identify(rule->name);
+	return check_field_name(reader, node, rule->name) &&
+	       schema_read(reader, &template_value, node, &rule->value);
 }
 
 static const struct value_type field_name_value = VALUE(struct slice, read_field_name);
 
 static const struct value_type field_value =
-	VALUE(struct http_field, read_field, .takes_any_node = true);
+	VALUE(struct header_rule, read_field, .takes_any_node = true);
 
 static const struct key header_keys[] = {
 	KEY(zone_header_rules, "remove", remove, field_name_value, "fields to remove",
@@ -206,7 +263,21 @@ static const struct key header_keys[] = {
 	{ 0 },
 };
 
-static const struct value_type header_section = SECTION(zone_header_rules, header_keys);
+static bool finish_headers(struct reader *reader, const struct document_node *node, void *value)
+{
+	struct zone_header_rules *rules = value;
+
+	for (size_t i = 0; i < rules->set.count; i++)
+		rules->variables |= rules->set.items[i].value.variables;
+	for (size_t i = 0; i < rules->add.count; i++)
+		rules->variables |= rules->add.items[i].value.variables;
+	return !(rules->variables & 1U << VARIABLE_OUTCOME) ||
+	       strcmp(reader->key->name, "request_headers") != 0 ||
+	       reader_fail(reader, node, "only a response has an outcome");
+}
+
+static const struct value_type header_section =
+	SECTION(zone_header_rules, header_keys, .finish = finish_headers);
 
 /* A star anywhere else would let in look-alike domains. */
 static bool read_web_origin(struct reader *reader, const struct document_node *node, void *value)
@@ -350,20 +421,34 @@ static const struct value_type limit_section =
 static const struct value_type validator_value = CHOICE(zone_validator, "etag", "date");
 static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
 
+static const struct value_type caching_value = CHOICE(zone_caching, "normal", "bypass", "force");
+
 static const struct key zone_keys[] = {
 	KEY(zone, "hosts", hosts, host_value, "the host names that the zone serves",
-	    .flags = KEY_LIST | KEY_REQUIRED),
+	    .flags = KEY_FIXED | KEY_LIST | KEY_REQUIRED),
 	KEY(zone, "origin", origin, origin_section, "the URL that its content comes from",
 	    .flags = KEY_REQUIRED),
 	KEY(zone, "s3", s3, s3_section, "the credentials of a private bucket",
 	    .flags = KEY_POINTER),
 	KEY(zone, "certificates", certificates, certificate_section, "its certificates",
-	    .flags = KEY_LIST),
+	    .flags = KEY_FIXED | KEY_LIST),
 	KEY(zone, "https_redirect", https_redirect, switch_value,
 	    "whether plain requests are redirected", .fallback = "false"),
 	KEY(zone, "https_port", https_port, number_value, "the port in that redirect",
 	    .fallback = "443", .min = 1, .max = UINT16_MAX),
-	KEY(zone, "cache_key", cache_key, key_rule_section, "what tells objects apart"),
+	KEY(zone, "cache", caching, caching_value, "whether the cache is used",
+	    .fallback = "normal"),
+	KEY(zone, "cache_key", cache_key, key_rule_section, "what tells objects apart",
+	    .fallback = "{}"),
+	KEY(zone, "stale", stale, stale_section, "stale use, where the origin says nothing of it"),
+	KEY(zone, "drop_query", drop_query, switch_value, "whether the query is removed",
+	    .fallback = "false"),
+	KEY(zone, "raw_path", raw_path, switch_value,
+	    "whether the origin gets the path as the client spelt it", .fallback = "false"),
+	KEY(zone, "error_pages", error_pages, error_page_section,
+	    "bodies for the edge's own errors", .flags = KEY_LIST),
+	KEY(zone, "routes", routes, route_section, "other settings for some requests",
+	    .flags = KEY_LIST | KEY_FIXED),
 	KEY(zone, "ttl", ttl, ttl_section, "lifetimes that replace the origin's",
 	    .flags = KEY_LIST),
 	KEY(zone, "negative_ttl", negative_ttl_ms, duration_value,
@@ -383,13 +468,13 @@ static const struct key zone_keys[] = {
 	KEY(zone, "placement", placement, placement_section, "rules that choose a tier",
 	    .flags = KEY_LIST),
 	KEY(zone, "purge_from", purge_from, network_value, "who may use the PURGE method",
-	    .flags = KEY_LIST),
+	    .flags = KEY_FIXED | KEY_LIST),
 	KEY(zone, "access", access, access_section, "access rules", .flags = KEY_LIST),
 	KEY(zone, "limits", limits, limit_section, "request-rate and bandwidth limits"),
 	KEY(zone, "sharding", sharding, sharding_value, "what becomes of another node's requests",
-	    .fallback = "relay"),
+	    .fallback = "relay", .flags = KEY_FIXED),
 	KEY(zone, "replicas", replicas, number_value, "the nodes that keep what gets hits",
-	    .fallback = "1", .min = 1, .max = 2),
+	    .fallback = "1", .min = 1, .max = 2, .flags = KEY_FIXED),
 	{ 0 },
 };
 
@@ -399,7 +484,8 @@ static bool finish_bucket(struct reader *reader, const struct document_node *nod
 {
 	struct http_url url;
 
-	zone->strict_paths = true;
+	if (zone->raw_path)
+		return reader_fail(reader, node, "a bucket cannot be sent a \"raw_path\"");
 	zone->origin.host = zone->origin.host ?: "origin";
 	if (strcmp(zone->origin.host, "client") == 0)
 		return reader_fail(reader, node, "a bucket cannot be sent the client's Host");
@@ -434,6 +520,15 @@ static bool finish_zone(struct reader *reader, const struct document_node *node,
 	cidr_list_prepare(&zone->purge_from);
 	if (zone->s3 && !finish_bucket(reader, document_find(node, "origin") ?: node, zone))
 		return false;
+	if (!routes_inherit(reader, node, zone))
+		return false;
+	for (size_t i = 0; i < zone->routes.count; i++) {
+		struct zone *own = &zone->routes.items[i].zone;
+
+		if (own->s3 &&
+		    !finish_bucket(reader, &(struct document_node){ .line = own->line }, own))
+			return false;
+	}
 	return access_prepare(zone, reader->arena) || reader_fail(reader, node, "out of memory");
 }
 

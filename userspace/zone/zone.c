@@ -8,7 +8,7 @@
 #include "zone/headers.h"
 #include "zone/path.h"
 #include "zone/pattern.h"
-#include "zone/query.h"
+#include "zone/route/route.h"
 
 #define SMALL_OBJECT_BYTES MIB
 #define SEGMENT_BYTES (16 * MIB)
@@ -21,20 +21,13 @@ struct object {
 	int64_t age_ms;
 };
 
-struct slice zone_key_target(const struct zone *zone, struct slice target, struct arena *arena)
+void zone_forward(const struct zone *zone, struct http_request *outgoing,
+		  struct variables *variables)
 {
-	const struct zone_key_rule *rule = &zone->cache_key;
-
-	if (rule->query == ZONE_QUERY_NONE)
-		return slice_cut(&target, '?');
-	if (rule->sort || rule->parameters.count)
-		return query_select(target, &rule->parameters, arena);
-	return target;
-}
-
-void zone_forward(const struct zone *zone, struct http_request *outgoing)
-{
-	headers_apply(&zone->request_headers, &outgoing->fields, false);
+	if (zone->route)
+		outgoing->target =
+			route_strip_prefix(zone->route, outgoing->target, outgoing->fields.arena);
+	headers_apply(&zone->request_headers, &outgoing->fields, variables, false);
 }
 
 static struct slice decoded_path(const struct http_request *request, struct arena *arena)
@@ -42,15 +35,18 @@ static struct slice decoded_path(const struct http_request *request, struct aren
 	return path_decode(http_request_path(request), arena);
 }
 
+static bool has_status(const struct status_list *statuses, unsigned status)
+{
+	for (size_t i = 0; i < statuses->count; i++)
+		if (status >= statuses->items[i].first && status <= statuses->items[i].last)
+			return true;
+	return false;
+}
+
 static bool ttl_rule_matches(const struct ttl_rule *rule, struct slice path, unsigned status)
 {
-	if (status == 206 || status == 304)
-		status = 200;
-	for (size_t i = 0; i < rule->statuses.count; i++)
-		if (status >= rule->statuses.items[i].first &&
-		    status <= rule->statuses.items[i].last)
-			return patterns_admit(&rule->paths, path, PATTERN_EXACT_CASE);
-	return false;
+	return has_status(&rule->statuses, status == 206 || status == 304 ? 200 : status) &&
+	       patterns_admit(&rule->paths, path, PATTERN_EXACT_CASE);
 }
 
 static int64_t whole_seconds(int64_t duration_ms)
@@ -62,12 +58,17 @@ struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_req
 				  struct http_response *response)
 {
 	struct zone_lifetimes lifetimes = { -1, whole_seconds(zone->negative_ttl_ms),
-					    whole_seconds(zone->grace_ms) };
+					    whole_seconds(zone->grace_ms),
+					    whole_seconds(zone->stale.while_revalidate_ms),
+					    whole_seconds(zone->stale.if_error_ms) };
 	struct slice path = decoded_path(request, response->fields.arena);
 
 	if (zone->cookies.strip_response &&
 	    patterns_admit(&zone->cookies.paths, path, PATTERN_EXACT_CASE))
 		cookies_set_only(&response->fields, &zone->cookies.keep);
+	if (zone->caching == ZONE_CACHE_FORCE && http_request_is_read(request) &&
+	    response->status < 300)
+		http_fields_remove(&response->fields, HTTP_SET_COOKIE);
 	for (size_t i = 0; lifetimes.ttl_override_s < 0 && i < zone->ttl.count; i++)
 		if (ttl_rule_matches(&zone->ttl.items[i], path, response->status))
 			lifetimes.ttl_override_s = whole_seconds(zone->ttl.items[i].ttl_ms);
@@ -140,9 +141,20 @@ enum tier zone_choose_tier(const struct zone *zone, const struct http_request *r
 }
 
 void zone_deliver(const struct zone *zone, const struct http_request *request,
-		  struct http_response *response)
+		  struct http_response *response, struct variables *variables)
 {
-	headers_apply(&zone->response_headers, &response->fields, response->status >= 400);
+	if (zone->route)
+		route_restore_prefix(zone->route, request->host, &response->fields);
+	headers_apply(&zone->response_headers, &response->fields, variables,
+		      response->status >= 400);
 	if (zone->cors)
 		cors_apply(zone->cors, request, response);
+}
+
+const struct zone_page *zone_error_page(const struct zone *zone, unsigned status)
+{
+	for (size_t i = 0; i < zone->error_pages.count; i++)
+		if (has_status(&zone->error_pages.items[i].statuses, status))
+			return &zone->error_pages.items[i].page;
+	return NULL;
 }

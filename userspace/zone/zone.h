@@ -2,7 +2,8 @@
  * A zone, and what it does to requests and responses. A zone belongs to its configuration and
  * never changes. Any thread may call these; an arena's overflow reports a lack of memory.
  *
- * A client's request meets them in this order: zone_admit(); zone_key_target(); if the origin is
+ * A client's request meets them in this order: zone_admit(), which may choose a route, whose own
+ * zone then stands in for this one; zone_key_target() and zone_key_extra(); if the origin is
  * asked, zone_forward(), s3_sign(), zone_adjust() and zone_choose_tier(); and for every response,
  * local ones too, zone_deliver() and pacer_start().
  */
@@ -12,6 +13,7 @@
 #include "config/units.h"
 #include "http/exchange.h"
 #include "net/cidr.h"
+#include "zone/variables.h"
 
 struct zone_origin {
 	struct string_list urls;
@@ -34,8 +36,10 @@ enum zone_query_rule {
 
 struct zone_key_rule {
 	enum zone_query_rule query;
-	struct slice_list parameters;
+	struct slice_list parameters, ignore;
 	bool sort;
+	struct slice_list cookies, headers; /* through key_fold_name() */
+	bool has_host, has_scheme;
 };
 
 struct zone_cookies {
@@ -43,18 +47,52 @@ struct zone_cookies {
 	struct slice_list paths, keep;
 };
 
+struct header_rule {
+	struct slice name;
+	enum http_field_id id;
+	struct template value;
+};
+
 struct zone_header_rules {
 	struct slice_list remove;
-	LIST_OF(struct http_field) set, add;
+	LIST_OF(struct header_rule) set, add;
+	unsigned variables; /* that the values use, as in struct template */
 };
 
 struct status_range {
 	unsigned first, last;
 };
 
+struct status_list {
+	struct status_range *items;
+	size_t count;
+};
+
+/* For a response that says nothing of stale use itself; 0 for none. */
+struct zone_stale {
+	int64_t while_revalidate_ms, if_error_ms;
+};
+
+enum zone_caching {
+	ZONE_CACHE_NORMAL,
+	ZONE_CACHE_BYPASS,
+	ZONE_CACHE_FORCE,
+};
+
+/* A body that the operator has written. */
+struct zone_page {
+	struct slice body; /* its `data` is NULL if none was given */
+	struct slice type;
+};
+
+struct error_page {
+	struct status_list statuses;
+	struct zone_page page;
+};
+
 struct ttl_rule {
 	struct slice_list paths;
-	LIST_OF(struct status_range) statuses;
+	struct status_list statuses;
 	int64_t ttl_ms;
 };
 
@@ -92,7 +130,9 @@ struct zone {
 	enum zone_sharding sharding;
 	unsigned replicas;
 
+	enum zone_caching caching;
 	struct zone_key_rule cache_key;
+	struct zone_stale stale;
 	LIST_OF(struct ttl_rule) ttl;
 	int64_t negative_ttl_ms, grace_ms;
 	LIST_OF(struct placement_rule) placement;
@@ -104,8 +144,13 @@ struct zone {
 	struct cidr_list purge_from;
 	LIST_OF(struct access_rule) access;
 	struct zone_limits limits;
+	LIST_OF(struct error_page) error_pages;
+	bool drop_query, raw_path;
 
-	/* What follows from `access` and `s3`. */
+	LIST_OF(struct route) routes; /* empty in a route's zone */
+	const struct route *route; /* whose zone this is, or NULL */
+
+	/* What follows from `s3`, and from the access rules of the zone and all its routes. */
 	bool strict_paths, has_tokens, has_path_tokens;
 	struct slice_list token_parameters, token_cookies;
 };
@@ -119,16 +164,18 @@ enum zone_verdict {
 struct zone_answer {
 	struct http_response response; /* the status and fields; no length, no Cache-Status */
 	const char *detail; /* a static token for Cache-Status and logs */
-	const char *text; /* a static sentence for the body; NULL with status 204 */
+	const char *text; /* a static sentence for the body; NULL for none */
+	const struct zone_page *page; /* or NULL; it replaces that body */
+	const struct route *route; /* or NULL; set whatever the verdict */
 };
 
 /*
  * Decides on a client's request, and sets `answer` for ZONE_ANSWER. Whatever the verdict, the
- * request is left without tokens, so it is fit for the log; to be served, it also has a normalised
- * path and has lost the fields and cookies that the zone removes.
+ * request is left without tokens, so it is fit for the log; to be served, it also has the target
+ * that its route wants and has lost the fields and cookies that the zone removes.
  */
 enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
-			     struct zone_answer *answer);
+			     struct variables *variables, struct zone_answer *answer);
 
 /*
  * What zone_admit() would make of a target, without checking access: for an operator's purge,
@@ -136,15 +183,30 @@ enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exch
  */
 bool zone_clean_target(const struct zone *zone, struct slice *target, struct arena *arena);
 
-/* A cleaned target as the key rule reduces it. */
+/*
+ * Turns a cleaned target into the one that this zone, which may be a route's, keeps and asks for.
+ * `spelt` is the target before it was normalised. False if a client would get 400.
+ */
+bool zone_shape_target(const struct zone *zone, struct slice *target, struct slice spelt,
+		       struct arena *arena);
+
+/* A cleaned target as the key rule reduces it. Purges name objects by this. */
 struct slice zone_key_target(const struct zone *zone, struct slice target, struct arena *arena);
 
-/* Applies the request header rules, after all other changes. The fields borrow from the zone. */
-void zone_forward(const struct zone *zone, struct http_request *outgoing);
+/* What else tells objects apart: the route, and cookies and fields. Empty for most zones. */
+struct slice zone_key_extra(const struct zone *zone, const struct http_request *request,
+			    struct arena *arena);
+
+/*
+ * Strips the route's prefix and applies the request header rules, after all other changes. The
+ * fields borrow from the zone and the variables.
+ */
+void zone_forward(const struct zone *zone, struct http_request *outgoing,
+		  struct variables *variables);
 
 struct zone_lifetimes {
 	int64_t ttl_override_s; /* -1 for none */
-	int64_t negative_ttl_s, grace_s;
+	int64_t negative_ttl_s, grace_s, while_revalidate_s, if_error_s;
 };
 
 /* Edits a response from the origin before it is judged and stored. */
@@ -157,4 +219,7 @@ enum tier zone_choose_tier(const struct zone *zone, const struct http_request *r
 
 /* Applies CORS and the response header rules on the way to a client. */
 void zone_deliver(const struct zone *zone, const struct http_request *request,
-		  struct http_response *response);
+		  struct http_response *response, struct variables *variables);
+
+/* What replaces the body of an error that the edge has made up; NULL for nothing. */
+const struct zone_page *zone_error_page(const struct zone *zone, unsigned status);

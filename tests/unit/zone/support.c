@@ -122,7 +122,8 @@ struct outcome admit_visit(const struct zone *zone, const char *target, struct v
 	exchange->request.target = slice_from_string(target);
 	http_fields_init(&exchange->request.fields, &exchange->arena);
 	add_lines(&exchange->request.fields, visit.fields);
-	outcome.verdict = zone_admit(zone, exchange, &outcome.answer);
+	outcome.verdict = zone_admit(
+		zone, exchange, &(struct variables){ .arena = &exchange->arena }, &outcome.answer);
 	outcome.status = outcome.verdict == ZONE_ANSWER ? outcome.answer.response.status : 0;
 	return outcome;
 }

@@ -124,7 +124,7 @@ static struct slice delivered(const struct zone *zone, struct visit visit, unsig
 	struct http_response *response =
 		outcome.status ? &outcome.answer.response : response_with(status, fields);
 
-	zone_deliver(zone, outcome.request, response);
+	zone_deliver(zone, outcome.request, response, &(struct variables){ .arena = scratch() });
 	return fields_text(&response->fields);
 }
 

@@ -23,7 +23,9 @@ void cache_set_observer(struct cache *cache, struct cache_observer *observer)
 static void invalidate_target(struct fill *fill, struct slice target)
 {
 	struct cache_observer *observer = fill->cache->observer;
-	struct http_request url = { .host = fill->request.host, .target = target };
+	struct http_request url = { .host = fill->request.host,
+				    .target = target,
+				    .fields = fill->request.fields };
 
 	cache_invalidate(fill->cache, &(struct cache_request){ .zone = fill->zone,
 							       .arena = &fill->arena,

@@ -7,7 +7,6 @@
 #include "control/input.h"
 #include "control/target.h"
 #include "store/status.h"
-#include "zone/headers.h"
 
 struct explanation {
 	struct control_target target;
@@ -89,21 +88,26 @@ static void answer(struct task *done)
 	struct explanation *explanation = CONTAINER_OF(done, struct explanation, done);
 	const struct control_target *target = &explanation->target;
 	const struct cache_report *report = &explanation->report;
-	bool uncacheable = report->finding == CACHE_FOUND_UNCACHEABLE;
-	const char *reason = uncacheable ? freshness_verdict_explanation(report->verdict)
-					 : findings[report->finding].reason;
-	json_t *object = report->finding == CACHE_FOUND_STORED
-				 ? describe_object(target->call, report)
-				 : json_null();
+	const struct route *route = target->request.runtime->zone->route;
+	const char *why_uncached = internal_request_why_uncached(&target->request);
+	enum cache_finding finding = why_uncached ? CACHE_FOUND_UNCACHEABLE : report->finding;
+	const char *reason = why_uncached ?: findings[finding].reason,
+		   *verdict = why_uncached ? "bypass" : NULL;
+	json_t *object =
+		finding == CACHE_FOUND_STORED ? describe_object(target->call, report) : json_null();
 
-	control_reply(
-		target->call, 200,
-		json_pack("{so so so so ss ss? ss? so}", "url", control_json_text(target->url),
-			  "zone", control_json_text(target->request.runtime->cache.name), "key",
-			  control_json_text(report->key_text), "digest",
-			  describe_digest(&report->key), "finding", findings[report->finding].token,
-			  "verdict", uncacheable ? freshness_verdict_token(report->verdict) : NULL,
-			  "reason", reason, "object", object));
+	if (finding == CACHE_FOUND_UNCACHEABLE && !why_uncached) {
+		reason = freshness_verdict_explanation(report->verdict);
+		verdict = freshness_verdict_token(report->verdict);
+	}
+	control_reply(target->call, 200,
+		      json_pack("{so so so so so ss ss? ss? so}", "url",
+				control_json_text(target->url), "zone",
+				control_json_text(target->request.runtime->cache.name), "route",
+				route ? control_json_text(route->name) : json_null(), "key",
+				control_json_text(report->key_text), "digest",
+				describe_digest(&report->key), "finding", findings[finding].token,
+				"verdict", verdict, "reason", reason, "object", object));
 }
 
 static void release(void *state)
@@ -125,9 +129,9 @@ void control_explain(struct control_call *call)
 
 	task_init(&explanation->done, answer);
 	if (!control_target_init(target, call) ||
-	    !control_take_headers(call, &target->request.request.fields))
+	    !control_take_headers(call, &target->request.request.fields) ||
+	    !control_target_route(target, false))
 		return;
-	headers_withhold(target->request.runtime->zone, &target->request.request);
 	cache_request_explain(control_facts(call)->cache, &target->request.cache,
 			      &explanation->report, &explanation->done);
 }

@@ -45,7 +45,8 @@ void control_put(struct control_call *call)
 {
 	struct upload *upload = control_call_keep(call, sizeof(*upload), release);
 
-	if (!upload || !control_target_init(&upload->target, call))
+	if (!upload || !control_target_init(&upload->target, call) ||
+	    !control_target_route(&upload->target, true))
 		return;
 
 	struct internal_request *request = &upload->target.request;

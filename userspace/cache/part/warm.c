@@ -7,7 +7,6 @@
 #include "control/input.h"
 #include "control/target.h"
 #include "http/url.h"
-#include "zone/headers.h"
 
 #define MAX_PLAYLIST_BYTES (4 * MIB)
 #define MAX_REFERENCE_BYTES (16 * MIB)
@@ -184,7 +183,8 @@ void control_warm(struct control_call *call)
 	if (!control_target_init(&warming->target, call) ||
 	    !control_take_headers(call, &request->request.fields))
 		return;
-	headers_withhold(request->runtime->zone, &request->request);
+	if (!control_target_route(&warming->target, true))
+		return;
 	request->cache.respond = responded;
 	internal_request_start(request);
 }

@@ -7,6 +7,7 @@
 #include "cache/rules/vary.h"
 #include "http/url.h"
 
+#define FORCED_LIFETIME_S 60
 #define HEURISTIC_DIVISOR 10
 #define HEURISTIC_MAX_S (INT64_C(24) * 60 * 60)
 
@@ -155,6 +156,14 @@ static bool is_event_stream(const struct http_fields *response)
 }
 
 /* RFC 9111, section 3, but for the need of a lifetime. */
+static bool is_forced(const struct trial *trial)
+{
+	unsigned status = trial->response->status;
+
+	return trial->policy->is_forced && http_request_is_read(trial->request) &&
+	       (status < 300 || status == 304);
+}
+
 static enum freshness_verdict find_objection(const struct trial *trial)
 {
 	bool must_understand = says(trial, DIRECTIVE_MUST_UNDERSTAND);
@@ -166,9 +175,9 @@ static enum freshness_verdict find_objection(const struct trial *trial)
 	if (trial->status_class == STATUS_NEVER_STORED ||
 	    (must_understand && trial->status_class == STATUS_UNKNOWN))
 		return FRESHNESS_STATUS;
-	if (says(trial, DIRECTIVE_NO_STORE) && !must_understand)
+	if (says(trial, DIRECTIVE_NO_STORE) && !must_understand && !is_forced(trial))
 		return FRESHNESS_NO_STORE;
-	if (says(trial, DIRECTIVE_PRIVATE))
+	if (says(trial, DIRECTIVE_PRIVATE) && !is_forced(trial))
 		return FRESHNESS_PRIVATE;
 	if (http_fields_has(&trial->response->fields, HTTP_SET_COOKIE))
 		return FRESHNESS_SET_COOKIE;
@@ -221,7 +230,7 @@ static bool may_override(const struct trial *trial)
 {
 	if (trial->policy->ttl_override_s == FRESHNESS_NO_OVERRIDE)
 		return false;
-	if (!may_be_personal(trial))
+	if (!may_be_personal(trial) || is_forced(trial))
 		return true;
 	if (is_guessed(trial))
 		return !http_fields_list_has(&trial->response->fields, HTTP_PRAGMA,
@@ -268,7 +277,11 @@ static int64_t find_lifetime_s(const struct trial *trial)
 {
 	if (trial->is_overridden)
 		return trial->policy->ttl_override_s;
-	return is_guessed(trial) ? guess_lifetime_s(trial) : find_given_lifetime_s(trial);
+
+	int64_t lifetime_s =
+		is_guessed(trial) ? guess_lifetime_s(trial) : find_given_lifetime_s(trial);
+
+	return lifetime_s <= 0 && is_forced(trial) ? FORCED_LIFETIME_S : lifetime_s;
 }
 
 /* RFC 9111, sections 4.2.3 and 5.1. */
@@ -302,9 +315,9 @@ static uint32_t clamp_seconds(int64_t seconds)
 /* Sets the windows that the origin granted itself, and says whether the default may follow. */
 static bool allow_stale_use(const struct trial *trial, struct freshness *freshness)
 {
-	bool forbidden = says(trial, DIRECTIVE_MUST_REVALIDATE) ||
-			 says(trial, DIRECTIVE_PROXY_REVALIDATE) ||
-			 (says(trial, DIRECTIVE_NO_CACHE) && !trial->is_overridden);
+	bool forbidden =
+		says(trial, DIRECTIVE_MUST_REVALIDATE) || says(trial, DIRECTIVE_PROXY_REVALIDATE) ||
+		(says(trial, DIRECTIVE_NO_CACHE) && !trial->is_overridden && !is_forced(trial));
 
 	/* s-maxage implies proxy-revalidate, but beside stale-* the origin's wish is plain. */
 	freshness->must_revalidate =
@@ -313,6 +326,10 @@ static bool allow_stale_use(const struct trial *trial, struct freshness *freshne
 		return false;
 	freshness->while_revalidate_s = trial->directives.seconds[DIRECTIVE_STALE_WHILE_REVALIDATE];
 	freshness->if_error_s = trial->directives.seconds[DIRECTIVE_STALE_IF_ERROR];
+	if (freshness->lifetime_s && !says(trial, DIRECTIVE_STALE_WHILE_REVALIDATE))
+		freshness->while_revalidate_s = clamp_seconds(trial->policy->while_revalidate_s);
+	if (freshness->lifetime_s && !says(trial, DIRECTIVE_STALE_IF_ERROR))
+		freshness->if_error_s = clamp_seconds(trial->policy->if_error_s);
 	freshness->if_unreachable_s = freshness->if_error_s;
 	return !freshness->must_revalidate && !says(trial, DIRECTIVE_STALE_IF_ERROR);
 }
@@ -370,7 +387,8 @@ enum freshness_verdict freshness_judge(const struct http_request *request,
 		.immutable = says(&trial, DIRECTIVE_IMMUTABLE),
 	};
 	if (allow_stale_use(&trial, freshness))
-		freshness->if_unreachable_s = clamp_seconds(policy->grace_s);
+		freshness->if_unreachable_s =
+			clamp_seconds(MAX(policy->grace_s, freshness->if_error_s));
 	return freshness->lifetime_s ? FRESHNESS_STORABLE
 				     : judge_without_lifetime(&trial, freshness);
 }

@@ -15,6 +15,8 @@ struct freshness_policy {
 	int64_t grace_s; /* how long a stale response may stand in for an unreachable origin */
 	uint32_t live_segment_s; /* 0 unless it lies among the segments of a running stream */
 	bool from_peer; /* it comes from a cache that has already counted some of the override */
+	int64_t while_revalidate_s, if_error_s; /* for a response that gives neither itself */
+	bool is_forced; /* a success is stored whatever its directives say */
 };
 
 /* Each with its token for Cache-Status and its explanation for operators. */

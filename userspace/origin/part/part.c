@@ -72,18 +72,29 @@ static const struct metric_family families[] = {
 };
 /* clang-format on */
 
+struct writing {
+	struct slice zone;
+	const struct metric_family *family;
+	struct exposition *out;
+};
+
+static void write_origin(const struct origin_stats *stats, void *context)
+{
+	const struct writing *writing = context;
+
+	exposition_add_label(writing->out, "zone", writing->zone);
+	exposition_add_label(writing->out, "origin", slice_from_string(stats->url));
+	metric_family_write(writing->family, &(struct figures){ *stats }, writing->out);
+}
+
 static bool write_subject(const struct control_call *call, size_t index,
 			  const struct metric_family *family, struct exposition *out)
 {
 	const struct zone_runtime *runtime = control_visible_zone(call, index);
-	struct figures figures;
 
-	for (size_t i = 0; runtime && i < origin_group_size(runtime->cache.origins); i++) {
-		origin_group_stats(runtime->cache.origins, i, &figures.origin);
-		exposition_add_label(out, "zone", runtime->cache.name);
-		exposition_add_label(out, "origin", slice_from_string(figures.origin.url));
-		metric_family_write(family, &figures, out);
-	}
+	if (runtime)
+		zone_runtime_visit_origins(runtime, write_origin,
+					   &(struct writing){ runtime->cache.name, family, out });
 	return index + 1 < call->zone_set->count;
 }
 

@@ -5,6 +5,7 @@
 #include "purge/feed/feed.h"
 #include "purge/part/part.h"
 #include "purge/part/submit.h"
+#include "zone/key.h"
 
 #define MAX_BATCH 10000
 #define MAX_TIMEOUT_S 3600
@@ -41,25 +42,25 @@ static bool add_rule(struct batch *batch, enum purge_kind kind, const struct zon
 	return !batch->rules.failed || control_fail_memory(batch->call);
 }
 
-static bool has_query(struct slice url)
-{
-	return memchr(url.data, '?', url.length);
-}
-
 static bool add_url(struct batch *batch, enum purge_kind kind, struct slice url)
 {
 	struct internal_request request;
-	bool added;
 
+	/* As the PURGE method takes it. */
+	if (slice_ends_with(url, SLICE("*")) && kind == PURGE_BY_URL) {
+		kind = PURGE_BY_PREFIX;
+		url.length--;
+	}
 	if (!control_resolve_url(batch->call, url, &request))
 		return false;
-	/* If the key rule drops the query of "/a?b", the prefix must not come to cover "/about". */
-	if (kind == PURGE_BY_PREFIX && has_query(url) && !has_query(request.purge_url))
-		added = add_rule(batch, PURGE_BY_URL, request.runtime, request.purge_url) &&
-			add_rule(batch, kind, request.runtime,
-				 ARENA_JOIN(&batch->arena, request.purge_url, SLICE("?")));
-	else
-		added = add_rule(batch, kind, request.runtime, request.purge_url);
+
+	struct purge_rules rules =
+		key_purge_rules(request.runtime->zone, (struct purge_rule){ .kind = kind },
+				request.request.host, request.request.target, &request.arena);
+	bool added = !request.arena.overflowed || control_fail_memory(batch->call);
+
+	for (size_t i = 0; added && i < rules.count; i++)
+		added = add_rule(batch, rules.items[i].kind, request.runtime, rules.items[i].text);
 	internal_request_release(&request);
 	return added;
 }

@@ -2,6 +2,7 @@
 
 #include "zone/path.h"
 #include "zone/pattern.h"
+#include "zone/route/route.h"
 
 static bool is_named(const struct access_rule *rule, struct slice path, struct arena *arena)
 {
@@ -49,18 +50,46 @@ bool access_rule_covers(const struct access_rule *rule, struct slice path)
 	return covers;
 }
 
+/* A route must not lead around a rule by calling a protected file by another name. */
+static bool covers_request(const struct access_rule *rule, const struct token_request *request)
+{
+	return access_rule_covers(rule, request->path) ||
+	       (request->origin_path.length && access_rule_covers(rule, request->origin_path));
+}
+
+static bool refuses_country(const struct access_rule *rule, struct variables *variables)
+{
+	if (!rule->countries.count && !rule->deny_countries.count)
+		return false;
+
+	struct country country = variables_country(variables);
+
+	return country_list_has(&rule->deny_countries, country) ||
+	       (rule->countries.count && !country_list_has(&rule->countries, country));
+}
+
 bool access_admits_address(const struct zone *zone, const struct token_request *request)
 {
 	for (size_t i = 0; i < zone->access.count; i++) {
 		const struct access_rule *rule = &zone->access.items[i];
 		bool refused =
 			cidr_list_has(&rule->deny, &request->client) ||
-			(rule->allow.count && !cidr_list_has(&rule->allow, &request->client));
+			(rule->allow.count && !cidr_list_has(&rule->allow, &request->client)) ||
+			refuses_country(rule, request->variables);
 
-		if (refused && access_rule_covers(rule, request->path))
+		if (refused && covers_request(rule, request))
 			return false;
 	}
 	return true;
+}
+
+bool access_uses_countries(const struct zone *zone)
+{
+	for (size_t i = 0; i < zone->access.count; i++)
+		if (zone->access.items[i].countries.count ||
+		    zone->access.items[i].deny_countries.count)
+			return true;
+	return false;
 }
 
 static bool needs_token(const struct access_rule *rule)
@@ -97,7 +126,7 @@ enum access_result access_check_tokens(const struct zone *zone, const struct tok
 	for (size_t i = 0; result == ACCESS_GRANTED && i < zone->access.count; i++) {
 		const struct access_rule *rule = &zone->access.items[i];
 
-		if (needs_token(rule) && access_rule_covers(rule, request->path))
+		if (needs_token(rule) && covers_request(rule, request))
 			result = check_rule(rule, request, used_authorization);
 	}
 	return result;
@@ -123,14 +152,11 @@ static void note_tokens(struct zone *zone, const struct access_rule *rule)
 	}
 }
 
-bool access_prepare(struct zone *zone, struct arena *arena)
+static void note_rules(struct zone *zone, const struct zone *holder)
 {
-	size_t size = zone->access.count * sizeof(struct slice);
-
-	zone->token_parameters = (struct slice_list){ arena_allocate(arena, 4 * size), 0 };
-	zone->token_cookies = (struct slice_list){ arena_allocate(arena, size), 0 };
-	for (size_t i = 0; !arena->overflowed && i < zone->access.count; i++) {
-		const struct access_rule *rule = &zone->access.items[i];
+	zone->strict_paths |= holder->s3 || (holder->route && holder->route->scope);
+	for (size_t i = 0; i < holder->access.count; i++) {
+		const struct access_rule *rule = &holder->access.items[i];
 
 		note_tokens(zone, rule);
 		zone->has_tokens |= needs_token(rule);
@@ -138,5 +164,31 @@ bool access_prepare(struct zone *zone, struct arena *arena)
 		zone->strict_paths |= rule->paths.count || rule->except.count ||
 				      rule->signed_link || rule->secure_link;
 	}
-	return !arena->overflowed;
+}
+
+/* Tokens are removed and the path is normalised before the route is known. */
+bool access_prepare(struct zone *zone, struct arena *arena)
+{
+	struct route *routes = zone->routes.items;
+	size_t size = zone->access.count * sizeof(struct slice);
+
+	for (size_t i = 0; i < zone->routes.count; i++)
+		size += routes[i].zone.access.count * sizeof(struct slice);
+	zone->token_parameters = (struct slice_list){ arena_allocate(arena, 4 * size), 0 };
+	zone->token_cookies = (struct slice_list){ arena_allocate(arena, size), 0 };
+	if (arena->overflowed)
+		return false;
+	note_rules(zone, zone);
+	for (size_t i = 0; i < zone->routes.count; i++)
+		note_rules(zone, &routes[i].zone);
+	for (size_t i = 0; i < zone->routes.count; i++) {
+		struct zone *own = &routes[i].zone;
+
+		own->strict_paths = zone->strict_paths;
+		own->has_tokens = zone->has_tokens;
+		own->has_path_tokens = zone->has_path_tokens;
+		own->token_parameters = zone->token_parameters;
+		own->token_cookies = zone->token_cookies;
+	}
+	return true;
 }

@@ -9,6 +9,7 @@ struct access_rule {
 	struct slice_list paths; /* through path_fold_letters() */
 	struct slice_list except;
 	struct cidr_list allow, deny;
+	struct country_list countries, deny_countries;
 
 	/* If any is set, a valid token of one of those kinds is needed. */
 	struct signed_link *signed_link;
@@ -36,5 +37,9 @@ bool access_admits_address(const struct zone *zone, const struct token_request *
 enum access_result access_check_tokens(const struct zone *zone, const struct token_request *request,
 				       bool *used_authorization);
 
-/* Sets the members of the zone that follow from its rules; false without memory. */
+/* Sets the members of the zone and its routes that follow from all their rules; false without
+ * memory. */
 bool access_prepare(struct zone *zone, struct arena *arena);
+
+/* Whether any of its own rules needs a client's country. */
+bool access_uses_countries(const struct zone *zone);

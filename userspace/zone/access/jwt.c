@@ -16,7 +16,7 @@
 
 static const char *const algorithm_names[] = { JWT_ALGORITHM_NAMES };
 
-bool public_key_parse(struct public_key *key, struct slice pem, struct public_key **owned)
+bool public_key_parse(struct public_key *key, struct slice pem)
 {
 	BIO *input = BIO_new_mem_buf(pem.data, (int)pem.length);
 	char no_password[] = "";
@@ -30,15 +30,7 @@ bool public_key_parse(struct public_key *key, struct slice pem, struct public_ke
 	}
 	BIO_free(input);
 	ERR_clear_error();
-	key->next = *owned;
-	*owned = key;
 	return key->key != NULL;
-}
-
-void public_keys_free(struct public_key *owned)
-{
-	for (; owned; owned = owned->next)
-		EVP_PKEY_free(owned->key);
 }
 
 static bool suits(enum jwt_algorithm algorithm, const EVP_PKEY *key)

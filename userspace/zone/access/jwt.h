@@ -4,6 +4,7 @@
 #include <openssl/types.h>
 
 #include "base/error.h"
+#include "config/schema.h"
 #include "zone/access/tokens.h"
 
 #define JWT_MAX_BYTES (8 * KIB)
@@ -18,7 +19,7 @@ enum jwt_algorithm {
 
 struct public_key {
 	EVP_PKEY *key;
-	struct public_key *next;
+	struct config_resource resource;
 };
 
 struct jwt {
@@ -30,9 +31,8 @@ struct jwt {
 	struct slice parameter, cookie;
 };
 
-/* Reads a PEM public key or certificate, and links it to `owned`. */
-bool public_key_parse(struct public_key *key, struct slice pem, struct public_key **owned);
-void public_keys_free(struct public_key *owned);
+/* Reads a PEM public key or certificate. The caller frees `key->key`. */
+bool public_key_parse(struct public_key *key, struct slice pem);
 
 /* Whether the keys suit the algorithm. */
 bool jwt_check_keys(const struct jwt *jwt, struct error *error);

@@ -1,5 +1,7 @@
 /* The keys of an access rule. */
 #include "zone/settings.h"
+#include <openssl/evp.h>
+
 #include "config/values.h"
 #include "zone/access/access.h"
 #include "zone/path.h"
@@ -75,14 +77,20 @@ static bool finish_secure_link(struct reader *reader, const struct document_node
 static const struct value_type secure_link_section =
 	SECTION(secure_link, secure_link_keys, .finish = finish_secure_link);
 
+static void free_public_key(struct config_resource *resource)
+{
+	EVP_PKEY_free(CONTAINER_OF(resource, struct public_key, resource)->key);
+}
+
 static bool read_public_key(struct reader *reader, const struct document_node *node, void *value)
 {
 	struct buffer pem = { 0 };
 	bool ok = value_read_file(reader, node, &pem);
 
-	if (ok && !public_key_parse(value, buffer_slice(&pem), &reader->memory->public_keys))
+	if (ok && !public_key_parse(value, buffer_slice(&pem)))
 		ok = reader_fail(reader, node, "%s holds no PEM public key or certificate",
 				 node->text.data);
+	reader_keep(reader, &((struct public_key *)value)->resource, free_public_key);
 	buffer_release(&pem);
 	return ok;
 }
@@ -129,6 +137,10 @@ static const struct key rule_keys[] = {
 	    .flags = KEY_FILTER),
 	KEY(access_rule, "deny", deny, network_value, "networks that are kept out",
 	    .flags = KEY_LIST),
+	KEY(access_rule, "countries", countries, country_value,
+	    "the only countries that are let in", .flags = KEY_FILTER),
+	KEY(access_rule, "deny_countries", deny_countries, country_value,
+	    "countries that are kept out", .flags = KEY_LIST),
 	KEY(access_rule, "signed_link", signed_link, signed_link_section, "HMAC-SHA256 links",
 	    .flags = KEY_POINTER),
 	KEY(access_rule, "secure_link", secure_link, secure_link_section, "links as nginx has them",
@@ -145,11 +157,11 @@ static bool finish_rule(struct reader *reader, const struct document_node *node,
 		rule->paths.items[i] = path_fold_letters(rule->paths.items[i], reader->arena);
 	cidr_list_prepare(&rule->allow);
 	cidr_list_prepare(&rule->deny);
-	return rule->allow.items || rule->deny.items || rule->signed_link || rule->secure_link ||
-	       rule->jwt ||
-	       reader_fail(
-		       reader, node,
-		       "the rule checks nothing; add allow, deny, signed_link, secure_link or jwt");
+	return rule->allow.items || rule->deny.items || rule->countries.items ||
+	       rule->deny_countries.items || rule->signed_link || rule->secure_link || rule->jwt ||
+	       reader_fail(reader, node,
+			   "the rule checks nothing; add allow, deny, countries, signed_link, "
+			   "secure_link or jwt");
 }
 
 const struct value_type access_section = SECTION(access_rule, rule_keys, .finish = finish_rule);

@@ -10,9 +10,12 @@
 struct token_request {
 	const struct http_request *request; /* its target has no tokens; its cookies still do */
 	struct slice path; /* normalised and decoded */
+	struct slice
+		origin_path; /* the same without a route's prefix, if the zone's origin gets that */
 	struct slice query; /* as it came, with tokens */
 	struct slice path_token;
 	struct ip client;
+	struct variables *variables;
 	bool secure;
 	int64_t now_s;
 	struct arena *arena;

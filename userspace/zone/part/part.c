@@ -4,6 +4,8 @@
 #include "zone/settings.h"
 
 static const struct key keys[] = {
+	KEY(config, "country_database", countries, country_database_value,
+	    "the MaxMind file that gives an address's country"),
 	KEY(config, "zones", zones, zone_section, "each zone's name, with its keys below it",
 	    .flags = KEY_NAMED),
 	{ 0 },

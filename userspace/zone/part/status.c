@@ -43,27 +43,27 @@ static json_t *describe_traffic(const struct traffic_totals *totals)
 			 describe_outcomes(totals->body_bytes), "statuses", statuses);
 }
 
+static void describe_origin(const struct origin_stats *stats, void *origins)
+{
+	json_array_append_new(origins, json_pack("{so sb ss? si sI sI}", "url",
+						 control_json_string(stats->url), "up", stats->up,
+						 "last_failure", stats->last_failure, "connections",
+						 (int)stats->connections, "requests",
+						 (json_int_t)stats->requests, "failures",
+						 (json_int_t)stats->failures));
+}
+
 static json_t *describe_zone(const struct ranked_zone *ranked)
 {
-	const struct cache_zone *runtime = &ranked->runtime->cache;
 	const struct slice_list *names = &ranked->runtime->zone->hosts;
 	json_t *hosts = json_array(), *origins = json_array();
 
 	for (size_t i = 0; i < names->count; i++)
 		json_array_append_new(hosts, control_json_text(names->items[i]));
-	for (size_t i = 0; i < origin_group_size(runtime->origins); i++) {
-		struct origin_stats stats;
-
-		origin_group_stats(runtime->origins, i, &stats);
-		json_array_append_new(
-			origins,
-			json_pack("{so sb ss? si sI sI}", "url", control_json_string(stats.url),
-				  "up", stats.up, "last_failure", stats.last_failure, "connections",
-				  (int)stats.connections, "requests", (json_int_t)stats.requests,
-				  "failures", (json_int_t)stats.failures));
-	}
-	return json_pack("{so so so so}", "name", control_json_text(runtime->name), "hosts", hosts,
-			 "traffic", describe_traffic(&ranked->totals), "origins", origins);
+	zone_runtime_visit_origins(ranked->runtime, describe_origin, origins);
+	return json_pack("{so so so so}", "name", control_json_text(ranked->runtime->cache.name),
+			 "hosts", hosts, "traffic", describe_traffic(&ranked->totals), "origins",
+			 origins);
 }
 
 static void add_totals(struct traffic_totals *sum, const struct traffic_totals *totals)

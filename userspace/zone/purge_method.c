@@ -1,6 +1,6 @@
-#include "purge/method.h"
+#include "zone/purge_method.h"
 
-#include "http/url.h"
+#include "zone/key.h"
 
 static bool field_is(const struct http_request *request, const char *name, const char *value)
 {
@@ -38,42 +38,38 @@ static bool is_literal(struct slice pattern)
 	return true;
 }
 
-static const char *add_url(struct purge_rules *rules, struct purge_rule rule, struct slice url,
-			   const struct http_request *request, struct arena *arena)
+static const char *add_url(struct purge_rules *rules, struct purge_rule rule,
+			   const struct zone *zone, const struct http_request *request,
+			   struct arena *arena)
 {
 	bool is_pattern = field_is(request, "X-Purge-Method", "regex");
 	struct slice wildcard = is_pattern ? SLICE(".*") : SLICE("*");
-	struct slice prefix = request->target;
+	struct slice target = request->target;
+	bool is_prefix = slice_ends_with(target, wildcard);
 
-	if (slice_ends_with(prefix, wildcard)) {
-		prefix.length -= wildcard.length;
-		rule.kind = PURGE_BY_PREFIX;
-		rule.text = ARENA_JOIN(arena, http_host_name(request->host), prefix);
-	} else {
-		rule.kind = PURGE_BY_URL;
-		rule.text = url;
-	}
-	if (is_pattern && (rule.kind != PURGE_BY_PREFIX || !is_literal(prefix)))
+	if (is_prefix)
+		target.length -= wildcard.length;
+	if (is_pattern && (!is_prefix || !is_literal(target)))
 		return "the only regular expression taken is a literal path followed by .*";
-	rules->items[rules->count++] = rule;
+	rule.kind = is_prefix ? PURGE_BY_PREFIX : PURGE_BY_URL;
+	*rules = key_purge_rules(zone, rule, request->host, target, arena);
 	return NULL;
 }
 
-const char *purge_method_parse(struct purge_rules *rules, struct slice zone, struct slice url,
+const char *purge_method_parse(struct purge_rules *rules, const struct zone *zone,
 			       const struct http_request *request, struct arena *arena)
 {
 	bool by_tag = http_fields_has(&request->fields, HTTP_SURROGATE_KEY) ||
 		      http_fields_has(&request->fields, HTTP_CACHE_TAG);
 	struct purge_rule rule = {
-		.zone = zone,
+		.zone = zone->name,
 		.soft = field_is(request, "Soft-Purge", "1") ||
 			field_is(request, "Fastly-Soft-Purge", "1"),
 	};
 
-	rules->count = 0;
-	rules->items = arena_allocate(arena, (by_tag ? PURGE_METHOD_MAX_TAGS : 1) * sizeof(rule));
-	if (!rules->items)
-		return NULL;
-	return by_tag ? add_tags(rules, rule, &request->fields)
-		      : add_url(rules, rule, url, request, arena);
+	*rules = (struct purge_rules){ 0 };
+	if (!by_tag)
+		return add_url(rules, rule, zone, request, arena);
+	rules->items = arena_allocate(arena, PURGE_METHOD_MAX_TAGS * sizeof(rule));
+	return rules->items ? add_tags(rules, rule, &request->fields) : NULL;
 }
