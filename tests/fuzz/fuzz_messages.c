@@ -129,7 +129,9 @@ static void try_message(enum message_kind kind, struct slice input, struct arena
 static void check_freshness(const struct http_request *request,
 			    const struct http_response *response)
 {
-	struct freshness_policy policy = { FRESHNESS_NO_OVERRIDE, 5, 3600, 0, false };
+	struct freshness_policy policy = { .ttl_override_s = FRESHNESS_NO_OVERRIDE,
+					   .negative_ttl_s = 5,
+					   .grace_s = 3600 };
 	struct freshness freshness;
 	struct freshness_demand demand;
 
@@ -155,7 +157,9 @@ static void check_freshness(const struct http_request *request,
 static void check_objection(const struct http_request *request, struct http_response response,
 			    struct slice objection, struct arena *arena)
 {
-	struct freshness_policy policy = { 60, 5, 3600, 6, false };
+	struct freshness_policy policy = {
+		.ttl_override_s = 60, .negative_ttl_s = 5, .grace_s = 3600, .live_segment_s = 6
+	};
 	struct http_fields fields;
 	struct freshness freshness;
 

@@ -12,14 +12,18 @@
 	"#EXTM3U\n#EXT-X-TARGETDURATION:2\n#EXT-X-MEDIA-SEQUENCE:" #sequence "\r\n" SEGMENT
 #define END "#EXT-X-ENDLIST\n"
 #define PART "#EXT-X-PART:DURATION=0.2\n"
+#define UNREADABLE "\x1f"
 #define MASTER "#EXTM3U\n#EXT-X-STREAM-INF:BANDWIDTH=1\n"
 #define DASH(start, rest) "<MPD type=\"dynamic\" availabilityStartTime=\"" start "\">" rest
 
 static void observe(struct live_streams *streams, const char *url, const char *text, int64_t now_ms)
 {
-	struct object_content content = { .status = 200,
-					  .zone = ZONE,
-					  .url = slice_from_string(url) };
+	struct object_content content = {
+		.status = 200,
+		.zone = ZONE,
+		.url = slice_from_string(url),
+		.fields = *table_fields(*text == UNREADABLE[0] ? "Content-Encoding: br" : "")
+	};
 
 	live_observe(streams, &content, slice_from_string(text), now_ms);
 }
@@ -71,7 +75,7 @@ static void test_what_counts_as_a_restart(void **state)
 		{ MASTER, HLS(0), 2000, true },
 		{ DASH("a", ""), DASH("b", ""), 2000, true },
 		{ "<MPD type=\"static\">", DASH("a", ""), 2000, true },
-		{ "\x1f\x8b one", "\x1f\x8b two", 2000, true },
+		{ UNREADABLE "one", UNREADABLE "two", 2000, true },
 	};
 
 	for_each_row(row, rows) {

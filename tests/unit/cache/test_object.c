@@ -64,8 +64,8 @@ static void test_a_damaged_or_unknown_payload_is_refused(void **state __attribut
 static void test_keys_are_those_of_version_1(void **state __attribute__((unused)))
 {
 	static const uint8_t identity[PURGE_IDENTITY_BYTES] = { 7 };
-	struct key_source source = { identity, SLICE("zone"), true, SLICE("a.test"),
-				     SLICE("/p?q") };
+	struct key_source source = { identity,	      SLICE("zone"), true,
+				     SLICE("a.test"), SLICE("/p?q"), SLICE("") };
 	struct identifier name = { { 9 } };
 	struct store_key key;
 

@@ -15,8 +15,9 @@
 #define GRACE_S 300
 #define NEGATIVE_S 7
 
-static const struct freshness_policy usual = { FRESHNESS_NO_OVERRIDE, NEGATIVE_S, GRACE_S, 0,
-					       false };
+static const struct freshness_policy usual = { .ttl_override_s = FRESHNESS_NO_OVERRIDE,
+					       .negative_ttl_s = NEGATIVE_S,
+					       .grace_s = GRACE_S };
 
 static struct http_request make_request(const char *method, const char *lines)
 {
