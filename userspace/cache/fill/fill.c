@@ -419,7 +419,7 @@ static bool ends_with_leader(const struct fill *fill)
 {
 	if (fill->progress.state == FILL_ASKING)
 		return !fill->shared && http_request_is_safe(&fill->request);
-	return fill->progress.state == FILL_UNSHARED;
+	return fill->progress.state == FILL_UNSHARED || fill->progress.why_unstored;
 }
 
 /* Clients that ask and leave would otherwise fill an origin's queue at no cost to themselves. */

@@ -302,6 +302,60 @@ static enum head_result accept_object(struct fill *fill, const struct judgement 
 	return HEAD_STREAM;
 }
 
+/* A response that is under way may go on with this one, which only its request keeps unstored. */
+static bool serves_resumption(const struct fill *fill, const struct judgement *judgement)
+{
+	enum freshness_verdict verdict = judgement->verdict;
+
+	return fill->retries.under_way && fill->leader && judgement->whole.status == 200 &&
+	       (verdict == FRESHNESS_AUTHORIZATION || verdict == FRESHNESS_COOKIE ||
+		verdict == FRESHNESS_REQUEST_NO_STORE);
+}
+
+/* No more of such an object can be asked for. */
+static bool brings_the_rest(const struct fill *fill)
+{
+	struct range given;
+	uint64_t length;
+
+	return range_locate(fill->answer, &given, &length) && given.end == length;
+}
+
+/* Makes an object that no key leads to, and whose bytes stay in the fill's memory. */
+static enum head_result accept_for_leader(struct fill *fill, const struct judgement *judgement)
+{
+	const char *why = freshness_verdict_token(judgement->verdict);
+	struct object_content content = {
+		.kind = OBJECT_RESPONSE,
+		.status = judgement->whole.status,
+		.length = judgement->whole.content_length,
+		.chunk_bytes = choose_chunk_bytes(fill, judgement->whole.content_length),
+		.fields = judgement->whole.fields,
+	};
+	struct object_place place = { 0 };
+
+	if (fill->answer->status == 206 && !fill->ranges_dropped && !brings_the_rest(fill)) {
+		request_drop_ranges(fill);
+		return HEAD_ASK_AGAIN;
+	}
+	if (window_budget_room(&fill->cache->fill_budget) < content.chunk_bytes)
+		return unshare_response(fill, why);
+	random_fill(&content.body, sizeof(content.body));
+	random_fill(&place.key, sizeof(place.key));
+
+	struct object *object = object_create(&content, &place, fill->progress.sequence);
+
+	if (!object)
+		return HEAD_NO_MEMORY;
+	table_unlist(fill);
+	pthread_mutex_lock(&fill->lock);
+	fill->progress.object = object;
+	fill->progress.why_unstored = why;
+	pthread_mutex_unlock(&fill->lock);
+	part_open_window(fill, judgement->span, true);
+	return keep_for_leader(fill, &judgement->whole) ? HEAD_STREAM : HEAD_NO_MEMORY;
+}
+
 /* Sets `whole`, and `span` if the answer has one that the fill can use. */
 static bool make_whole(struct fill *fill, struct judgement *judgement)
 {
@@ -353,6 +407,8 @@ static enum head_result consider_storing(struct fill *fill, struct judgement *ju
 	judge(fill, judgement);
 	if (judgement->verdict != FRESHNESS_STORABLE) {
 		note_uncacheable(fill, judgement);
+		if (located && serves_resumption(fill, judgement))
+			return accept_for_leader(fill, judgement);
 		return unshare_response(fill, freshness_verdict_token(judgement->verdict));
 	}
 	if (!located || would_displace_stored(fill, judgement->now_ms))

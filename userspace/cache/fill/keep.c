@@ -72,6 +72,8 @@ bool keep_chunks(struct fill *fill, struct window *window, const struct object *
 {
 	struct store *store = fill->cache->catalog.store;
 
+	while (fill->progress.why_unstored && window->offered < limit)
+		window_mark_offered(window, false);
 	take_milestones(fill, window, &object->content, limit);
 	while (window->offered < limit) {
 		uint64_t index = window->offered / window->chunk_bytes;
@@ -157,6 +159,8 @@ bool keep_object(struct fill *fill)
 	bool compressed = fill->compression && fill->compression->worthwhile;
 	struct window *window = compressed ? &fill->compression->output : &fill->window;
 
+	if (fill->progress.why_unstored)
+		return true;
 	if (!fill->final)
 		fill->final = make_final(fill, window);
 	if (fill->final && !store_final(fill, window))

@@ -218,6 +218,35 @@ static void await_compression(struct cache_transaction *transaction,
 	}
 }
 
+static bool has_directives_of(const struct http_fields *found, const struct http_fields *told)
+{
+	http_fields_for_each(field, told) {
+		struct slice rest = field->value, directive;
+
+		while (field->id == HTTP_CACHE_CONTROL && http_list_next(&rest, &directive))
+			if (!http_fields_list_has(found, HTTP_CACHE_CONTROL, directive))
+				return false;
+	}
+	return true;
+}
+
+/*
+ * What was fetched for this user alone must not reach another cache under the head of what is
+ * shared, nor anyone under directives that the origin did not give it.
+ */
+static bool may_use_own(const struct cache_transaction *transaction,
+			const struct fill_progress *progress)
+{
+	const struct cache_request *request = transaction->request;
+	const struct http_fields *told = &transaction->first_object->content.fields;
+
+	if (!progress->why_unstored)
+		return true;
+	return !request->asker_keeps && !http_fields_has(&request->request->fields, HTTP_VIA) &&
+	       !is_own_gzip(transaction->first_object) &&
+	       has_directives_of(&progress->object->content.fields, told);
+}
+
 static void await_head(struct cache_transaction *transaction)
 {
 	struct resumption *resumption = transaction->resumption;
@@ -239,7 +268,8 @@ static void await_head(struct cache_transaction *transaction)
 	}
 
 	uint64_t length = waiting_length(&progress);
-	bool may_use = resumption->is_own || waiting_may_share(transaction, &progress);
+	bool may_use = resumption->is_own ? may_use_own(transaction, &progress)
+					  : waiting_may_share(transaction, &progress);
 
 	if (may_use && is_own_gzip(transaction->first_object))
 		await_compression(transaction, &progress);
@@ -270,6 +300,7 @@ static void fetch(struct cache_transaction *transaction, bool alone)
 	struct fill_order order = transaction_order(transaction, FILL_FETCH);
 
 	order.stored = NULL;
+	order.under_way = true;
 	order.span = span_to_fetch(transaction);
 	order.coding = coding.length ? coding : coding_format(0);
 	if (!transaction->request->arena->overflowed &&

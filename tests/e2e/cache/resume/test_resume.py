@@ -91,6 +91,43 @@ def test_a_cut_fetch_goes_on_from_a_new_one(origin, edge, options, body, goes_on
     assert response.check(BODY, may_be_cut=True) == goes_on
 
 
+ALICE = {"Authorization": "Bearer alice"}
+
+
+@pytest.mark.parametrize("asker, start, chunked", [
+    (ALICE, 0, False), (ALICE, 0, True), ({**ALICE, "Range": f"bytes={3 * MIB}-"}, 3 * MIB, False),
+    ({"Cache-Control": "no-store"}, 0, False),
+], ids=["authorization", "no-length", "range", "no-store"])
+def test_a_download_goes_on_with_a_version_that_is_for_it_alone(origin, edge, asker, start,
+                                                                chunked):
+    file = store_start(origin, edge)
+    edge.restart()  # which writes out all that is queued
+    records = edge.metric("ringside_disk_records")
+    file.replace(changed_at(5 * MIB))
+    file.chunked = chunked
+    edge.client().open("/a", asker).check(changed_at(5 * MIB), start)
+    assert edge.metric(RESUMED, {"result": "proven"}) == 1
+    edge.wait_for_metric("ringside_fills", equals=0)
+    edge.restart()
+    assert edge.metric("ringside_disk_records") <= records
+    file.replace(BODY)
+    edge.get("/a").check(BODY)
+
+
+@pytest.mark.parametrize("asker, before, after, body", [
+    (ALICE, "max-age=3600", "max-age=3600", changed_at(5)),
+    (ALICE, "max-age=3600", "private, max-age=3600", BODY),
+    (ALICE, "public, max-age=3600", "max-age=3600", BODY),
+    ({**ALICE, "Via": "1.1 proxy"}, "max-age=3600", "max-age=3600", BODY),
+], ids=["changed", "private", "no-longer-public", "through-a-cache"])
+def test_one_users_version_does_not_go_out_under_a_shared_head(origin, edge, asker, before, after,
+                                                               body):
+    file = store_start(origin, edge, {"Cache-Control": before})
+    file.replace(body)
+    file.headers = {"Cache-Control": after}
+    assert not edge.client().open("/a", asker).check(BODY, may_be_cut=True)
+
+
 def test_a_zone_that_validates_by_date_fetches_each_byte_once(origin, make_edge):
     zone = {"hosts": ["*"], "origin": origin.url, "validate_by": "date"}
     edge = make_edge(config={"zones": {"all": zone}})

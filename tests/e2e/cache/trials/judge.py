@@ -90,11 +90,15 @@ class Judge:
             return "passed on as the origin sent it"
 
     def _may_lack_proof(self, visit):
-        """The limits in docs/caching.md: any two of these leave nothing to compare with."""
+        """The limits in docs/caching.md: what was sent is gone, or a copy for one will not do."""
         by_date = self.plan.validate_by == "date" and "Last-Modified" in visit.fields
         differs = self.plan.dates == "per-backend" or (
             self.plan.etags == "per-backend" and not by_date)
-        excused = differs + (self.plan.store in ("8M", "24M")) + is_for_one(visit) >= 2
+        overwrites = self.plan.store in ("8M", "24M")
+        gzipped = visit.file.is_text and self.plan.compress == "true"
+        several = "," in visit.headers.get("Range", "")
+        excused = (differs and overwrites) or (is_for_one(visit) and (
+            (overwrites and (gzipped or several)) or (differs and several)))
         excused &= visit.file.shared and visit.file.cache_control != "no-store"
         self.record.count("cuts within the documented limits", excused)
         return excused
