@@ -332,7 +332,7 @@ static enum head_result accept_for_leader(struct fill *fill, const struct judgem
 		.chunk_bytes = choose_chunk_bytes(fill, judgement->whole.content_length),
 		.fields = judgement->whole.fields,
 	};
-	struct object_place place = { 0 };
+	struct object_place place = { .asked_us = fill->asked_us };
 
 	if (fill->answer->status == 206 && !fill->ranges_dropped && !brings_the_rest(fill)) {
 		request_drop_ranges(fill);

@@ -29,6 +29,7 @@ METRIC_COUNTER(cut_short, "ringside_cache_resumed_total", "result=\"cut\"",
 struct resumption {
 	uint64_t length; /* as the client was told it */
 	struct identifier lost_body;
+	int64_t lost_asked_us;
 
 	struct range rest; /* of the range that was being sent */
 	unsigned attempts, attempts_here;
@@ -218,6 +219,12 @@ static void await_compression(struct cache_transaction *transaction,
 	}
 }
 
+/* An older version may begin alike, and would go out under the newer one's validators. */
+static bool is_newer(const struct cache_transaction *transaction, const struct object *object)
+{
+	return object->place.asked_us > transaction->resumption->lost_asked_us;
+}
+
 static bool has_directives_of(const struct http_fields *found, const struct http_fields *told)
 {
 	http_fields_for_each(field, told) {
@@ -269,7 +276,8 @@ static void await_head(struct cache_transaction *transaction)
 
 	uint64_t length = waiting_length(&progress);
 	bool may_use = resumption->is_own ? may_use_own(transaction, &progress)
-					  : waiting_may_share(transaction, &progress);
+					  : is_newer(transaction, progress.object) &&
+						    waiting_may_share(transaction, &progress);
 
 	if (may_use && is_own_gzip(transaction->first_object))
 		await_compression(transaction, &progress);
@@ -317,7 +325,7 @@ static void choose_source(struct cache_transaction *transaction)
 	struct object *stored = transaction->lookup.object;
 	bool alone = transaction->alone || transaction->resumption->attempts > 1;
 
-	if (!alone && stored && object_is_shareable(stored) &&
+	if (!alone && stored && is_newer(transaction, stored) && object_is_shareable(stored) &&
 	    matches_head(transaction, stored, stored->content.length))
 		try_object(transaction, stored, stored->content.length);
 	else if (transaction->demand.only_if_cached)
@@ -424,6 +432,7 @@ static void begin(struct cache_transaction *transaction)
 		resumption->attempts_here = 0;
 	resumption->rest = (struct range){ reader->position, reader->end };
 	resumption->lost_body = reader->object->content.body;
+	resumption->lost_asked_us = reader->object->place.asked_us;
 	receipt_prune(&reader->receipt);
 	reopen(reader, reader->object, reader->length);
 	transaction->step = recall;

@@ -91,6 +91,20 @@ def test_a_cut_fetch_goes_on_from_a_new_one(origin, edge, options, body, goes_on
     assert response.check(BODY, may_be_cut=True) == goes_on
 
 
+@pytest.mark.parametrize("new", [BODY[:2 * MIB], changed_at(5 * MIB)], ids=["shorter", "as-long"])
+def test_a_cut_fetch_does_not_go_on_with_the_older_version_that_is_stored(origin, edge, new):
+    file = origin.serve("/a", BODY)
+    edge.get("/a")
+    edge.wait_for_metric("ringside_fills", equals=0)
+    file.replace(new)
+    file.chunked, file.gate, file.cut_at = True, Gate(at=MIB), MIB + 1000
+    response = edge.client().open("/a", {"Cache-Control": "no-cache"})
+    file.gate.wait_reached()
+    file.cut_at = None
+    file.gate.open()
+    response.check(new)
+
+
 ALICE = {"Authorization": "Bearer alice"}
 
 

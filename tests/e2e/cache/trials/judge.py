@@ -168,10 +168,9 @@ class Judge:
         if visit.status == 200:
             require("Content-Range" not in fields, "a 200 with a Content-Range")
             self._check_range_was_not_due(visit)
-        # A download may go on with a version that has the same length and began the same.
         version, variant = named
         followers = [other for other in candidates if other != named and other[1] == variant
-                     and other[0].size == version.size]
+                     and self._may_follow(visit, version, other[0])]
         check = self._check_whole if visit.status == 200 else self._check_parts
         try:
             return check(visit, version.body(variant, coding), version.body(variant, None))
@@ -181,6 +180,13 @@ class Judge:
                                  other.body(variant, coding), other.body(variant, None)):
                     return "went on with an equal start"
             raise
+
+    def _may_follow(self, visit, version, other):
+        """A download may go on with a version that began the same, unless it breaks a length."""
+        untold = ("Content-Length" not in visit.fields
+                  or visit.fields.get("Content-Range", "").endswith("/*"))
+        offered = other.number > version.number or self.plan.rollout != "at-once"
+        return other.size == version.size or (untold and offered)
 
     def _went_on(self, visit, check, begun, coded, plain):
         start = re.match(r"bytes (\d+)", visit.fields.get("Content-Range", "bytes 0"))
