@@ -275,10 +275,12 @@ static void handle_failure(struct origin_fetch *fetch)
 	enum origin_fault fault = fetch->transfer.fault;
 	bool is_last = fetch->next_index == fetch->group->count;
 
-	/* On a reused connection, nonsense may be the late tail of the response before. */
+	/* On a reused connection, what is not a head may be the late tail of the response before.
+	 */
+	bool is_no_head = fault == ORIGIN_FAULT_PROTOCOL || fault == ORIGIN_FAULT_INCOMPLETE;
 	bool may_be_chance =
 		(fault == ORIGIN_FAULT_TERMINATED && (fetch->permit.reused || is_last)) ||
-		(fault == ORIGIN_FAULT_PROTOCOL && fetch->permit.reused);
+		(is_no_head && fetch->permit.reused);
 
 	if (!may_be_chance || fetch->transfer.interim_count || !repeat(fetch))
 		fail_attempt(fetch, fault, fetch->transfer.cause);

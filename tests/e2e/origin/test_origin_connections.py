@@ -51,7 +51,8 @@ def test_an_idle_connection_that_the_origin_closes_is_dropped(origin, edge):
     lambda request: request.close(),
     lambda request: request.close(reset=True),
     lambda request: request.respond(408, {"Connection": "close"}),
-], ids=["close", "reset", "408"])
+    lambda request: (request.raw(b"\r\n"), request.close()),
+], ids=["close", "reset", "408", "late-line-end"])
 def test_a_connection_closed_just_as_it_is_reused_costs_one_retry(origin, client, farewell):
     origin.serve("/first", headers=NO_STORE)
     origin.route("/second", lambda request: farewell(request) if request.connection == 1
