@@ -80,10 +80,10 @@ static void leave_fill(struct chunk_reader *reader)
 {
 	if (reader->fill->fill && reader->under_way && !reader->suspended &&
 	    reader->receipt.known_count < MAX_NOTED_FILLS) {
-		struct fill_progress progress = fill_watch(reader->fill);
+		uint64_t end = MAX(reader->position, receipt_sent_end(&reader->receipt));
 
-		receipt_note_known(&reader->receipt, progress.fingerprinted, progress.fingerprint,
-				   reader->request->arena);
+		receipt_note_run(&reader->receipt, fill_fingerprint(reader->fill, end),
+				 reader->request->arena);
 	}
 	fill_leave(reader->fill);
 }

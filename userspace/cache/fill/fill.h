@@ -8,6 +8,7 @@
 #include "cache/cache.h"
 #include "cache/fill/credentials.h"
 #include "cache/lookup.h"
+#include "cache/resume/receipt.h"
 #include "cache/rules/range.h"
 
 /* A fill pauses at the first chunk boundary this far ahead of its fastest reader. */
@@ -120,12 +121,13 @@ struct fill_progress {
 		received_ms; /* when its body began and ended; 0 until then, or without one */
 	uint64_t received; /* readers may have the bytes before this offset */
 	bool paused, was_paused; /* for readers that lag */
-	struct range fingerprinted; /* the bytes that `fingerprint` stands for */
-	struct identifier fingerprint;
 };
 
 /* The reader is woken at the next change. */
 struct fill_progress fill_watch(struct fill_reader *reader);
+
+/* A fingerprint of what the fill has brought, which reaches as little past `end` as is known. */
+struct receipt_run fill_fingerprint(const struct fill_reader *reader, uint64_t end);
 
 /* Before it reads: the fill need keep nothing for this reader that lies before `position`. */
 void fill_skip_to(struct fill_reader *reader, uint64_t position);

@@ -65,6 +65,12 @@ static void take_milestones(struct fill *fill, const struct window *window,
 	while (fill->milestones && milestones_end(fill->milestones) < limit)
 		milestones_add(fill->milestones,
 			       window_find(window, milestones_end(fill->milestones), limit, &blob));
+	if (!fill->milestones || window != &fill->window)
+		return;
+	pthread_mutex_lock(&fill->lock);
+	milestones_show(fill->milestones);
+	fill->shown_milestones = fill->milestones;
+	pthread_mutex_unlock(&fill->lock);
 }
 
 bool keep_chunks(struct fill *fill, struct window *window, const struct object *object,

@@ -66,6 +66,8 @@ struct fill {
 	bool has_gaps; /* a chunk left memory without being stored */
 	bool running;
 	uint64_t resume_position; /* while paused: a reader that gets here wakes it */
+	struct receipt_run fingerprinted; /* what readers may have had */
+	const struct milestones *shown_milestones; /* NULL unless `milestones` are the window's */
 	struct list readers;
 	struct window window;
 

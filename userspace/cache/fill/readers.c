@@ -1,5 +1,7 @@
 #include "cache/fill/readers.h"
 
+#include "cache/resume/milestones.h"
+
 void readers_wake_locked(struct fill *fill)
 {
 	list_for_each(link, &fill->readers) {
@@ -17,10 +19,13 @@ void readers_show_locked(struct fill *fill)
 
 	progress->received = fill_proven_end(fill);
 	if (!fill->fingerprint || progress->received != fill->window.end ||
-	    progress->received == progress->fingerprinted.end)
+	    progress->received == fill->fingerprinted.range.end)
 		return;
-	progress->fingerprinted = (struct range){ fill->span.start, progress->received };
-	progress->fingerprint = fingerprint_value(fill->fingerprint);
+	fill->fingerprinted = (struct receipt_run){
+		.range = { fill->span.start, progress->received },
+		.fingerprint = fingerprint_value(fill->fingerprint),
+		.seed = fingerprint_seed(),
+	};
 }
 
 void readers_announce(struct fill *fill, enum fill_state state)
@@ -89,6 +94,18 @@ struct fill_progress fill_watch(struct fill_reader *reader)
 	reader->waiting = true;
 	pthread_mutex_unlock(&fill->lock);
 	return progress;
+}
+
+struct receipt_run fill_fingerprint(const struct fill_reader *reader, uint64_t end)
+{
+	struct fill *fill = reader->fill;
+	struct receipt_run run;
+
+	pthread_mutex_lock(&fill->lock);
+	if (!fill->shown_milestones || !milestones_find_shown(fill->shown_milestones, end, &run))
+		run = fill->fingerprinted;
+	pthread_mutex_unlock(&fill->lock);
+	return run;
 }
 
 uint64_t fill_span_end(const struct fill_reader *reader)

@@ -15,11 +15,11 @@ struct stored_header {
 
 struct milestones {
 	struct fingerprint *fingerprint;
-	uint64_t end;
+	uint64_t end, shown_end;
 	struct {
 		struct stored_header header;
 		struct identifier values[MAX_MILESTONES];
-	} stored;
+	} stored, shown;
 };
 
 static uint64_t count_strides(uint64_t bytes, uint64_t stride_bytes)
@@ -30,12 +30,11 @@ static uint64_t count_strides(uint64_t bytes, uint64_t stride_bytes)
 struct milestones *milestones_create(struct arena *arena, uint64_t stride_bytes)
 {
 	struct fingerprint *fingerprint = fingerprint_create(arena);
-	struct milestones *milestones = arena_allocate(arena, sizeof(*milestones));
+	struct milestones *milestones = arena_allocate_zeroed(arena, sizeof(*milestones));
 
 	if (!fingerprint || !milestones)
 		return NULL;
 	milestones->fingerprint = fingerprint;
-	milestones->end = 0;
 	milestones->stored.header =
 		(struct stored_header){ FORMAT_VERSION, fingerprint_seed(), stride_bytes };
 	return milestones;
@@ -72,38 +71,59 @@ uint64_t milestones_end(const struct milestones *milestones)
 	return milestones->end;
 }
 
-struct slice milestones_tail(const struct milestones *milestones)
+static struct slice tail_of(const struct stored_header *header, uint64_t length)
 {
-	uint64_t count = count_strides(milestones->end, milestones->stored.header.stride_bytes);
+	uint64_t count = count_strides(length, header->stride_bytes);
 
-	return slice_make(&milestones->stored,
-			  sizeof(struct stored_header) + count * sizeof(struct identifier));
+	return slice_make(header, sizeof(*header) + count * sizeof(struct identifier));
 }
 
-bool milestones_find(const struct object_content *content, uint64_t end, struct receipt_run *run)
+struct slice milestones_tail(const struct milestones *milestones)
+{
+	return tail_of(&milestones->stored.header, milestones->end);
+}
+
+void milestones_show(struct milestones *milestones)
+{
+	milestones->shown = milestones->stored;
+	milestones->shown_end = milestones->end;
+}
+
+static bool find(struct slice tail, uint64_t length, uint64_t end, struct receipt_run *run)
 {
 	struct stored_header header;
 
-	if (!content->chunk_bytes || content->tail.length < sizeof(header) || !end ||
-	    end > content->length)
+	if (tail.length < sizeof(header) || !end || end > length)
 		return false;
-	memcpy(&header, content->tail.data, sizeof(header));
+	memcpy(&header, tail.data, sizeof(header));
 
-	struct slice values = slice_skip(content->tail, sizeof(header));
+	struct slice values = slice_skip(tail, sizeof(header));
 
 	if (header.version != FORMAT_VERSION || !header.stride_bytes ||
-	    values.length / sizeof(struct identifier) !=
-		    count_strides(content->length, header.stride_bytes))
+	    values.length / sizeof(struct identifier) != count_strides(length, header.stride_bytes))
 		return false;
 
 	uint64_t index = (end - 1) / header.stride_bytes;
 	uint64_t start = index * header.stride_bytes;
 
 	*run = (struct receipt_run){
-		.range.end = start + MIN(header.stride_bytes, content->length - start),
+		.range.end = start + MIN(header.stride_bytes, length - start),
 		.seed = header.seed,
 	};
 	memcpy(&run->fingerprint, values.data + index * sizeof(struct identifier),
 	       sizeof(struct identifier));
 	return true;
+}
+
+bool milestones_find(const struct object_content *content, uint64_t end, struct receipt_run *run)
+{
+	return content->chunk_bytes && find(content->tail, content->length, end, run);
+}
+
+bool milestones_find_shown(const struct milestones *milestones, uint64_t end,
+			   struct receipt_run *run)
+{
+	uint64_t length = milestones->shown_end;
+
+	return length && find(tail_of(&milestones->shown.header, length), length, end, run);
 }

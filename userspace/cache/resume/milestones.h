@@ -20,5 +20,12 @@ uint64_t milestones_end(const struct milestones *milestones);
 /* The stored form, which lasts as long as the arena. */
 struct slice milestones_tail(const struct milestones *milestones);
 
+/* Copies them as they are so far, for other threads to read while more bytes are added. */
+void milestones_show(struct milestones *milestones);
+
 /* The shortest start of the body that has all bytes before `end`. False if none is known. */
 bool milestones_find(const struct object_content *content, uint64_t end, struct receipt_run *run);
+
+/* The same among those that were last shown. */
+bool milestones_find_shown(const struct milestones *milestones, uint64_t end,
+			   struct receipt_run *run);

@@ -52,10 +52,20 @@ static bool was_partly_sent(const struct receipt *receipt, struct range range)
 	return false;
 }
 
+/* All fingerprints are true of the version that is being sent, so the wider one says it all. */
+static bool is_within_another(const struct receipt *receipt, const struct receipt_run *run)
+{
+	for (const struct receipt_run *other = receipt->known; other; other = other->next)
+		if (other != run && other->range.start <= run->range.start &&
+		    run->range.end <= other->range.end)
+			return true;
+	return false;
+}
+
 void receipt_prune(struct receipt *receipt)
 {
 	for (struct receipt_run **run = &receipt->known; *run;) {
-		if (was_partly_sent(receipt, (*run)->range))
+		if (was_partly_sent(receipt, (*run)->range) && !is_within_another(receipt, *run))
 			run = &(*run)->next;
 		else
 			*run = (*run)->next;

@@ -33,7 +33,7 @@ void receipt_note_run(struct receipt *receipt, struct receipt_run run, struct ar
 /* Where the last byte that was sent ends. */
 uint64_t receipt_sent_end(const struct receipt *receipt);
 
-/* Forgets the fingerprints of runs of which nothing was sent. */
+/* Forgets the fingerprints of runs of which nothing was sent, or that lie within another. */
 void receipt_prune(struct receipt *receipt);
 
 /* The first run that was sent and has no fingerprint; false if there is none. */

@@ -375,6 +375,7 @@ static void recall_from_milestone(struct cache_transaction *transaction)
 		return;
 	}
 	receipt_note_run(&reader->receipt, run, transaction->request->arena);
+	receipt_prune(&reader->receipt);
 	recall_next(transaction);
 }
 

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from harness import KIB, MIB, Cut, Seeded, wait_until
+from harness import KIB, MIB, Cut, Gate, Seeded, wait_until
 from harness.file_frames import by_sendfile
 
 STORE_BYTES = 8 * MIB
@@ -59,6 +59,16 @@ class TestOverwritten:
         file.replace(body[1:2] + body[:1] + body[2:])
         with pytest.raises(Cut):
             response.read()
+
+
+def test_a_reader_that_a_fill_left_behind_goes_on_though_the_body_outgrows_the_store(origin, edge):
+    body, gate = Seeded(4 * STORE_BYTES), Gate(at=1000)
+    origin.serve("/a", body, etag=None, gate=gate)
+    slow, fast = edge.client("h2").open("/a"), edge.client("tls").open("/a")
+    gate.open()
+    fast.check(body)
+    slow.check(body)
+    assert origin.count() == 2
 
 
 def test_a_range_goes_on_from_a_revalidated_object_that_an_earlier_process_stored(origin, edge):
