@@ -17,9 +17,9 @@ from harness.hosting import Hosting  # noqa: E402
 
 TIME_LIMIT_S = 60
 
-# A scenario is in the suite of the first of these markers that it has. All of them need root.
+# A scenario is in the suite of the first of these markers that it has.
 SUITE_OF_MARKER = {"anycast": "anycast", "kernel": "kernel", "cluster": "cluster",
-                   "needs_root": "root"}
+                   "needs_root": "root", "lengthy": "root"}
 
 
 @pytest.fixture
@@ -120,7 +120,7 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_runtest_setup(item):
-    if suite_of(item) != "user" and os.geteuid() != 0:
+    if suite_of(item) != "user" and not item.get_closest_marker("lengthy") and os.geteuid() != 0:
         unavailable("needs root")
 
 

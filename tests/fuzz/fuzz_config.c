@@ -12,13 +12,15 @@ static int open_secret(void *context, const char *path)
 static void check_header_rules(const struct zone_header_rules *rules)
 {
 	for (size_t i = 0; i < rules->set.count + rules->add.count; i++) {
-		const struct http_field *field = i < rules->set.count
+		const struct header_rule *rule = i < rules->set.count
 							 ? &rules->set.items[i]
 							 : &rules->add.items[i - rules->set.count];
 
-		assert(field->name.length && !fuzz_contains(field->name, SLICE(":")));
-		assert(!fuzz_contains(field->value, SLICE("\r")));
-		assert(!fuzz_contains(field->value, SLICE("\n")));
+		assert(rule->name.length && !fuzz_contains(rule->name, SLICE(":")));
+		for (size_t j = 0; j < rule->value.pieces.count; j++) {
+			assert(!fuzz_contains(rule->value.pieces.items[j].text, SLICE("\r")));
+			assert(!fuzz_contains(rule->value.pieces.items[j].text, SLICE("\n")));
+		}
 	}
 }
 

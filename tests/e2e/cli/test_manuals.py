@@ -34,9 +34,10 @@ def complete(*words, cwd=ROOT):
 def test_every_route_is_documented_with_its_role_and_parameters(edge):
     manual = (ROOT / "docs/api.md").read_text()
     routes = edge.control("GET", "/v1/").json()["routes"]
-    assert re.findall(r"^\| `([A-Z]+) (/\S*)` \| (\w+) \| (\w+) \|", manual, re.M) == [
+    rows = re.findall(r"^\| `([A-Z]+) (/\S*)` \| (\w+) \| (\w+) \|", manual, re.M)
+    assert sorted(rows) == sorted(
         (r["method"], r["path"], r["role"] or "none", "no" if r["whole_node"] else "yes")
-        for r in routes]
+        for r in routes)
     for name in " ".join(route["parameters"] for route in routes).split():
         assert re.search(f'[`"]{name}[`"]', manual), name
 

@@ -35,7 +35,8 @@ def watch_in_ranges(edge, path, size, step):
 
 def test_segments_that_are_played_in_a_row_are_read_ahead(make_box, origin, scratch):
     size, edge = 300 * KIB, make_box("256M")
-    bodies = offer(origin, [f"/{title}/{number}.ts" for number in range(12) for title in "ab"], size)
+    paths = [f"/{title}/{number}.ts" for number in range(12) for title in "ab"]
+    bodies = offer(origin, paths, size)
     play(edge, bodies)
     edge.stop()
     drop_page_cache(f"{scratch}/disk")

@@ -104,6 +104,7 @@ def remove_line(file, text):
     file.write_text("".join(kept))
 
 
+@pytest.mark.lengthy
 @pytest.mark.time_limit(900)
 def test_anycast_comes_out_with_its_folder_and_two_lines(scratch):
     for name in ("userspace", "bpf", "include"):

@@ -61,6 +61,7 @@ def test_make_test_is_the_release_build_and_nothing_that_needs_root(tree):
     assert not re.search(r"sudo|qemu|-fsanitize", commands)
 
 
+@pytest.mark.lengthy
 def test_make_test_all_runs_every_test_once_in_each_of_its_variants(tree):
     commands = commands_of(tree, "test-all")
     runs = scenario_runs(commands)

@@ -24,7 +24,7 @@ static struct object *make_sample(void)
 		.flags = OBJECT_COMPRESSED | OBJECT_NEGOTIATED,
 		.status = 200,
 		.freshness = { 1700000000000, 60, 5, 6, 7, true, false },
-		.placement = { STORE_TIER_HDD, 8 },
+		.placement = { .tier = STORE_TIER_HDD, .affinity = 8 },
 		.length = 2,
 		.plain_length = 99,
 		.body = { { 9 } },

@@ -21,4 +21,4 @@ struct ip kernel_ip_of(const struct xdp_address *address);
 extern const struct control_route kernel_routes[];
 
 json_t *kernel_describe(struct node *node);
-void kernel_expose(struct node *node, struct exposition *exposition);
+void kernel_expose(struct node *node, struct exposition *out);

@@ -5,4 +5,4 @@
 #include "control/metrics/exposition.h"
 
 json_t *relay_describe(struct node *node);
-void relay_expose(struct node *node, struct exposition *exposition);
+void relay_expose(struct node *node, struct exposition *out);

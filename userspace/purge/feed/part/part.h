@@ -7,4 +7,4 @@
 extern const struct control_route feed_routes[];
 
 json_t *feed_describe(struct node *node);
-void feed_expose(struct node *node, struct exposition *exposition);
+void feed_expose(struct node *node, struct exposition *out);

@@ -5,4 +5,4 @@
 #include "control/metrics/exposition.h"
 
 json_t *sockmap_describe(struct node *node);
-void sockmap_expose(struct node *node, struct exposition *exposition);
+void sockmap_expose(struct node *node, struct exposition *out);
