@@ -34,6 +34,7 @@ struct elevator_request *elevator_choose(const struct elevator *elevator, int64_
 
 void elevator_take(struct elevator *elevator, struct elevator_request *request, int64_t now_ms)
 {
+	assert(request);
 	elevator->swept = request == overdue(elevator, now_ms)
 				  ? 0
 				  : MIN(elevator->swept + 1, SWEPT_BETWEEN_OVERDUE);
