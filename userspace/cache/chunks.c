@@ -80,7 +80,9 @@ static void leave_fill(struct chunk_reader *reader)
 {
 	if (reader->fill->fill && reader->under_way && !reader->suspended &&
 	    reader->receipt.known_count < MAX_NOTED_FILLS) {
-		uint64_t end = MAX(reader->position, receipt_sent_end(&reader->receipt));
+		/* If nothing has been sent, the first byte that would have been stands in. */
+		uint64_t end = MAX(MAX(reader->position, reader->run_start + 1),
+				   receipt_sent_end(&reader->receipt));
 
 		receipt_note_run(&reader->receipt, fill_fingerprint(reader->fill, end),
 				 reader->request->arena);

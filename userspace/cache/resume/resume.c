@@ -416,10 +416,26 @@ static struct resumption *create(struct cache_transaction *transaction)
 	return arena->overflowed ? NULL : resumption;
 }
 
+/* With nothing sent, an object that has no validator is recognised by how it would have begun. */
+static void count_next_byte_as_sent(struct chunk_reader *reader)
+{
+	const struct object_content *content = &reader->object->content;
+	const struct receipt_run *known = reader->receipt.known;
+	struct range next = { reader->position, reader->position + 1 };
+
+	if (content->flags & OBJECT_REFILLABLE)
+		return;
+	if ((known && known->range.end >= next.end) ||
+	    milestones_find(content, next.end, &(struct receipt_run){ 0 }))
+		receipt_note_sent(&reader->receipt, next, reader->request->arena);
+}
+
 static void begin(struct cache_transaction *transaction)
 {
 	struct chunk_reader *reader = reader_of(transaction);
 
+	if (!reader->receipt.sent)
+		count_next_byte_as_sent(reader);
 	if (!transaction->resumption)
 		transaction->resumption = create(transaction);
 
