@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <linux/fs.h>
 #include <linux/magic.h>
+#include <pthread.h>
 #include <stdio.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
@@ -25,6 +26,29 @@
  * Until a disk has opened, the process may yet drop root, which waits for every thread to take a
  * signal. So the kernel's helpers make the calls that could hang, and this thread waits for them.
  */
+/*
+ * liburing maps a ring by raw system calls, so ThreadSanitizer does not see that one ring's address
+ * has gone to another. Taking a lock around both shows it their order.
+ */
+static pthread_mutex_t ring_mapping = PTHREAD_MUTEX_INITIALIZER;
+
+static int open_ring(struct device *device)
+{
+	pthread_mutex_lock(&ring_mapping);
+
+	int result = io_uring_queue_init(2, &device->ring, 0);
+
+	pthread_mutex_unlock(&ring_mapping);
+	return result;
+}
+
+static void close_ring(struct device *device)
+{
+	pthread_mutex_lock(&ring_mapping);
+	io_uring_queue_exit(&device->ring);
+	pthread_mutex_unlock(&ring_mapping);
+}
+
 static int run_in_ring(struct device *device, struct io_uring_sqe *entry)
 {
 	struct io_uring_cqe *completion;
@@ -239,7 +263,7 @@ static int open_direct(struct device *device, const struct store_options *option
 
 static bool create_ring(struct device *device, struct error *error)
 {
-	int failure = -io_uring_queue_init(2, &device->ring, 0);
+	int failure = -open_ring(device);
 
 	device->is_opening = device->has_ring = !failure;
 	return !failure ||
@@ -292,7 +316,7 @@ void device_disconnect(struct device *device)
 {
 	int nothing = memfd_create("ringside-removed", MFD_CLOEXEC);
 
-	io_uring_queue_exit(&device->ring);
+	close_ring(device);
 	device->has_ring = false;
 	device->is_disconnected = true;
 	/* A late question to mincore may get any answer, since nothing can be pinned any more. */
@@ -311,7 +335,7 @@ void device_close(struct device *device)
 	if (!device->io)
 		return;
 	if (device->has_ring)
-		io_uring_queue_exit(&device->ring);
+		close_ring(device);
 	if (device->map && !device->is_disconnected)
 		munmap(device->map, device->map_bytes);
 	if (device->created && !device->size_bytes)
