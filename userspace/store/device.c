@@ -23,10 +23,6 @@
 #define LOCK_RETRY_US 10000
 
 /*
- * Until a disk has opened, the process may yet drop root, which waits for every thread to take a
- * signal. So the kernel's helpers make the calls that could hang, and this thread waits for them.
- */
-/*
  * liburing maps a ring by raw system calls, so ThreadSanitizer does not see that one ring's address
  * has gone to another. Taking a lock around both shows it their order.
  */
@@ -49,6 +45,10 @@ static void close_ring(struct device *device)
 	pthread_mutex_unlock(&ring_mapping);
 }
 
+/*
+ * Until a disk has opened, the process may yet drop root, which waits for every thread to take a
+ * signal. So the kernel's helpers make the calls that could hang, and this thread waits for them.
+ */
 static int run_in_ring(struct device *device, struct io_uring_sqe *entry)
 {
 	struct io_uring_cqe *completion;
