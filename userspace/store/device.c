@@ -6,10 +6,12 @@
 #include <linux/magic.h>
 #include <pthread.h>
 #include <stdio.h>
+#include <sys/eventfd.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/mman.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <sys/sysmacros.h>
 #include <sys/uio.h>
 #include <sys/vfs.h>
@@ -141,6 +143,23 @@ static bool names_a_device(const char *path)
 	       !slice_starts_with(slice_from_string(path), SLICE("/dev/shm/"));
 }
 
+/*
+ * ThreadSanitizer does not see a ring open a descriptor, and would take it for the last one that
+ * had its number. So there it is moved onto one whose making the sanitizer has seen.
+ */
+static int introduce(int fd)
+{
+#ifdef __SANITIZE_THREAD__
+	int known = fd < 0 ? -1 : eventfd(0, EFD_CLOEXEC);
+
+	if (known >= 0 && syscall(SYS_dup3, fd, known, O_CLOEXEC) == known) {
+		syscall(SYS_close, fd);
+		return known;
+	}
+#endif
+	return fd;
+}
+
 /* Like open(). */
 static int open_path(struct device *device, const struct store_options *options, int flags)
 {
@@ -151,7 +170,7 @@ static int open_path(struct device *device, const struct store_options *options,
 
 	io_uring_prep_openat(entry, AT_FDCWD, device->path, flags | O_CLOEXEC | O_NOCTTY, 0600);
 
-	int fd = run_in_ring(device, entry);
+	int fd = introduce(run_in_ring(device, entry));
 
 	if (fd == -EACCES && options && options->open_denied)
 		return options->open_denied(options->context, device->path, flags);
