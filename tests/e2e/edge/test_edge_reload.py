@@ -20,6 +20,7 @@ def reload(edge, config):
 
 
 @pytest.mark.tsan
+@pytest.mark.time_limit(240)
 def test_a_hundred_reloads_under_load_fail_no_request(make_origin, make_edge):
     origins = [make_origin(), make_origin()]
     for origin in origins:

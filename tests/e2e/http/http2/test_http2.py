@@ -71,7 +71,7 @@ def test_cookie_crumbs_are_joined(origin, peer):
     (404, {"fields": [("host", "LocalHost")]}),
     (404, {"fields": [("host", "localhost")], "host": None}),
     (400, {"fields": [("host", "other.test")]}),
-    (400, {"host": "user@localhost"}),
+    (400, {"host": "localhost:x"}),
     (414, {"path": "/" + "a" * 16 * KIB}),
     (417, {"fields": [("expect", "miracles")]}),
     (431, {"fields": [(f"x-{number}", "a" * 10_000) for number in range(7)]}),
@@ -86,6 +86,14 @@ def test_a_head_is_judged_as_in_http1_and_the_connection_lives(origin, peer, sta
     assert origin.count() == (status == 404)
     peer.request(3, "/next")
     assert peer.status(3) == 404
+
+
+def test_a_host_with_a_user_name_is_refused(origin, peer):
+    """With 400 on Debian 12. Debian 13's nghttp2 resets the stream first."""
+    peer.request(1, "/refused", host="user@localhost")
+    peer.request(3, "/next")
+    assert peer.status(3) == 404
+    assert origin.count() == origin.count("/next") == 1
 
 
 def test_what_could_smuggle_a_request_resets_the_stream(origin, peer):
