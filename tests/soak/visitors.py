@@ -104,7 +104,8 @@ class Visit:
 def span_of(text, body):
     first, last, length = re.search(r"bytes (\d+)-(\d+)/(\d+|\*)", text).groups()
     assert length in ("*", str(len(body)))
-    return int(first), int(last) + 1
+    # A range of a body that is still growing ends where the body does (RFC 8673).
+    return int(first), min(int(last) + 1, len(body)) if length == "*" else int(last) + 1
 
 
 def pick(site):
