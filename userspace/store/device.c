@@ -333,7 +333,7 @@ bool device_is_replaced(const struct device *device)
 
 void device_disconnect(struct device *device)
 {
-	int nothing = memfd_create("ringside-removed", MFD_CLOEXEC);
+	int nothing = introduce(memfd_create("ringside-removed", MFD_CLOEXEC));
 
 	close_ring(device);
 	device->has_ring = false;
