@@ -60,7 +60,7 @@ GENERATED := build/generated/version.h $(EMBEDDED:userspace/%=build/generated/%.
 PREPROCESS := -std=gnu17 -D_GNU_SOURCE -Iuserspace -Iinclude -Ibuild/generated
 WARNINGS := -Wall -Wextra -Wformat-security -Wstrict-prototypes -Wvla
 LIBRARIES := -luring -lssl -lcrypto -lxxhash -lcares -lnghttp2 -lz -lyaml -ljansson -lcurl \
-	-lsystemd -lmaxminddb -lm
+	-lsystemd -lmaxminddb -lbrotlienc -lzstd -lexpat -lm
 
 include $(wildcard bpf/*.mk)
 
@@ -147,6 +147,7 @@ install: build/ringside build/man/ringside.yaml.5
 	install -D -m 644 -t '$(SHARE)/ringside' image/ringside.yaml image/prometheus/alerts.yml
 	cp -R --no-preserve=mode,ownership image/anycast '$(SHARE)/ringside'
 	install -D -m 644 -t '$(SHARE)/doc/ringside' README.md LICENSE docs/*.md docs/*.svg
+	install -D -m 644 -t '$(SHARE)/doc/ringside/recipes' docs/recipes/*.md
 	install -D -m 644 -t '$(DESTDIR)$(PREFIX)/lib/systemd/system' image/systemd/*.service
 	install -D -m 644 image/systemd/sysusers.conf '$(DESTDIR)$(PREFIX)/lib/sysusers.d/ringside.conf'
 	install -D -m 644 image/systemd/modules.conf '$(DESTDIR)$(PREFIX)/lib/modules-load.d/ringside.conf'

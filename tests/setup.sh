@@ -13,7 +13,8 @@ setup() {
 	build)
 		need make gcc libc6-dev liburing-dev libssl-dev libxxhash-dev libc-ares-dev libnghttp2-dev \
 			zlib1g-dev libyaml-dev libjansson-dev libcurl4-openssl-dev \
-			libsystemd-dev libmaxminddb-dev clang bpftool libbpf-dev libxdp-dev
+			libsystemd-dev libmaxminddb-dev libbrotli-dev libzstd-dev libexpat1-dev \
+			clang bpftool libbpf-dev libxdp-dev
 		[[ $(uname -m) != x86_64 ]] || need libipsec-mb-dev
 		setup llhttp
 		;;

@@ -24,7 +24,7 @@ def leads_somewhere(page, link):
 
 
 def test_no_link_is_broken():
-    links = [(page, link) for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
+    links = [(page, link) for page in [ROOT / "README.md", *ROOT.glob("docs/**/*.md")]
              for link in re.findall(r"\]\(([^):\s]+)\)", prose(page))]
     assert links
     assert not [f"{page.name}: {link}" for page, link in links if not leads_somewhere(page, link)]

@@ -58,7 +58,8 @@ def test_make_install_gives_a_working_daemon_and_its_files(binary, make_edge, or
 
     prefix = scratch / "staging area/opt/cdn"
     for name in ("man/man1/ringside.1", "man/man5/ringside.yaml.5", "ringside/alerts.yml",
-                 "bash-completion/completions/ringside", "doc/ringside/configuration.md"):
+                 "bash-completion/completions/ringside", "doc/ringside/configuration.md",
+                 "doc/ringside/recipes/README.md"):
         assert (prefix / "share" / name).stat().st_size
     assert ringside("check", prefix / "share/ringside/ringside.yaml").returncode == 0
     origin.serve("/a", b"installed")
