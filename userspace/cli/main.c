@@ -3,6 +3,7 @@
 
 #include "base/log.h"
 #include "cli/commands.h"
+#include "upgrade/launch.h"
 #include "version.h"
 
 static const struct cli_command *const commands[] = {
@@ -54,6 +55,8 @@ static enum cli_status dispatch(size_t count, char **words)
 
 int main(int argc, char **argv)
 {
+	launch_run_if_asked(argv);
+
 	enum cli_status status = dispatch(argc ? (size_t)argc - 1 : 0, argv + 1);
 
 	if (fflush(stdout) != 0 && status == CLI_DONE) {

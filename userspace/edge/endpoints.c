@@ -2,7 +2,6 @@
 
 #include <stdio.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "cluster/settings.h"
 #include "net/listener.h"
@@ -15,15 +14,12 @@ static bool bind_list(struct endpoints *endpoints, const struct address_list *li
 	for (size_t i = 0; i < list->count; i++) {
 		struct endpoint *endpoint = &endpoints->items[endpoints->count];
 		struct address address = list->items[i];
-		int *fds = calloc(endpoints->worker_count, sizeof(*fds));
+		size_t fd_count = endpoints->worker_count;
+		int *fds = listener_bind_group(&address, &fd_count, error);
 
 		if (!fds)
-			return error_set(error, "out of memory");
-		if (!listener_bind(&address, fds, endpoints->worker_count, error)) {
-			free(fds);
 			return false;
-		}
-		*endpoint = (struct endpoint){ .secure = secure, .fds = fds };
+		*endpoint = (struct endpoint){ .secure = secure, .fds = fds, .fd_count = fd_count };
 		snprintf(endpoint->url, sizeof(endpoint->url), "%s://%s", secure ? "https" : "http",
 			 address_format(&address, text).data);
 		endpoints->urls[endpoints->count++] = endpoint->url;
@@ -67,9 +63,9 @@ void endpoints_release(struct endpoints *endpoints)
 	for (size_t i = 0; i < endpoints->count; i++) {
 		int *fds = endpoints->items[i].fds;
 
-		for (unsigned worker = 0; worker < endpoints->worker_count; worker++)
-			if (fds[worker] >= 0)
-				close(fds[worker]);
+		for (size_t j = 0; j < endpoints->items[i].fd_count; j++)
+			if (fds[j] >= 0)
+				listener_close(fds[j]);
 		free(fds);
 	}
 	free(endpoints->items);

@@ -5,7 +5,8 @@
 
 struct endpoint {
 	bool secure, for_peers;
-	int *fds; /* by worker; -1 once that worker has taken it */
+	int *fds; /* dealt out to the workers in turn; -1 once one has taken it */
+	size_t fd_count; /* more than there are workers, if an upgrade has lowered their number */
 	char url[sizeof("https://") + ADDRESS_TEXT_BYTES]; /* with the port that was bound */
 };
 

@@ -143,11 +143,15 @@ static bool listen_on_endpoints(struct worker *worker)
 
 	for (size_t i = 0; i < node->endpoints.count; i++) {
 		struct endpoint *endpoint = &node->endpoints.items[i];
-		int fd = endpoint->fds[worker->index];
 
-		endpoint->fds[worker->index] = -1;
-		if (!listen_on(worker, endpoint, fd))
-			return false;
+		for (size_t j = worker->index; j < endpoint->fd_count;
+		     j += node->facts.worker_count) {
+			int fd = endpoint->fds[j];
+
+			endpoint->fds[j] = -1;
+			if (!listen_on(worker, endpoint, fd))
+				return false;
+		}
 	}
 	return true;
 }

@@ -4,6 +4,7 @@
 #include <fcntl.h>
 #include <netinet/tcp.h>
 #include <poll.h>
+#include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/un.h>
@@ -11,10 +12,13 @@
 
 #include "base/log.h"
 #include "base/metrics.h"
+#include "upgrade/inheritance.h"
 
 #define BACKLOG 65535 /* the kernel lowers it to net.core.somaxconn */
 #define ACCEPTS_PER_TURN 64
 #define SHORTAGE_PAUSE_MS 50
+#define TAKE_OVER_POLL_MS 5
+#define NAME_BYTES 160
 #define SOCKET_FLAGS (SOCK_NONBLOCK | SOCK_CLOEXEC)
 
 /* A killed process's sockets go on listening until the kernel has torn its io_uring down. */
@@ -35,6 +39,7 @@ struct listener {
 	void *context;
 	struct operation poll;
 	bool polling;
+	bool awaits_take_over;
 	struct task task;
 	struct timer pause;
 };
@@ -56,16 +61,17 @@ static bool bind_patiently(int fd, const struct address *address)
 
 /*
  * The first socket binds before it allows sharing, so it fails if another process has the port, and
- * for port 0 gets one that nobody shares.
+ * for port 0 gets one that nobody shares. One that shares with the former process of an upgrade
+ * does not listen yet, or it would take clients from there and leave them waiting.
  */
-static bool bind_shared(int fd, struct address *address, bool first)
+static bool bind_shared(int fd, struct address *address, bool first, bool listens)
 {
 	socklen_t size = address_size(address);
 
 	return enable(fd, SOL_SOCKET, SO_REUSEADDR) && enable(fd, IPPROTO_TCP, TCP_NODELAY) &&
 	       (address->any.sa_family != AF_INET6 || enable(fd, IPPROTO_IPV6, IPV6_V6ONLY)) &&
 	       (first || enable(fd, SOL_SOCKET, SO_REUSEPORT)) && bind_patiently(fd, address) &&
-	       enable(fd, SOL_SOCKET, SO_REUSEPORT) && !listen(fd, BACKLOG) &&
+	       enable(fd, SOL_SOCKET, SO_REUSEPORT) && (!listens || !listen(fd, BACKLOG)) &&
 	       !getsockname(fd, &address->any, &size);
 }
 
@@ -84,20 +90,57 @@ static const char *bind_cure(int code)
 	}
 }
 
-bool listener_bind(struct address *address, int *fds, size_t count, struct error *error)
+void listener_close(int fd)
 {
+	inheritance_withdraw(fd);
+	close(fd);
+}
+
+/* What an upgrade knows an address's sockets by. Those of port 0 go by the order of binding. */
+static void name_address(const struct address *address, char name[NAME_BYTES])
+{
+	static atomic_uint unnumbered_count;
+	char text[ADDRESS_TEXT_BYTES];
+	unsigned port = address_port(address);
+
+	(void)snprintf(name, NAME_BYTES, "tcp %u %s %u", port, address_format(address, text).data,
+		       port ? 0 : ++unnumbered_count);
+}
+
+static bool former_has_port(const struct address *address)
+{
+	char prefix[NAME_BYTES];
+
+	(void)snprintf(prefix, sizeof(prefix), "tcp %u ", address_port(address));
+	return address_port(address) && inheritance_has_any(prefix);
+}
+
+static bool bind_named(const char *name, struct address *address, int *fds, size_t count,
+		       struct error *error)
+{
+	bool joins_former = former_has_port(address);
 	char text[ADDRESS_TEXT_BYTES];
 
 	for (size_t i = 0; i < count; i++) {
-		fds[i] = socket(address->any.sa_family, SOCK_STREAM | SOCKET_FLAGS, 0);
-		if (fds[i] >= 0 && bind_shared(fds[i], address, i == 0))
+		int inherited = inheritance_take(name);
+
+		joins_former |= inherited >= 0;
+		fds[i] = inherited >= 0
+				 ? inherited
+				 : socket(address->any.sa_family, SOCK_STREAM | SOCKET_FLAGS, 0);
+		if (inherited >= 0 ? !getsockname(inherited, &address->any,
+						  &(socklen_t){ address_size(address) })
+				   : fds[i] >= 0 && bind_shared(fds[i], address, !i && !joins_former,
+								!joins_former)) {
+			inheritance_offer(name, fds[i]);
 			continue;
+		}
 
 		int code = errno;
 
 		for (size_t opened = 0; opened <= i; opened++) {
 			if (fds[opened] >= 0)
-				close(fds[opened]);
+				listener_close(fds[opened]);
 			fds[opened] = -1;
 		}
 		return error_set(error, "cannot listen on %s: %s; %s",
@@ -105,6 +148,31 @@ bool listener_bind(struct address *address, int *fds, size_t count, struct error
 				 bind_cure(code));
 	}
 	return true;
+}
+
+bool listener_bind(struct address *address, int *fds, size_t count, struct error *error)
+{
+	char name[NAME_BYTES];
+
+	name_address(address, name);
+	return bind_named(name, address, fds, count, error);
+}
+
+int *listener_bind_group(struct address *address, size_t *count, struct error *error)
+{
+	char name[NAME_BYTES];
+
+	name_address(address, name);
+	*count = MAX(*count, inheritance_count(name));
+
+	int *fds = calloc(*count, sizeof(*fds));
+
+	if (!fds)
+		error_format(error, "out of memory");
+	else if (bind_named(name, address, fds, *count, error))
+		return fds;
+	free(fds);
+	return NULL;
 }
 
 static bool is_abandoned(const struct sockaddr_un *address)
@@ -140,7 +208,7 @@ static bool clear_unix_path(const struct sockaddr_un *address, struct error *err
 	return true;
 }
 
-int listener_bind_unix(const char *path, mode_t mode, struct error *error)
+static int bind_unix(const char *path, mode_t mode, struct error *error)
 {
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	size_t length = strlen(path);
@@ -166,6 +234,32 @@ int listener_bind_unix(const char *path, mode_t mode, struct error *error)
 	if (fd >= 0)
 		close(fd);
 	return -1;
+}
+
+static const char *name_path(const char *path, char name[NAME_BYTES])
+{
+	(void)snprintf(name, NAME_BYTES, "unix %s", path);
+	return name;
+}
+
+int listener_bind_unix(const char *path, mode_t mode, struct error *error)
+{
+	char name[NAME_BYTES];
+	int fd = inheritance_take(name_path(path, name));
+
+	if (fd < 0)
+		fd = bind_unix(path, mode, error);
+	if (fd >= 0)
+		inheritance_offer(name, fd);
+	return fd;
+}
+
+void listener_unlink(const char *path)
+{
+	char name[NAME_BYTES];
+
+	if (!inheritance_is_shared(name_path(path, name)))
+		unlink(path);
 }
 
 static void keep_spare(struct listener *listener)
@@ -228,6 +322,14 @@ static void serve(struct task *task)
 {
 	struct listener *listener = CONTAINER_OF(task, struct listener, task);
 
+	if (inheritance_is_pending()) {
+		timer_start(&listener->pause, TAKE_OVER_POLL_MS);
+		return;
+	}
+	/* Listening again also tells those who connect to a Unix socket which process has it now. */
+	if (listener->awaits_take_over && listen(listener->fd, BACKLOG) != 0)
+		log_line("cannot listen on a socket after the upgrade: %s", strerror(errno));
+	listener->awaits_take_over = false;
 	keep_spare(listener);
 
 	int code = accept_some(listener, ACCEPTS_PER_TURN);
@@ -243,7 +345,7 @@ static void serve(struct task *task)
 
 static void destroy(struct listener *listener)
 {
-	close(listener->fd);
+	listener_close(listener->fd);
 	if (listener->spare_fd >= 0)
 		close(listener->spare_fd);
 	free(listener);
@@ -266,11 +368,12 @@ struct listener *listener_start(int fd, listener_callback *accepted, void *conte
 	struct listener *listener = malloc(sizeof(*listener));
 
 	if (!listener) {
-		close(fd);
+		listener_close(fd);
 		return NULL;
 	}
 	*listener = (struct listener){ .fd = fd,
 				       .spare_fd = -1,
+				       .awaits_take_over = inheritance_is_pending(),
 				       .accepted = accepted,
 				       .context = context,
 				       .poll.complete = complete_poll };
@@ -282,10 +385,12 @@ struct listener *listener_start(int fd, listener_callback *accepted, void *conte
 
 void listener_stop(struct listener *listener)
 {
-	accept_some(listener, BACKLOG);
+	if (!inheritance_is_pending())
+		accept_some(listener, BACKLOG);
 
-	/* The poll keeps the socket open until it ends; this stops the listening now. */
-	shutdown(listener->fd, SHUT_RD);
+	/* The poll keeps the socket open until it ends; this stops all listening on it now. */
+	if (!inheritance_is_pending() && !inheritance_has_passed())
+		shutdown(listener->fd, SHUT_RD);
 	listener->accepted = NULL;
 	timer_stop(&listener->pause);
 	task_cancel(&listener->task);

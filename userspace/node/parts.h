@@ -27,6 +27,8 @@
 	OPTIONAL(kernel) \
 	OPTIONAL(anycast) \
 	OPTIONAL(sockmap) \
+	OPTIONAL(tickets) \
+	OPTIONAL(upgrade) \
 	/* end */
 /* clang-format on */
 
@@ -77,6 +79,12 @@ struct node_part {
 
 	/* A new configuration is in use. On the reload's thread, which may wait. */
 	void (*reloaded)(struct node *node, const struct config *config);
+
+	/* On the main thread, before the node acts on a signal. True if it is not to. */
+	bool (*take_signal)(struct node *node, int number);
+
+	/* Its share in `ringside upgrade`. */
+	const struct upgrade_hooks *upgrade;
 
 	/* On a worker, before any step of a request. True if it has answered the request. */
 	bool (*answer)(const struct node *node, struct http_exchange *exchange);

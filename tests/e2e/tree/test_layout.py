@@ -20,7 +20,8 @@ TOP_LEVEL = {"Makefile", "README.md", "LICENSE", "bpf", "userspace", "include", 
 # feature's settings.h, which needs only `config`.
 USES = {
     "base": [],
-    "net": ["base"],
+    "upgrade": ["base"],
+    "net": ["upgrade"],
     "config": ["net"],
     "http": ["net"],
     "store": ["config"],
