@@ -85,6 +85,10 @@ setup() {
 		command -v node >/dev/null || need nodejs
 		unpack express with-dependencies node-express node-compression
 		;;
+	wordpress)
+		unpack wordpress with-dependencies wordpress wordpress-theme-twentytwentythree \
+			php-cli php-mysql mariadb-server-core
+		;;
 	etcd)
 		unpack etcd alone etcd-server
 		launcher etcd usr/bin/etcd

@@ -15,10 +15,35 @@ static void print_names(const json_t *answer, const char *member, const char *la
 	buffer_release(&names);
 }
 
-static void print(const json_t *answer)
+static void print_rule(const json_t *rule, bool soft, const char *ending)
 {
-	terminal_line("purged: %.0f rule(s) in force, up to number %.0f",
-		      answer_number(answer, "rules"), answer_number(answer, "sequence"));
+	const char *verb = soft ? "Soft-purged" : "Purged", *zone = answer_text(rule, "zone");
+	const char *prefix = answer_text(rule, "prefix"), *tag = answer_text(rule, "tag");
+	struct slice url = slice_from_string(*prefix ? prefix : answer_text(rule, "url"));
+	bool has_star = slice_ends_with(url, SLICE("*"));
+
+	if (has_star)
+		url.length -= slice_ends_with(url, SLICE("/.*")) ? 2 : 1;
+	if (url.length)
+		terminal_line("%s %s %.*s%s", verb, *prefix || has_star ? "prefix" : "URL",
+			      SLICE_PRINT(url), ending);
+	else if (*tag)
+		terminal_line("%s tag %s in %s%s%s", verb, tag, *zone ? "zone " : "every zone",
+			      zone, ending);
+	else
+		terminal_line("%s zone %s%s", verb, zone, ending);
+}
+
+/* The rules come into force together, under the number of the last. */
+static void print(const json_t *rules, bool soft, const json_t *answer)
+{
+	char number[48];
+	const json_t *rule;
+	size_t i;
+
+	snprintf(number, sizeof(number), " (purge %.0f).", answer_number(answer, "sequence"));
+	json_array_foreach(rules, i, rule)
+		print_rule(rule, soft, i + 1 == json_array_size(rules) ? number : ".");
 	print_names(answer, "applied", "applied by");
 	print_names(answer, "lapsed", "without a lease");
 }
@@ -73,21 +98,29 @@ static enum cli_status run(const struct cli_arguments *arguments)
 	    (!cli_flag(arguments, "wait") || !slice_to_u64(slice_from_string(timeout), &timeout_s)))
 		return cli_wrong_usage(arguments, "--timeout goes with --wait, and takes seconds");
 
+	json_t *rules = gather_rules(arguments);
 	const struct client_request request = {
 		.method = "POST",
 		.path = "/v1/purge",
 		.parameters =
-			json_pack("{so sb sb so*}", "rules", gather_rules(arguments), "soft",
+			json_pack("{sO sb sb so*}", "rules", rules, "soft",
 				  cli_flag(arguments, "soft"), "wait", cli_flag(arguments, "wait"),
 				  "timeout", timeout ? json_integer((json_int_t)timeout_s) : NULL),
 	};
+	struct error error;
+	json_t *answer = client_call(arguments, &request, &error);
+	enum cli_status status = answer ? CLI_DONE : cli_fail(&error);
 
-	return client_run(arguments, &request, print);
+	if (answer)
+		print(rules, cli_flag(arguments, "soft"), answer);
+	json_decref(answer);
+	json_decref(rules);
+	return status;
 }
 
 static const struct cli_option options[] = {
 	{ "prefix", "URL", "All URLs that start so. May repeat.", true },
-	{ "tag", "TAG", "All with this Surrogate-Key or Cache-Tag. May repeat.", true },
+	{ "tag", "TAG", "All that the origin gave this tag. May repeat.", true },
 	{ "zone", "NAME", "The whole zone; with --tag, only that tag in it.", false },
 	{ "soft", NULL, "Mark stale instead of dropping.", false },
 	{ "wait", NULL, "Return once every node and tier has applied it or lost its lease.",
@@ -101,8 +134,8 @@ const struct cli_command purge_command = {
 	.name = "purge",
 	.operands = "[URL]...",
 	.summary = "Purge by URL, prefix, tag or zone.",
-	.details = "A URL covers both schemes and all variants. Success means that the purge is\n"
-		   "durable, and in force on this node.",
+	.details = "A URL covers both schemes and all variants, and is a prefix if it ends in *.\n"
+		   "Success means that the purge is durable, and in force on this node.",
 	.options = options,
 	.max_operands = CLI_ANY_NUMBER,
 	.run = run,

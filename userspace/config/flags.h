@@ -14,5 +14,8 @@ struct config_flags {
 
 	/* Opens each file that is read: a descriptor, or -1 and errno. NULL for open(2). */
 	int (*open_file)(void *context, const char *path);
-	void *context;
+
+	/* If set, it is given "FILE:LINE: warning: ..." for what is valid but cannot be meant. */
+	void (*warn)(void *context, const char *text);
+	void *context; /* for both */
 };

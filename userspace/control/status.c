@@ -1,4 +1,5 @@
 /* GET /v1/status, and the routes that change the node's state. */
+#include <inttypes.h>
 #include <limits.h>
 #include <unistd.h>
 
@@ -49,9 +50,38 @@ static json_t *describe_node(const struct control_call *call)
 		(json_int_t)process.anonymous_bytes, "cpu_ms", (json_int_t)process.cpu_us / 1000);
 }
 
+static json_t *describe_reload(const struct node_reload_standing *standing)
+{
+	const char *failure = standing->failure.text, *waiting = standing->needs_restart.text;
+	int64_t ago_s = MAX(clock_wall_ms() - standing->failed_wall_ms, 0) / 1000;
+	struct error failed, restart;
+	const char *lines[3];
+	size_t count = 0;
+
+	if (*failure) {
+		error_format(&failed, "failed %" PRId64 " min ago, so the earlier settings stay:",
+			     ago_s / 60);
+		lines[count++] = failed.text;
+		lines[count++] = failure;
+	}
+	if (*waiting) {
+		error_format(&restart, "waiting for a restart: %s", waiting);
+		lines[count++] = restart.text;
+	}
+	return json_pack("{so? so? ss? so}", "failure",
+			 *failure ? control_json_string(failure) : NULL, "failed_ms",
+			 *failure ? json_integer(standing->failed_wall_ms) : NULL, "needs_restart",
+			 *waiting ? waiting : NULL, "summary", describe_strings(lines, count));
+}
+
 static bool add_node(json_t *status, const struct control_call *call)
 {
+	struct node_reload_standing reload = node_reload_standing(call->service->node);
+
 	if (json_object_update_new(status, describe_node(call)) != 0)
+		return false;
+	if ((*reload.failure.text || *reload.needs_restart.text) &&
+	    json_object_set_new(status, "reload", describe_reload(&reload)) != 0)
 		return false;
 	for_each_part(part)
 		if (part->describe)

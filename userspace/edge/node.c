@@ -129,6 +129,31 @@ static bool reload(struct node *node, struct node_reload_report *report, struct 
 	return true;
 }
 
+static void note_reload(struct node *node, const struct node_reload_report *report,
+			const struct error *failure)
+{
+	struct node_reload_standing *standing = &node->reload_standing;
+
+	pthread_mutex_lock(&node->zone_set_lock);
+	if (failure) {
+		standing->failure = *failure;
+		standing->failed_wall_ms = clock_wall_ms();
+	} else {
+		*standing = (struct node_reload_standing){ .needs_restart = report->needs_restart };
+	}
+	pthread_mutex_unlock(&node->zone_set_lock);
+}
+
+struct node_reload_standing node_reload_standing(struct node *node)
+{
+	pthread_mutex_lock(&node->zone_set_lock);
+
+	struct node_reload_standing standing = node->reload_standing;
+
+	pthread_mutex_unlock(&node->zone_set_lock);
+	return standing;
+}
+
 bool node_reload(struct node *node, struct node_reload_report *report, struct error *error)
 {
 	bool applied;
@@ -137,6 +162,7 @@ bool node_reload(struct node *node, struct node_reload_report *report, struct er
 	if (node_state(node) != NODE_STOPPING)
 		sd_notifyf(0, "RELOADING=1\nMONOTONIC_USEC=%" PRId64, clock_monotonic_us());
 	applied = reload(node, report, error);
+	note_reload(node, report, applied ? NULL : error);
 	if (node_state(node) != NODE_STOPPING)
 		sd_notify(0, "READY=1");
 	pthread_mutex_unlock(&node->reload_lock);

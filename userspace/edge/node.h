@@ -67,6 +67,15 @@ struct node_reload_report {
  */
 bool node_reload(struct node *node, struct node_reload_report *report, struct error *error);
 
+/* How the running configuration differs from the file, as far as reloads have shown. */
+struct node_reload_standing {
+	struct error failure; /* empty unless the latest reload failed */
+	int64_t failed_wall_ms;
+	struct error needs_restart; /* as the latest reload that succeeded reported it */
+};
+
+struct node_reload_standing node_reload_standing(struct node *node);
+
 enum node_state {
 	NODE_READY,
 	NODE_DRAINING, /* it still serves, but keeps no connection alive and is not ready */

@@ -48,9 +48,10 @@ struct node {
 	/* For a reloaded file: node_apply(), unless a part has zones to add to it. */
 	bool (*apply_file)(struct node *node, struct config *file, struct error *error);
 	struct json_t *published; /* the cluster's zones in use, or NULL; under that lock */
-	pthread_mutex_t zone_set_lock; /* over the next two, and never held for long */
+	pthread_mutex_t zone_set_lock; /* over the next three, and never held for long */
 	struct zone_set *zone_set;
 	struct list replaced_zone_sets;
+	struct node_reload_standing reload_standing;
 };
 
 /* Over all workers. */

@@ -6,6 +6,7 @@
 #include "zone/cors.h"
 #include "zone/headers.h"
 #include "zone/path.h"
+#include "zone/purge_method.h"
 #include "zone/query.h"
 #include "zone/route/route.h"
 #include "zone/s3.h"
@@ -237,7 +238,7 @@ static enum zone_verdict decide(struct admission *admission)
 
 	if (!normalise_target(zone, &request->target, seen->arena))
 		return reply(admission, 400, "bad-path", "the path is malformed or ambiguous");
-	if (http_request_is(request, "PURGE"))
+	if (purge_method_is_used(request))
 		return cidr_list_has(&zone->purge_from, &seen->client)
 			       ? ZONE_PURGE
 			       : reply(admission, 403, "purge-denied",

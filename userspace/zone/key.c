@@ -108,6 +108,9 @@ struct slice zone_key_extra(const struct zone *zone, const struct http_request *
 	const struct zone_key_rule *rule = &zone->cache_key;
 	struct slice extra = zone->route ? zone->route->key_text : SLICE("");
 
+	/* What was stored before the zone named this field has no tags that a purge could find. */
+	if (zone->tag_header.length)
+		extra = ARENA_JOIN(arena, extra, SLICE("\ntags "), zone->tag_header);
 	if (zone->raw_path)
 		extra = ARENA_JOIN(arena, extra, SLICE("\npath "), http_request_path(request));
 	/* Even with none of them: what was stored before the rule may have depended on one. */

@@ -418,6 +418,23 @@ static bool finish_limits(struct reader *reader, const struct document_node *nod
 static const struct value_type limit_section =
 	SECTION(zone_limits, limit_keys, .finish = finish_limits);
 
+static bool read_tag_header(struct reader *reader, const struct document_node *node, void *value)
+{
+	enum http_field_id id = http_field_identify(node->text);
+	struct slice *name = value;
+
+	if (id != HTTP_OTHER_FIELD && id != HTTP_SURROGATE_KEY && id != HTTP_CACHE_TAG)
+		return reader_fail(reader, node, "%s has a meaning of its own", node->text.data);
+	if (!schema_read(reader, &token_value, node, name))
+		return false;
+	/* The text is this configuration's own copy. */
+	for (char *c = (char *)name->data; *c; c++)
+		*c = ascii_lower(*c);
+	return true;
+}
+
+static const struct value_type tag_header_value = VALUE(struct slice, read_tag_header);
+
 static const struct value_type validator_value = CHOICE(zone_validator, "etag", "date");
 static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
 
@@ -469,6 +486,8 @@ static const struct key zone_keys[] = {
 	    .flags = KEY_LIST),
 	KEY(zone, "purge_from", purge_from, network_value, "who may use the PURGE method",
 	    .flags = KEY_FIXED | KEY_LIST),
+	KEY(zone, "tag_header", tag_header, tag_header_value,
+	    "the field in which the origin lists a response's tags", .flags = KEY_FIXED),
 	KEY(zone, "access", access, access_section, "access rules", .flags = KEY_LIST),
 	KEY(zone, "limits", limits, limit_section, "request-rate and bandwidth limits"),
 	KEY(zone, "sharding", sharding, sharding_value, "what becomes of another node's requests",

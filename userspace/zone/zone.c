@@ -54,6 +54,24 @@ static int64_t whole_seconds(int64_t duration_ms)
 	return (duration_ms + 999) / 1000;
 }
 
+/* Under the usual name, purges find the tags, peers and tiers pass them on, and clients lack them.
+ */
+static void adopt_tags(struct slice tag_header, struct http_fields *fields)
+{
+	struct http_fields renamed;
+
+	if (!tag_header.length || !http_fields_get_named(fields, tag_header).data)
+		return;
+	http_fields_init(&renamed, fields->arena);
+	http_fields_for_each(field, fields) {
+		if (field->id == HTTP_OTHER_FIELD && slice_equal_nocase(field->name, tag_header))
+			http_fields_add(&renamed, HTTP_SURROGATE_KEY, field->value);
+		else
+			http_fields_append(&renamed, field);
+	}
+	*fields = renamed;
+}
+
 struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_request *request,
 				  struct http_response *response)
 {
@@ -63,6 +81,7 @@ struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_req
 					    whole_seconds(zone->stale.if_error_ms) };
 	struct slice path = decoded_path(request, response->fields.arena);
 
+	adopt_tags(zone->tag_header, &response->fields);
 	if (zone->cookies.strip_response &&
 	    patterns_admit(&zone->cookies.paths, path, PATTERN_EXACT_CASE))
 		cookies_set_only(&response->fields, &zone->cookies.keep);

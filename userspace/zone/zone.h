@@ -142,6 +142,7 @@ struct zone {
 	bool https_redirect;
 	unsigned https_port;
 	struct cidr_list purge_from;
+	struct slice tag_header; /* in lower case; empty unless it was given */
 	LIST_OF(struct access_rule) access;
 	struct zone_limits limits;
 	LIST_OF(struct error_page) error_pages;
@@ -157,7 +158,7 @@ struct zone {
 
 enum zone_verdict {
 	ZONE_SERVE,
-	ZONE_PURGE, /* the PURGE method, from an address that may use it */
+	ZONE_PURGE, /* a purge request, from an address that may send one */
 	ZONE_ANSWER, /* a refusal, a redirect or a preflight: send the answer */
 };
 

@@ -1,12 +1,13 @@
 """Reloading zones and certificates while serving."""
 import shutil
+import signal
 import ssl
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from harness import MIB, PROTOCOLS, Gate, Seeded, authority, certificate
+from harness import MIB, PROTOCOLS, Gate, Seeded, authority, certificate, wait_until
 
 
 def site(origin, label=0, **settings):
@@ -153,3 +154,26 @@ def test_each_zone_brings_its_certificate(origin, make_edge):
         assert edge.get("/a", protocol="tls", server_name=name, host=name).status == 404
     assert edge.get("/a", protocol="tls", server_name="localhost").status == 421
     assert edge.metric("ringside_tls_certificate_expiry_timestamp_seconds") > 0
+
+
+def test_status_shows_a_failed_reload_and_what_waits_for_a_restart(origin, make_edge):
+    def standing():
+        return edge.control("GET", "/v1/status").json().get("reload")
+
+    edge = make_edge(config=site(origin))
+    assert standing() is None
+
+    assert reload(edge, {**site(origin), "fill_memory": "20M"}).status == 200
+    assert "Reload     waiting for a restart: fill_memory\n" in edge.cli("status").stdout
+    assert standing()["failure"] is None
+
+    edge.write_config(site(origin, grace="soon"))
+    edge.signal(signal.SIGHUP)
+    failed = wait_until(lambda: standing()["failure"] and standing())
+    assert '"soon" is not a duration' in failed["failure"] and failed["failed_ms"] > 0
+    assert failed["needs_restart"] == "fill_memory"
+    said = edge.cli("status").stdout
+    assert "Reload     failed " in said and failed["failure"] in said
+
+    assert reload(edge, site(origin)).status == 200
+    assert standing() is None and "Reload" not in edge.cli("status").stdout

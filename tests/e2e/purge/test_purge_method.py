@@ -65,7 +65,7 @@ def test_what_cannot_be_done_is_refused_whole(edge):
     for target, headers in [
         ("/blog/(one)+.*", {"X-Purge-Method": "regex"}),
         ("/", {"Cache-Tag": ","}),
-        ("/", {"Surrogate-Key": "blog " * 257}),
+        ("/", {"Surrogate-Key": "blog " * 4097}),
     ]:
         assert edge.request("PURGE", target, headers).status == 400
     assert cached(edge) == PATHS

@@ -18,6 +18,18 @@
 HTTP1_FAULTS(X)
 #undef X
 
+/* Methods of purge plugins that llhttp lacks, each with one of its own that is as long. */
+static const struct extra_method {
+	const char *name;
+	struct slice start; /* of the request line */
+	const char *stand_in;
+} extra_methods[] = {
+	{ "BAN", SLICE_INIT("BAN "), "PUT " },
+	{ "URLPURGE", SLICE_INIT("URLPURGE "), "PROPFIND " },
+};
+
+#define MAX_EXTRA_METHOD_BYTES sizeof("URLPURGE")
+
 struct head {
 	struct slice text, target;
 	struct http_fields *fields;
@@ -188,11 +200,32 @@ static const struct http1_fault *parse_whole_head(struct http1_parser *parser, l
 	return parser->at_boundary && llhttp->http_major ? NULL : &HTTP1_FAULT_MALFORMED;
 }
 
-/* llhttp refuses bytes outside ASCII in a target, so it sees one that is valid there instead. */
-static void mask(char *destination, struct slice text)
+/* The one that `input` starts with, or may yet turn out to; or NULL. */
+static const struct extra_method *find_extra_method(struct slice input)
 {
-	for (size_t i = 0; i < text.length; i++)
-		destination[i] = (char)(text.data[i] & 0x80 ? '~' : text.data[i]);
+	for (size_t i = 0; input.length && i < ARRAY_LENGTH(extra_methods); i++) {
+		struct slice start = extra_methods[i].start;
+
+		if (input.data[0] == start.data[0] &&
+		    memcmp(input.data, start.data, MIN(input.length, start.length)) == 0)
+			return &extra_methods[i];
+	}
+	return NULL;
+}
+
+/*
+ * Copies `length` bytes from `offset` as llhttp is to see them. It refuses an extra method, and
+ * bytes outside ASCII in a target, so it gets something valid in their place.
+ */
+static void mask(char *destination, struct slice input, size_t offset, size_t length)
+{
+	const struct extra_method *extra = offset ? NULL : find_extra_method(input);
+	const char *text = input.data + offset;
+
+	for (size_t i = 0; i < length; i++)
+		destination[i] = (char)(text[i] & 0x80 ? '~' : text[i]);
+	if (extra)
+		memcpy(destination, extra->stand_in, MIN(length, extra->start.length));
 }
 
 static const struct http1_fault *parse_whole_request(struct http1_parser *parser, struct slice text,
@@ -204,7 +237,7 @@ static const struct http1_fault *parse_whole_request(struct http1_parser *parser
 	if (!copy)
 		return &HTTP1_FAULT_MEMORY;
 	head->text = slice_make(memcpy(copy, text.data, text.length), text.length);
-	mask(copy, line);
+	mask(copy, text, 0, line.length);
 
 	const struct http1_fault *fault = parse_whole_head(parser, HTTP_REQUEST, head);
 
@@ -215,7 +248,8 @@ static const struct http1_fault *parse_whole_request(struct http1_parser *parser
 static enum http1_result parse_request_head(struct http1_parser *parser, struct slice input,
 					    struct head *head)
 {
-	size_t seen = parser->scanned_bytes;
+	/* What llhttp is shown of the method can change until all of it is there. */
+	size_t seen = parser->scanned_bytes < MAX_EXTRA_METHOD_BYTES ? 0 : parser->scanned_bytes;
 	enum http1_result result = scan_head(parser, input, true);
 
 	if (result == HTTP1_DONE)
@@ -227,7 +261,7 @@ static enum http1_result parse_request_head(struct http1_parser *parser, struct 
 		char piece[256];
 		size_t length = MIN(sizeof(piece), input.length - seen);
 
-		mask(piece, slice_make(input.data + seen, length));
+		mask(piece, input, seen, length);
 		seen += length;
 
 		llhttp_errno_t code = execute(parser, slice_make(piece, length));
@@ -401,7 +435,11 @@ finish_request(struct http1_parser *parser, const struct head *head, struct http
 		return &HTTP1_FAULT_METHOD;
 	if (!head->target.length || !speaks_http(head))
 		return &HTTP1_FAULT_MALFORMED;
-	request->method = slice_from_string(llhttp_method_name(llhttp->method));
+
+	const struct extra_method *extra = find_extra_method(head->text);
+
+	request->method =
+		slice_from_string(extra ? extra->name : llhttp_method_name(llhttp->method));
 	request->version = llhttp->http_minor ? HTTP_VERSION_1_1 : HTTP_VERSION_1_0;
 	if ((fault = take_framing(parser, &request->fields, &request->content_length)))
 		return fault;

@@ -47,7 +47,7 @@ static bool add_url(struct batch *batch, enum purge_kind kind, struct slice url)
 	struct internal_request request;
 
 	/* As the PURGE method takes it. */
-	if (slice_ends_with(url, SLICE("*")) && kind == PURGE_BY_URL) {
+	if (slice_ends_with(url, SLICE("*"))) {
 		kind = PURGE_BY_PREFIX;
 		url.length--;
 	}
