@@ -86,8 +86,8 @@ int cluster_read_members(struct etcd *etcd, struct member members[CLUSTER_MAX_ME
 			 struct etcd_result *result, struct error *error)
 {
 	struct etcd_operation range = { .verb = ETCD_RANGE,
-					.key = SLICE(CLUSTER_MEMBERS_PREFIX),
-					.prefix = true,
+					.key = CLUSTER_MEMBERS_START,
+					.end = CLUSTER_MEMBERS_END,
 					.limit = CLUSTER_MAX_MEMBERS };
 	int64_t instance;
 	int count = 0;

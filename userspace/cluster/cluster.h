@@ -45,6 +45,10 @@ struct etcd *cluster_connect(const struct cluster *cluster, struct error *error)
 /* Each member has the key CLUSTER_MEMBERS_PREFIX + name, under its lease. */
 #define CLUSTER_MEMBERS_PREFIX "members/"
 
+/* The range of those keys. It leaves out the seats of purge/feed/outage, which sort before it. */
+#define CLUSTER_MEMBERS_START SLICE(CLUSTER_MEMBERS_PREFIX "+")
+#define CLUSTER_MEMBERS_END SLICE("members0")
+
 /* Never NULL. It takes a lock: a worker keeps its view until cluster_generation() differs. */
 struct cluster_view *cluster_hold_view(struct cluster *cluster);
 
@@ -81,6 +85,9 @@ bool cluster_set_shedding(struct cluster *cluster, bool shedding, unsigned floor
 
 /* ---- The lease ---- */
 
+/* The part of a lease that is relied on, since etcd's clock may run faster than ours. */
+#define CLUSTER_HELD_MS_PER_SECOND 950
+
 struct cluster_lease {
 	int64_t id; /* 0 while this node is not registered */
 
@@ -93,6 +100,9 @@ struct cluster_lease cluster_lease(struct cluster *cluster);
 
 /* Whether the lease is certainly held now. If not, `reason` says why, unless it is NULL. */
 bool cluster_is_joined(struct cluster *cluster, struct error *reason);
+
+/* For a stop: ends another lease of this node's, waiting only a moment, and only while joined. */
+bool cluster_revoke(struct cluster *cluster, int64_t lease, struct error *error);
 
 /* Whether this node has taken the place of a run that died while it was still listed. */
 bool cluster_has_taken_over(const struct cluster *cluster);

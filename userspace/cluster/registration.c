@@ -15,9 +15,6 @@
 #define LEAVE_TIMEOUT_MS 1000
 #define SHEDDING_ATTEMPTS 8
 
-/* The part of a lease that is relied on, since etcd's clock may run faster than ours. */
-#define HELD_MS_PER_SECOND 950
-
 METRIC_COUNTER(registrations, "ringside_cluster_registrations_total", "",
 	       "Times that this node has registered; more than one means that it lost its lease.");
 
@@ -146,7 +143,7 @@ static bool join(struct cluster *cluster, bool *is_taken, struct error *error)
 	bool joined = claim_name(cluster, &own, &written, is_taken, error);
 
 	if (joined) {
-		int64_t held_until_ms = asked_ms + granted.count * HELD_MS_PER_SECOND;
+		int64_t held_until_ms = asked_ms + granted.count * CLUSTER_HELD_MS_PER_SECOND;
 
 		set_lease(cluster, (struct cluster_lease){ id, held_until_ms });
 		cluster->has_registered = true;
@@ -179,7 +176,7 @@ static bool renew(struct cluster *cluster, struct cluster_lease lease, struct er
 	} else if (held && (!renewed.count || renewed.term != found.term)) {
 		held = error_set(error, "etcd did not renew this node's lease");
 	} else if (held) {
-		lease.held_until_ms = asked_ms + renewed.count * HELD_MS_PER_SECOND;
+		lease.held_until_ms = asked_ms + renewed.count * CLUSTER_HELD_MS_PER_SECOND;
 		set_lease(cluster, lease);
 	}
 	etcd_result_release(&renewed);
@@ -250,22 +247,33 @@ void *registration_keep(void *argument)
 	return NULL;
 }
 
+static bool revoke_briefly(const struct cluster *cluster, int64_t lease, struct error *error)
+{
+	struct etcd_options options = cluster->etcd_options;
+
+	options.timeout_ms = MIN(options.timeout_ms, LEAVE_TIMEOUT_MS);
+
+	struct etcd *etcd = etcd_create(&options, error);
+	bool revoked = etcd && etcd_lease_revoke(etcd, lease, error);
+
+	etcd_destroy(etcd);
+	return revoked;
+}
+
+bool cluster_revoke(struct cluster *cluster, int64_t lease, struct error *error)
+{
+	return cluster_is_joined(cluster, error) && revoke_briefly(cluster, lease, error);
+}
+
 void registration_give_up(struct cluster *cluster)
 {
 	struct cluster_lease lease = cluster_lease(cluster);
-	struct etcd_options options = cluster->etcd_options;
 	struct error error;
 
 	set_lease(cluster, (struct cluster_lease){ 0 });
-	if (clock_monotonic_ms() >= lease.held_until_ms)
-		return;
-	options.timeout_ms = MIN(options.timeout_ms, LEAVE_TIMEOUT_MS);
-
-	struct etcd *etcd = etcd_create(&options, &error);
-
-	if (!etcd || !etcd_lease_revoke(etcd, lease.id, &error))
+	if (clock_monotonic_ms() < lease.held_until_ms &&
+	    !revoke_briefly(cluster, lease.id, &error))
 		log_line("this node stays listed until its lease ends: %s", error.text);
-	etcd_destroy(etcd);
 }
 
 void cluster_set_state(struct cluster *cluster, enum member_state state)

@@ -4,14 +4,16 @@
  *	purges/head		"1 POSITION"
  *	purges/log/SEQUENCE	"1 PREVIOUS POSITION", then the rules; named after PREVIOUS
  *	purges/reports/NODE	"1", then its report; under the member's lease
+ *	purges/knows-seats/NODE	"1"; likewise
  */
 #pragma once
 
-#include "purge/feed/private.h"
+#include "purge/feed/outage/outage.h"
 
 #define ETCD_LOG_VERSION "1"
 #define ETCD_LOG_HEAD SLICE("purges/head")
 #define ETCD_LOG_PREFIX "purges/log/"
+#define ETCD_REPORTS_PREFIX "purges/reports/"
 
 struct etcd_source {
 	struct feed_source source;
@@ -27,11 +29,12 @@ struct etcd_source {
 	struct purge_position head;
 	int64_t head_ms;
 
-	/* The reporter's own: what etcd's history is compacted to next. */
+	/* The reporter's own. */
+	int64_t reported_lease;
 	struct {
 		int64_t revision, time_ms;
 		uint64_t sequence;
-	} checkpoint;
+	} checkpoint; /* what etcd's history is compacted to next */
 };
 
 static inline struct etcd_source *etcd_source(struct feed_source *source)

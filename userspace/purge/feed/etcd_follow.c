@@ -12,6 +12,7 @@
 #define PAGE_NUMBERS 2048
 #define CHECKS_PER_LEASE 8
 #define RETRY_MS 200
+#define MEMBERS_POLL_MS 50
 
 enum progress {
 	CAUGHT_UP,
@@ -46,6 +47,9 @@ static enum progress apply_entries(struct etcd_source *self, const struct etcd_e
 	if (!records || !purge_log_apply(self->feed->purges, records, count, error))
 		progress = FAILED;
 	free(records);
+	/* Peers are not to vouch for a node that knows of a purge which it could not apply. */
+	if (progress == FAILED && self->feed->outage)
+		outage_disarm(self->feed->outage);
 	return progress;
 }
 
@@ -105,7 +109,8 @@ static enum progress take_page(struct etcd_source *self, const struct etcd_resul
 
 static enum progress read_page(struct etcd_source *self, struct error *error)
 {
-	uint64_t sequence = purge_log_position(self->feed->purges).sequence;
+	struct feed *feed = self->feed;
+	uint64_t sequence = purge_log_position(feed->purges).sequence;
 	struct etcd_log_text first, end;
 	const struct etcd_operation reads[] = {
 		{ .key = ETCD_LOG_HEAD },
@@ -117,9 +122,14 @@ static enum progress read_page(struct etcd_source *self, struct error *error)
 
 	if (!etcd_transact(self->etcd, &both, &page, error))
 		return FAILED;
+	pthread_mutex_lock(&feed->apply_lock);
 
-	enum progress progress = take_page(self, &page, error);
+	/* If a peer has brought this node further meanwhile, the page would look like a gap. */
+	enum progress progress = purge_log_position(feed->purges).sequence == sequence
+					 ? take_page(self, &page, error)
+					 : BEHIND;
 
+	pthread_mutex_unlock(&feed->apply_lock);
 	if (progress != FAILED && self->watch_is_suspect) {
 		etcd_watch_close(self->watch);
 		self->watch = NULL;
@@ -140,6 +150,8 @@ static bool check(struct etcd_source *self, struct error *error)
 	uint64_t log = purge_log_position(feed->purges).log;
 	enum progress progress;
 
+	if (feed->outage)
+		outage_keep_seat(feed->outage, self->etcd, lease);
 	do
 		progress = read_page(self, error);
 	while (progress == BEHIND);
@@ -152,24 +164,35 @@ static bool check(struct etcd_source *self, struct error *error)
 	}
 	if (!lease.id || lease.held_until_ms <= clock_monotonic_ms())
 		return error_set(error, "this node is not a registered member");
+	if (feed->outage)
+		outage_arm(feed->outage);
 	feed_vouch(feed, lease.held_until_ms);
 	return true;
 }
 
-/* Returns early if the watch shows that a check is needed. */
+/* Returns early if the watch or a change of members shows that a check is needed. */
 static void watch_until(struct etcd_source *self, int64_t deadline_ms)
 {
+	struct feed *feed = self->feed;
 	enum etcd_watch_outcome outcome = ETCD_WATCH_EVENTS;
 	enum progress progress = CAUGHT_UP;
 	struct etcd_result result;
 	struct error error;
 
-	while (progress == CAUGHT_UP && clock_monotonic_ms() < deadline_ms) {
-		outcome = etcd_watch_next(self->watch, deadline_ms - clock_monotonic_ms(), &result,
-					  &error);
+	while (progress == CAUGHT_UP && clock_monotonic_ms() < deadline_ms &&
+	       !(feed->outage && outage_seat_is_outdated(feed->outage))) {
+		int64_t left_ms = deadline_ms - clock_monotonic_ms();
+
+		outcome = etcd_watch_next(self->watch,
+					  feed->outage ? MIN(left_ms, MEMBERS_POLL_MS) : left_ms,
+					  &result, &error);
+		if (outcome == ETCD_WATCH_IDLE && feed->outage)
+			continue;
 		if (outcome != ETCD_WATCH_EVENTS)
 			break;
+		pthread_mutex_lock(&feed->apply_lock);
 		progress = apply_entries(self, result.entries, result.entry_count, &error);
+		pthread_mutex_unlock(&feed->apply_lock);
 		etcd_result_release(&result);
 	}
 	if (outcome == ETCD_WATCH_COMPACTED || outcome == ETCD_WATCH_REPLACED)

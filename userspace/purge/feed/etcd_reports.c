@@ -1,11 +1,10 @@
 /* The members' reports in etcd, and the compaction of the history that they leave. */
 #include <stdio.h>
+#include <stdlib.h>
 
 #include "base/clock.h"
 #include "base/log.h"
 #include "purge/feed/etcd.h"
-
-#define REPORTS_PREFIX "purges/reports/"
 
 #define RETRY_MS 200
 #define REPORT_REPEAT_MS 5000
@@ -36,22 +35,32 @@ int64_t feed_etcd_report(struct feed_source *source, struct slice readers)
 	struct etcd_source *self = etcd_source(source);
 	struct cluster *cluster = self->feed->cluster;
 	struct buffer value = { 0 };
-	struct etcd_log_text key;
+	struct etcd_log_text key, mark;
 	struct etcd_result result;
 	struct error error;
 
-	(void)snprintf(key.data, sizeof(key.data), REPORTS_PREFIX "%s",
+	(void)snprintf(key.data, sizeof(key.data), ETCD_REPORTS_PREFIX "%s",
+		       cluster_settings(cluster)->node);
+	(void)snprintf(mark.data, sizeof(mark.data), OUTAGE_AWARE_PREFIX "%s",
 		       cluster_settings(cluster)->node);
 	buffer_printf(&value, ETCD_LOG_VERSION "\n%.*s", SLICE_PRINT(readers));
 
-	struct etcd_operation put = { ETCD_PUT, slice_from_string(key.data),
-				      .value = buffer_slice(&value),
-				      .lease = cluster_lease(cluster).id };
-	bool sent = put.lease && !value.failed && etcd_run(self->etcd, &put, &result, &error);
+	int64_t lease = cluster_lease(cluster).id;
+	const struct etcd_operation puts[] = {
+		{ ETCD_PUT, slice_from_string(key.data), .value = buffer_slice(&value),
+		  .lease = lease },
+		{ ETCD_PUT, slice_from_string(mark.data), .value = SLICE(ETCD_LOG_VERSION),
+		  .lease = lease },
+	};
+	const struct etcd_transaction write = { .then = puts,
+						.then_count =
+							lease == self->reported_lease ? 1 : 2 };
+	bool sent = lease && !value.failed && etcd_transact(self->etcd, &write, &result, &error);
 
 	buffer_release(&value);
 	if (!sent)
 		return RETRY_MS;
+	self->reported_lease = lease;
 	compact_history(self, result.revision);
 	etcd_result_release(&result);
 
@@ -70,39 +79,68 @@ static struct slice find_report(const struct etcd_result *result, const struct e
 		const struct etcd_entry *entry = &result->entries[i];
 
 		if (entry->lease == member->lease &&
-		    slice_starts_with(entry->key, SLICE(REPORTS_PREFIX)) &&
+		    slice_starts_with(entry->key, SLICE(ETCD_REPORTS_PREFIX)) &&
 		    slice_starts_with(entry->value, SLICE(ETCD_LOG_VERSION "\n")))
 			return slice_skip(entry->value, SLICE(ETCD_LOG_VERSION "\n").length);
 	}
 	return SLICE("");
 }
 
+static size_t count_prefixed(const struct etcd_entry *entries, size_t count, struct slice prefix)
+{
+	size_t found = 0;
+
+	while (found < count && slice_starts_with(entries[found].key, prefix))
+		found++;
+	return found;
+}
+
+/* The result has the seats, then the members, then the reports. */
+static bool read_survey(struct feed *feed, const struct etcd_result *result, struct buffer *readers)
+{
+	const struct slice prefix = SLICE(CLUSTER_MEMBERS_PREFIX);
+	size_t seat_count =
+		count_prefixed(result->entries, result->entry_count, SLICE(SEAT_PREFIX));
+	size_t count = count_prefixed(result->entries, result->entry_count, prefix) - seat_count;
+	struct outage_reader *members = calloc(count + 1, sizeof(*members));
+
+	if (!members)
+		return false;
+	for (size_t i = 0; i < count; i++) {
+		const struct etcd_entry *entry = &result->entries[seat_count + i];
+		struct slice found = find_report(result, entry), alias;
+
+		members[i].name = slice_skip(entry->key, prefix.length);
+		if (!found.length) {
+			feed_append_reader(readers, &members[i].position, members[i].name);
+			continue;
+		}
+		buffer_append(readers, found);
+		/* A report begins with the node itself. */
+		feed_next_reader(&found, &members[i].position, &alias);
+	}
+	if (feed->outage)
+		outage_survey(feed->outage, result->entries, seat_count, members, count, readers);
+	free(members);
+	return true;
+}
+
 bool feed_etcd_survey(struct feed_source *source, struct buffer *readers, struct error *error)
 {
-	const struct slice members = SLICE(CLUSTER_MEMBERS_PREFIX);
 	const struct etcd_operation reads[] = {
-		{ .key = members, .prefix = true, .keys_only = true },
-		{ .key = SLICE(REPORTS_PREFIX), .prefix = true },
+		{ .key = SLICE(SEAT_PREFIX), .prefix = true },
+		{ .key = CLUSTER_MEMBERS_START, .end = CLUSTER_MEMBERS_END, .keys_only = true },
+		{ .key = SLICE(ETCD_REPORTS_PREFIX), .prefix = true },
 	};
-	struct etcd_transaction both = { .then = reads, .then_count = ARRAY_LENGTH(reads) };
+	struct etcd_transaction all = { .then = reads, .then_count = ARRAY_LENGTH(reads) };
+	struct etcd_source *self = etcd_source(source);
 	struct etcd_result result;
 
-	if (!etcd_transact(etcd_source(source)->etcd, &both, &result, error))
+	if (!etcd_transact(self->etcd, &all, &result, error))
 		return false;
-	for (size_t i = 0; i < result.entry_count; i++) {
-		const struct etcd_entry *member = &result.entries[i];
 
-		if (!slice_starts_with(member->key, members))
-			break;
+	bool read = read_survey(self->feed, &result, readers) || error_set(error, "out of memory");
 
-		struct slice found = find_report(&result, member);
-
-		if (found.length)
-			buffer_append(readers, found);
-		else
-			feed_append_reader(readers, &(struct purge_position){ 0 },
-					   slice_skip(member->key, members.length));
-	}
 	etcd_result_release(&result);
-	return true;
+	return read;
 }

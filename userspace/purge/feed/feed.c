@@ -5,7 +5,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
-#include "purge/feed/private.h"
+#include "purge/feed/outage/outage.h"
 
 #define START_WAIT_MS 2000
 
@@ -33,6 +33,12 @@ static void vouch_locked(struct feed *feed, int64_t until_ms, int64_t staleness_
 	pthread_cond_broadcast(&feed->changed);
 }
 
+void feed_extend_locked(struct feed *feed, int64_t until_ms)
+{
+	if (until_ms > feed->current_until_ms)
+		vouch_locked(feed, until_ms, feed->config->feed->max_staleness_ms);
+}
+
 void feed_vouch(struct feed *feed, int64_t until_ms)
 {
 	pthread_mutex_lock(&feed->lock);
@@ -40,8 +46,8 @@ void feed_vouch(struct feed *feed, int64_t until_ms)
 	bool recovered = feed->trouble.text[0];
 
 	feed->trouble.text[0] = '\0';
-	vouch_locked(feed, MAX(until_ms, feed->current_until_ms),
-		     feed->config->feed->max_staleness_ms);
+	feed->leased_until_ms = MAX(feed->leased_until_ms, until_ms);
+	feed_extend_locked(feed, until_ms);
 	pthread_mutex_unlock(&feed->lock);
 	if (recovered)
 		log_line("following the purges of %s again", feed->source->name);
@@ -58,9 +64,10 @@ void feed_note_trouble(struct feed *feed, const struct error *trouble)
 		vouch_locked(feed, 1, 0);
 	pthread_mutex_unlock(&feed->lock);
 	if (is_news)
-		log_line("cannot follow the purges of %s, and without a lease every hit is "
+		log_line("cannot follow the purges of %s, and without a lease%s every hit is "
 			 "revalidated: %s",
-			 feed->source->name, trouble->text);
+			 feed->source->name, feed->outage ? " or a majority of the members" : "",
+			 trouble->text);
 }
 
 void feed_report_now(struct feed *feed)
@@ -86,6 +93,14 @@ struct feed_status feed_status(struct feed *feed)
 	pthread_mutex_lock(&feed->lock);
 	status.trouble = feed->trouble;
 	status.follower_count = feed->stream_count;
+	if (feed->outage) {
+		int64_t now_ms = clock_monotonic_ms();
+
+		status.is_confirmed =
+			now_ms >= feed->leased_until_ms && now_ms < feed->current_until_ms;
+		status.seat_left_ms = MAX(feed->outage->terms_until_ms - now_ms, 0);
+		memcpy(status.old_member, feed->outage->old_member, sizeof(status.old_member));
+	}
 	pthread_mutex_unlock(&feed->lock);
 	return status;
 }
@@ -234,6 +249,22 @@ static bool open_source(struct feed *feed, const struct config_flags *flags, str
 	return feed->source;
 }
 
+static bool prepare_for_others(struct feed *feed)
+{
+	const struct config_feed *settings = feed->config->feed;
+	bool follows_etcd = feed->cluster && !settings->parent;
+	size_t divisor = settings->serve_feed ? 1 : FEED_RING_PEERS_DIVISOR;
+
+	if (!settings->serve_feed && !follows_etcd)
+		return true;
+	feed->ring.records = calloc(FEED_RING_RECORDS, sizeof(struct purge_record *));
+	feed->ring.max_count = FEED_RING_RECORDS / divisor;
+	feed->ring.max_bytes = FEED_RING_BYTES / divisor;
+	if (follows_etcd && (feed->outage = calloc(1, sizeof(*feed->outage))))
+		feed->outage->feed = feed;
+	return feed->ring.records && (feed->outage || !follows_etcd);
+}
+
 struct feed *feed_create(const struct config *config, struct cluster *cluster,
 			 const struct config_flags *flags, struct error *error)
 {
@@ -247,6 +278,7 @@ struct feed *feed_create(const struct config *config, struct cluster *cluster,
 		.config = config,
 		.cluster = cluster,
 		.link.applied = take_applied,
+		.apply_lock = PTHREAD_MUTEX_INITIALIZER,
 		.lock = PTHREAD_MUTEX_INITIALIZER,
 		.changed = PTHREAD_COND_INITIALIZER,
 		.current_until_ms = INT64_MAX,
@@ -254,11 +286,9 @@ struct feed *feed_create(const struct config *config, struct cluster *cluster,
 	list_init(&feed->streams);
 	list_init(&feed->followers);
 	choose_name(feed);
-	if (config->feed->serve_feed)
-		feed->ring.records = calloc(FEED_RING_RECORDS, sizeof(struct purge_record *));
 	if (config->feed->serve_feed && !config->admin.listen.count)
 		error_format(error, "purge.serve_feed needs an admin listener; add \"admin\"");
-	else if (config->feed->serve_feed && !feed->ring.records)
+	else if (!prepare_for_others(feed))
 		error_format(error, "out of memory");
 	else if (open_source(feed, flags, error))
 		return feed;
@@ -291,6 +321,12 @@ bool feed_start(struct feed *feed, struct error *error)
 								run_reporter, feed, error);
 	if (!feed->has_reporter)
 		return false;
+	if (feed->outage) {
+		feed->outage->has_asker = thread_start(&feed->outage->asker, "purge-confirm",
+						       outage_ask, feed->outage, error);
+		if (!feed->outage->has_asker)
+			return false;
+	}
 	pthread_mutex_lock(&feed->lock);
 	while (!feed->current_until_ms &&
 	       thread_wait_until(&feed->changed, &feed->lock, deadline_ms))
@@ -305,8 +341,10 @@ static int64_t needed_until_locked(struct feed *feed)
 	/* A parent goes on counting this node until its lease runs out, but etcd will not. */
 	if (feed->config->feed->parent)
 		return 0;
-	return MAX(feed_granted_until_locked(feed),
-		   cluster_has_taken_over(feed->cluster) ? feed->strangers_until_ms : 0);
+
+	bool has_taken_over = cluster_has_taken_over(feed->cluster) || feed->has_taken_seat_over;
+
+	return MAX(feed_granted_until_locked(feed), has_taken_over ? feed->strangers_until_ms : 0);
 }
 
 void feed_stop(struct feed *feed)
@@ -327,7 +365,11 @@ void feed_stop(struct feed *feed)
 	if (feed->has_reporter)
 		pthread_join(feed->reporter, NULL);
 	feed->has_follower = feed->has_reporter = false;
+	if (feed->outage && feed->outage->has_asker)
+		pthread_join(feed->outage->asker, NULL);
 	purge_log_vouch(feed->purges, 1, 1);
+	if (feed->outage)
+		outage_give_up_seat(feed->outage);
 }
 
 void feed_destroy(struct feed *feed)
@@ -341,6 +383,9 @@ void feed_destroy(struct feed *feed)
 		offload_destroy(feed->surveyor);
 	if (feed->source)
 		feed->source->destroy(feed->source);
+	if (feed->outage)
+		free(feed->outage->watches);
+	free(feed->outage);
 	feed_release_followers(feed);
 	buffer_release(&feed->surveyed.report);
 	json_decref(feed->parent_zones);

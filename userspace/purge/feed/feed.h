@@ -2,7 +2,8 @@
  * Purges across nodes. A node follows one log: its parent's, or else its cluster's in etcd, or else
  * its own. It serves hits only under a lease from that source, passes the log on to its followers
  * under leases that end no later than its own, and reports how far it and they have got. So a purge
- * is complete once every node that holds a lease reports it.
+ * is complete once every node that holds a lease reports it. In a cluster, peers may stand in for
+ * etcd's lease: see outage/outage.h.
  *
  * Any thread may call these unless a comment says otherwise, and only those that say so wait.
  */
@@ -41,6 +42,11 @@ struct feed_status {
 	const char *source; /* "the parent" or "etcd"; NULL if the log is the node's own */
 	struct error trouble; /* what last went wrong with the source; empty if it works */
 	size_t follower_count; /* that are connected */
+
+	/* With etcd as the source. */
+	bool is_confirmed; /* it serves hits on its peers' word, without a lease */
+	int64_t seat_left_ms; /* for how much longer it could; 0 without a seat */
+	char old_member[CLUSTER_NAME_MAX_BYTES + 1]; /* whose release rules seats out, or empty */
 };
 
 struct feed_status feed_status(struct feed *feed);
@@ -112,6 +118,14 @@ void feed_stream_close(struct feed_stream *stream);
  * `asked_ms` on its own clock. False if no such follower is connected.
  */
 bool feed_take_report(struct feed *feed, struct slice id, struct slice report, uint64_t asked_ms);
+
+/* ---- Peers that have lost etcd ---- */
+
+/* The question in a request to the TLS listener for peers; empty if it has none. */
+struct slice feed_confirmation_asked(const struct http_fields *request);
+
+/* False if this node cannot answer that. */
+bool feed_confirm(struct feed *feed, struct slice question, struct buffer *answer);
 
 /* ---- Fetches through a parent ---- */
 

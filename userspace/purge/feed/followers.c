@@ -54,16 +54,16 @@ static void ring_add(struct feed_ring *ring, const struct purge_record *record)
 	}
 	*copy = *record;
 	copy->rules.data = length ? memcpy(copy + 1, record->rules.data, length) : NULL;
-	while (ring->count == FEED_RING_RECORDS ||
-	       (ring->count && ring->bytes + length > FEED_RING_BYTES))
+	while (ring->count == ring->max_count ||
+	       (ring->count && ring->bytes + length > ring->max_bytes))
 		ring_drop_oldest(ring);
 	*ring_slot(ring, ring->count++) = copy;
 	ring->bytes += length;
 }
 
-/* The record that starts at this sequence, or the next, or NULL. */
-static const struct purge_record *ring_find(const struct feed_ring *ring, uint64_t sequence)
+const struct purge_record *feed_find_record_locked(const struct feed *feed, uint64_t sequence)
 {
+	const struct feed_ring *ring = &feed->ring;
 	size_t low = 0, high = ring->count;
 
 	while (low < high) {
@@ -150,7 +150,8 @@ static bool send_records(struct feed_stream *stream, struct buffer *events)
 	const struct feed *feed = stream->feed;
 
 	while (!stands_at(stream, &feed->position)) {
-		const struct purge_record *next = ring_find(&feed->ring, stream->position.sequence);
+		const struct purge_record *next =
+			feed_find_record_locked(feed, stream->position.sequence);
 
 		if (!next || !stands_at(stream, &next->previous)) {
 			if (!must_reset(stream))

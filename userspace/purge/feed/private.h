@@ -37,9 +37,13 @@ struct feed_source *feed_etcd_create(struct feed *feed, struct error *error);
 struct feed_source *feed_parent_create(struct feed *feed, const struct config_flags *flags,
 				       struct error *error);
 
-/* The latest records, for followers. */
+/* Peers that have lost etcd are only moments behind, so they need no more than this share. */
+#define FEED_RING_PEERS_DIVISOR 16
+
+/* The latest records, for followers and peers. */
 struct feed_ring {
-	struct purge_record **records; /* FEED_RING_RECORDS of them; NULL if no feed is served */
+	struct purge_record **records; /* FEED_RING_RECORDS of them; NULL if nobody may ask */
+	size_t max_count, max_bytes;
 	size_t first, count, bytes;
 };
 
@@ -53,6 +57,9 @@ struct feed {
 	struct feed_source *source; /* NULL if the log is the node's own */
 	pthread_t follower, reporter;
 	bool has_follower, has_reporter;
+	struct outage *outage; /* NULL unless the source is etcd */
+	atomic_bool has_taken_seat_over;
+	pthread_mutex_t apply_lock; /* held from reading the position to applying what follows it */
 
 	/* The latest survey, which is the surveyor's own. */
 	struct offload *surveyor;
@@ -64,6 +71,7 @@ struct feed {
 	pthread_cond_t changed;
 	struct purge_position position;
 	int64_t current_until_ms; /* as given to purge_log_vouch(); INT64_MAX without a source */
+	int64_t leased_until_ms; /* the part of that which is on the source's own word */
 	int64_t strangers_until_ms; /* nodes that no report names may hold leases until then */
 	struct error trouble;
 	json_t *parent_zones; /* a member for each; NULL until the parent has said */
@@ -90,6 +98,12 @@ void feed_expect_strangers(struct feed *feed, int64_t duration_ms);
 bool feed_pause(struct feed *feed, int64_t duration_ms);
 
 /* ---- With the lock held ---- */
+
+/* As feed_vouch(), but on the word of peers. */
+void feed_extend_locked(struct feed *feed, int64_t until_ms);
+
+/* The record that starts at this sequence, or the next, or NULL. */
+const struct purge_record *feed_find_record_locked(const struct feed *feed, uint64_t sequence);
 
 void feed_relay_locked(struct feed *feed, const struct purge_record *records, size_t count);
 

@@ -30,6 +30,9 @@ static const struct value_type parent_section =
 static const struct key purge_keys[] = {
 	KEY(config_feed, "max_staleness", max_staleness_ms, duration_value,
 	    "how long a node that has lost its lease goes on serving hits", .fallback = "0s"),
+	KEY(config_feed, "max_outage", max_outage_ms, duration_value,
+	    "how long a majority of the members goes on serving hits without etcd",
+	    .fallback = "1h", .max = INT64_C(7) * 24 * 3600 * 1000),
 	KEY(config_feed, "history", history, number_value,
 	    "how many purges etcd keeps for nodes that were away", .fallback = "100000", .min = 16,
 	    .max = 500000),
@@ -57,6 +60,7 @@ static bool same_parent(const struct config_parent *a, const struct config_paren
 bool feed_settings_are_same(const struct config_feed *a, const struct config_feed *b)
 {
 	return a->max_staleness_ms == b->max_staleness_ms && a->history == b->history &&
-	       a->serve_feed == b->serve_feed && a->feed_lease_ms == b->feed_lease_ms &&
-	       same_parent(a->parent, b->parent) && setting_is_same(a->name, b->name);
+	       a->max_outage_ms == b->max_outage_ms && a->serve_feed == b->serve_feed &&
+	       a->feed_lease_ms == b->feed_lease_ms && same_parent(a->parent, b->parent) &&
+	       setting_is_same(a->name, b->name);
 }

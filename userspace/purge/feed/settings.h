@@ -12,6 +12,7 @@ struct config_parent {
 
 struct config_feed {
 	int64_t max_staleness_ms;
+	int64_t max_outage_ms;
 	unsigned history;
 	bool serve_feed;
 	int64_t feed_lease_ms;
