@@ -1,5 +1,7 @@
 #include "cache/coherence.h"
 
+#include "purge/link.h"
+
 bool coherence_settle(struct cache_transaction *transaction)
 {
 	enum purge_sync sync =
@@ -13,7 +15,15 @@ bool coherence_settle(struct cache_transaction *transaction)
 			return false;
 		}
 	}
-	transaction->alone = transaction->out_of_sync = sync != PURGE_IN_SYNC;
+	transaction->out_of_sync = sync != PURGE_IN_SYNC;
+	if (!transaction->out_of_sync)
+		return true;
+
+	struct purge_position own = purge_log_position(transaction->cache->catalog.purges);
+
+	/* Another request's fetch would not tell a parent of this asker's position. */
+	transaction->alone = !purge_position_covers(&own, &transaction->request->asker);
+	transaction->fill.asked_after_us = clock_monotonic_us();
 	return true;
 }
 

@@ -96,7 +96,7 @@ enum purge_sync {
 
 	/*
 	 * Only the origin's answer to a fetch that starts from now on may be served: no hit, no
-	 * stale content, no running fill, and a 304 only to a strong ETag.
+	 * stale content, no earlier fill, and a 304 only to a strong ETag.
 	 */
 	PURGE_OUT_OF_SYNC,
 };

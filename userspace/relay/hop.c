@@ -1,5 +1,6 @@
 /*
- * A request's way to its first owner, its second, and then this node's own cache. When a body is
+ * A request's way to its first owner, its second, and then this node's own cache. It passes over a
+ * node that fails or cannot reach the origin. When a body is
  * cut short the same way goes on, with a request for the rest of that version. A node that has the
  * file under another validator is asked for the bytes that were sent as well, and the response goes
  * on only if they are the same.
@@ -10,6 +11,7 @@
 #include "base/metrics.h"
 #include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
+#include "origin/failure.h"
 #include "relay/private.h"
 
 /* A smaller body is all but never cut, and a hit of that size should cost no more. */
@@ -22,6 +24,9 @@ METRIC_COUNTER(to_first, "ringside_relay_requests_total", "route=\"first\"", REL
 METRIC_COUNTER(to_second, "ringside_relay_requests_total", "route=\"second\"", RELAY_ROUTES_HELP);
 METRIC_COUNTER(resumed, "ringside_relay_resumed_total", "",
 	       "Relayed bodies that were cut short and went on from another source.");
+
+METRIC_COUNTER(detours, "ringside_relay_detours_total", "",
+	       "Requests that went on to another node because one could not reach the origin.");
 
 static struct relay_request *request_of(struct body *body)
 {
@@ -265,6 +270,34 @@ static void pass_on(struct relay_request *request, const struct http_response *g
 	relay_respond(request, response, &request->body, outcome);
 }
 
+/* After any other failure the origin may have the request already, and would fail all nodes alike.
+ */
+static bool means_unreachable(struct slice token)
+{
+	for (enum origin_fault fault = ORIGIN_FAULT_NONE + 1; fault <= ORIGIN_FAULT_CERTIFICATE;
+	     fault++)
+		if (slice_equal(token, slice_from_string(origin_fault_describe(fault).token)))
+			return true;
+	return slice_equal(token,
+			   slice_from_string(origin_fault_describe(ORIGIN_FAULT_DEAD).token));
+}
+
+/* A cache's own error has one Cache-Status, in every release, which ends with the cause. */
+bool relay_calls_for_detour(const struct http_response *response, enum cache_outcome outcome)
+{
+	if (outcome != CACHE_ERROR)
+		return false;
+
+	struct slice status = http_fields_get(&response->fields, HTTP_CACHE_STATUS), token = status;
+
+	while (status.length)
+		token = slice_cut(&status, '=');
+	if (!means_unreachable(token))
+		return false;
+	metric_add(&detours, 1);
+	return true;
+}
+
 static void await_response(struct relay_request *request)
 {
 	struct http_response *response = origin_fetch_response(request->fetch);
@@ -275,7 +308,8 @@ static void await_response(struct relay_request *request)
 		request->local.inform(&request->local, response);
 	if (event == ORIGIN_WAIT)
 		return;
-	if (event == ORIGIN_FAILED || !relay_outcome_take(&response->fields, &outcome)) {
+	if (event == ORIGIN_FAILED || !relay_outcome_take(&response->fields, &outcome) ||
+	    relay_calls_for_detour(response, outcome)) {
 		relay_hop(request);
 		return;
 	}

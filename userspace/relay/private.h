@@ -58,6 +58,7 @@ struct relay_request {
 
 	/* relay_hop.c */
 	unsigned owners_tried;
+	bool holds_own_error; /* in `response`: this node could not reach the origin */
 	struct origin_fetch *fetch;
 	struct body body; /* what the client reads, from whichever source has the rest */
 	struct body *source; /* NULL between two sources */
@@ -109,6 +110,9 @@ extern const struct cache_upstream relay_replica_upstream;
 /* relay_hop.c: passes a request to its owner, and the response back. */
 
 void relay_hop(struct relay_request *request);
+
+/* Whether another node may do better than the one that gave this; if so, it is counted. */
+bool relay_calls_for_detour(const struct http_response *response, enum cache_outcome outcome);
 
 /* With `resuming`: the response to `request_for_rest`. */
 void relay_resume(struct relay_request *request, const struct http_response *response,

@@ -115,6 +115,28 @@ static void await_invalidations(struct relay_request *request)
 			      request->local.outcome);
 }
 
+/* Anything else gains nothing from the owner's cache, and could not be repeated if that failed. */
+static bool is_read(const struct cache_request *local)
+{
+	return !local->zone->is_bypassed && !local->body && http_request_is_read(local->request);
+}
+
+/* For a client's read that has yet to be taken to any other node, if there is one. */
+static bool may_detour(const struct relay_request *request)
+{
+	return !request->order->has_hopped && !request->owners_tried &&
+	       (request->route.first || request->route.second) && is_read(&request->local);
+}
+
+/* The error stays in the arena, in case that nobody does better. */
+static void detour(struct relay_request *request)
+{
+	cache_request_finish(&request->local);
+	request->local.upstream = NULL;
+	request->holds_own_error = true;
+	relay_hop(request);
+}
+
 static void respond(struct cache_request *local, struct http_response *response, struct body *body)
 {
 	struct relay_request *request = request_of(local);
@@ -132,6 +154,11 @@ static void respond(struct cache_request *local, struct http_response *response,
 		relay_outcome_set(&response->fields, local->outcome);
 	request->response = *response;
 	request->held_body = body;
+	if (may_detour(request) && relay_calls_for_detour(response, local->outcome)) {
+		request->step = detour;
+		task_schedule(&request->task);
+		return;
+	}
 	request->step = await_invalidations;
 	await_invalidations(request);
 }
@@ -156,6 +183,10 @@ static void ask_cache(struct relay_request *request)
 
 void relay_fall_back(struct relay_request *request)
 {
+	if (request->holds_own_error && !request->resuming) {
+		relay_respond(request, &request->response, request->held_body, CACHE_ERROR);
+		return;
+	}
 	metric_add(&fell_back, 1);
 	if (!request->route.is_second)
 		request->local.confirm_after_ms = COPY_CONFIRM_MS;
@@ -194,12 +225,6 @@ static bool keep_hot(struct relay_request *request)
 	request->local.confirm_after_ms = COPY_CONFIRM_MS;
 	ask_cache(request);
 	return true;
-}
-
-/* Anything else gains nothing from the owner's cache, and could not be repeated if that failed. */
-static bool is_read(const struct cache_request *local)
-{
-	return !local->zone->is_bypassed && !local->body && http_request_is_read(local->request);
 }
 
 static void serve_client(struct relay_request *request)

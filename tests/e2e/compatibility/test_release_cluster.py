@@ -6,7 +6,8 @@ import yaml
 
 from harness import KIB, MIB, PROTOCOLS, Seeded, certificate, free_port, wait_until
 from harness.cluster import merged
-from harness.tiers import cache, following, gaps, publish, purge, serving_feed, wait_for_standing
+from harness.tiers import (cache, following, gaps, publish, purge, serving_feed, try_purge,
+                           wait_for_peers_word, wait_for_seats, wait_for_standing)
 from harness.xdp import bpf_file_system
 from versions import command, switch
 
@@ -82,6 +83,29 @@ def test_a_purge_reaches_an_owner_of_the_other_version(mixed, kind, soft):
     assert owner.get(path).text == entry.get(path).text == "new"
     assert ("If-None-Match" in mixed.origin.seen(path)[-1].headers) == soft
     assert gaps(entry) == gaps(owner) == 0
+
+
+def test_a_release_completes_no_purge_past_a_seat_and_none_is_kept_beside_it(lab, release):
+    brief = {"cluster": {"lease": "2s", "etcd": {"timeout": "500ms"}}}
+    with lab.cluster(nodes=1, zone={"sharding": "local"}, config=brief) as cluster:
+        new, = cluster.nodes
+        publish(cluster.origin, "/a", "old")
+        cache("/a", new)
+        publish(cluster.origin, "/a", "new")
+        wait_for_seats(cluster)
+        new.host.cut_off(*lab.etcd.hosts)
+        wait_for_peers_word(new)
+        old = cluster.add_node(binary=release.binary, wait=False)
+        cluster.wait_for_members([old])
+
+        assert "not yet applied by: *a" in try_purge(old, "/a", wait=True, timeout=1).text
+        assert new.get("/a").text == "old"
+
+        new.host.heal()
+        purge(old, "/a", wait=True, timeout=30)
+        assert new.get("/a").text == "new"
+        assert "since b runs an older release" in new.cli("status").stdout
+        assert not lab.etcd.entries(f"{cluster.prefix}members/*")
 
 
 def test_a_cluster_changes_version_node_by_node_and_keeps_its_cache(lab, binaries):

@@ -46,6 +46,26 @@ def wait_for_standing(standing, *nodes):
         node.wait_for_metric("ringside_purge_standing", {"standing": standing})
 
 
+def wait_for_seats(cluster):
+    """Until each running node has a seat that names all other members and seats."""
+    def witnesses(node):
+        seat = cluster.etcd.entries(cluster.prefix).get(f"{cluster.prefix}members/*{node.name}")
+        return seat and {node.name, *seat["value"].decode().split()[3:]}
+
+    def holders():
+        seats = f"{cluster.prefix}members/*"
+        return {key.removeprefix(seats) for key in cluster.etcd.entries(seats)}
+
+    for node in cluster.running:
+        wait_until(lambda: witnesses(node) == holders() | {other.name for other in cluster.running}
+                   and node.metric("ringside_purge_seat_seconds"), f"{node} to have its seat")
+
+
+def wait_for_peers_word(*nodes):
+    for node in nodes:
+        node.wait_for_metric("ringside_purge_confirmed_by_peers")
+
+
 def cache(path, *nodes, **options):
     """Asks each node until it has a hit, and returns the last."""
     for node in nodes:

@@ -280,3 +280,31 @@ def test_no_request_fails_under_faults_and_the_hot_set_stays_cached(make_cluster
         load.wait_for_round()
         assert route_count(d, "fallback") == 1
         d.host.heal()
+
+
+def test_another_node_fetches_for_one_that_cannot_reach_the_origin(make_cluster):
+    cluster = make_cluster(3)
+    (a, b, c), origin = cluster.nodes, cluster.origin
+
+    def refuse_the_origin(node):
+        node.host.nft("table inet origin { chain leaving { type filter hook output priority 0; "
+                      f"tcp dport {origin.port} reject with tcp reset; }}; }}")
+
+    origin.route("/*", lambda request: request.respond(
+        502 if request.path.endswith("broken") else 200, {"Cache-Control": "max-age=600"}, "ok"))
+    path = cluster.path_owned_by(a, b, file="broken")
+    assert c.get(path).status == 502 and origin.count(path) == 1  # it was reached
+
+    refuse_the_origin(a)
+    for entry in cluster.nodes * 3:  # enough to open the breaker
+        path = cluster.path_owned_by(a, b)
+        assert entry.get(path).text == "ok"
+        assert c.get(path).hit and origin.count(path) == 1
+    assert a.metric("ringside_relay_detours_total") == 3
+
+    refuse_the_origin(b)
+    assert c.get(cluster.path_owned_by(a, b)).text == "ok"
+    refuse_the_origin(c)
+    for entry in cluster.nodes:
+        response = entry.get(cluster.path_owned_by(a, b))
+        assert response.status == 502 and "no usable response" in response.text

@@ -50,6 +50,11 @@ struct fill_reader {
 	bool started; /* the same, but also for FILL_CHUNKS */
 	struct wakeup wakeup;
 
+	/* For a request that is out of sync: only a fetch that began after this will do. */
+	int64_t asked_after_us;
+	bool queues; /* this fill began too early, so it only waits for the head and asks again */
+	bool has_queued; /* it does so once at most */
+
 	/* Under the fill's lock. */
 	struct list link;
 	uint64_t position;
@@ -102,6 +107,7 @@ enum fill_state {
 struct fill_progress {
 	enum fill_state state;
 	unsigned origin_status;
+	bool out_of_sync; /* it is shared, and was asked for as PURGE_OUT_OF_SYNC demands */
 	bool from_upstream; /* the response is another cache's */
 	struct origin_failure failure; /* with FILL_FAILED */
 	bool persevered; /* with FILL_FAILED: it tried for as long as is of use, and was not refused

@@ -12,6 +12,9 @@
 
 METRIC_COUNTER(joins, "ringside_fill_joins_total", "",
 	       "Requests that joined a running fetch instead of asking the origin.");
+METRIC_COUNTER(
+	queued, "ringside_fill_queued_total", "",
+	"Requests that had to revalidate, and waited to share the fetch after a running one.");
 METRIC_COUNTER(refills, "ringside_fill_refills_total", "",
 	       "Fetches of chunks that a stored object lacked.");
 
@@ -94,9 +97,33 @@ static bool join_response(struct fill *fill, const struct fill_order *order,
 	return suits;
 }
 
+static bool began_too_early(const struct fill *fill, const struct fill_reader *reader)
+{
+	return reader && reader->asked_after_us &&
+	       (fill->asked_us <= reader->asked_after_us || !fill->progress.out_of_sync);
+}
+
+/* All who wait for this head then share the next fetch, which begins after each of them came. */
+static bool queue_behind(struct fill *fill, const struct fill_order *order,
+			 struct fill_reader *reader)
+{
+	pthread_mutex_lock(&fill->lock);
+
+	bool suits = fill->progress.state == FILL_ASKING && suits_before_head(fill, order);
+
+	if (suits) {
+		readers_attach_locked(fill, reader, 0);
+		reader->queues = reader->has_queued = true;
+		metric_add(&queued, 1);
+	}
+	pthread_mutex_unlock(&fill->lock);
+	return suits;
+}
+
 static bool find_response(struct fill_bucket *bucket, const struct fill_order *order,
 			  struct fill_reader *reader)
 {
+	struct fill *earlier = NULL;
 	unsigned candidates = 0;
 
 	list_for_each(link, &bucket->listings) {
@@ -106,12 +133,16 @@ static bool find_response(struct fill_bucket *bucket, const struct fill_order *o
 		    fill->asked_us < order->lookup->invalidated_us ||
 		    !may_wait_for(fill, order->request))
 			continue;
-		if (join_response(fill, order, reader))
-			return true;
+		if (!began_too_early(fill, reader)) {
+			if (join_response(fill, order, reader))
+				return true;
+		} else if (identifier_equal(&order->selector, &fill->selector)) {
+			earlier = fill;
+		}
 		if (++candidates == MAX_CANDIDATES)
 			break;
 	}
-	return false;
+	return earlier && !reader->has_queued && queue_behind(earlier, order, reader);
 }
 
 enum fill_sharing fill_share(const struct fill_order *order, struct fill_reader *reader,
@@ -132,10 +163,12 @@ enum fill_sharing fill_share(const struct fill_order *order, struct fill_reader 
 
 	struct fill *fill = fill_create(order, reader, true);
 
-	if (fill)
+	if (fill) {
+		fill->progress.out_of_sync = order->out_of_sync;
 		table_list_locked(bucket, &fill->by_url);
-	else
+	} else {
 		sharing = FILL_NO_MEMORY;
+	}
 unlock:
 	pthread_mutex_unlock(&bucket->lock);
 	return sharing;

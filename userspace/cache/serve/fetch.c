@@ -112,6 +112,15 @@ static void take_object(struct cache_transaction *transaction, const struct fill
 	}
 }
 
+/* Whatever the earlier fetch has brought, it proves nothing to this request. */
+static void leave_queue(struct cache_transaction *transaction)
+{
+	transaction->fill.queues = false;
+	fill_leave(&transaction->fill);
+	lookup_close(&transaction->lookup);
+	serve_look_up(transaction);
+}
+
 static void await_head(struct cache_transaction *transaction)
 {
 	struct fill_progress progress = fill_watch(&transaction->fill);
@@ -121,7 +130,12 @@ static void await_head(struct cache_transaction *transaction)
 		if (waiting_for_head(transaction, &progress))
 			return;
 		transaction->impatient = true;
+		transaction->fill.queues = false;
 		serve_restart(transaction);
+		return;
+	}
+	if (transaction->fill.queues) {
+		leave_queue(transaction);
 		return;
 	}
 	transaction->status.origin_status = progress.origin_status;

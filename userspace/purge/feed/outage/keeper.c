@@ -76,8 +76,10 @@ static void note_old_member(struct census *census, struct etcd *etcd,
 
 	census->old_member = name;
 	if (left)
-		write_if_unchanged(etcd, left, &(struct etcd_operation){ ETCD_DELETE, left->key },
-				   member->key, member->lease, &ignored);
+		write_if_unchanged(
+			etcd, left,
+			&(struct etcd_operation){ .verb = ETCD_DELETE, .key = left->key },
+			member->key, member->lease, &ignored);
 }
 
 /* Seats come first, so that a member's own record has the last word on its address. */
