@@ -24,9 +24,9 @@ setup() {
 	lint) need clang-format clang-tidy flake8 shellcheck libcmocka-dev ;;
 	pytest) need python3-pytest python3-pytest-xdist python3-h2 python3-yaml openssl curl ;;
 	e2e)
-		need ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
+		need python3-pip ffmpeg nghttp2-client iproute2 e2fsprogs mount procps strace git groff-base tmux \
 			python3-selenium python3-jwt python3-cryptography libmaxmind-db-writer-perl python3-fusepy openssh-client fdisk
-		for group in pytest nginx apache express prometheus chromium; do setup $group; done
+		for group in pytest registry haproxy nginx apache express prometheus chromium; do setup $group; done
 		;;
 	vm)
 		need qemu-system-x86 busybox-static cpio kmod xz-utils e2fsprogs iproute2 ethtool xdp-tools
@@ -88,6 +88,11 @@ setup() {
 	wordpress)
 		unpack wordpress with-dependencies wordpress wordpress-theme-twentytwentythree \
 			php-cli php-mysql mariadb-server-core
+		;;
+	registry)
+		need skopeo
+		unpack registry alone docker-registry
+		launcher registry usr/bin/docker-registry
 		;;
 	etcd)
 		unpack etcd alone etcd-server

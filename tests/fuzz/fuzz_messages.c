@@ -15,6 +15,7 @@
 #include "http/date.h"
 #include "http/url.h"
 #include "logs/access_line.h"
+#include "net/proxy/header.h"
 
 #define NOW_S INT64_C(1800000000)
 #define NOW_MS (NOW_S * 1000)
@@ -371,6 +372,34 @@ static void try_log_line(struct slice text)
 	buffer_release(&combined);
 }
 
+/* In pieces of a length that the input chooses, it must read as it does in one. */
+static void try_proxy_header(struct slice input)
+{
+	size_t piece_bytes = (size_t)fuzz_take_byte(&input) + 1;
+	struct proxy_header whole = { 0 }, split = { 0 };
+	struct slice rest = input;
+	enum proxy_header_result result = proxy_header_read(&whole, &rest);
+	enum proxy_header_result split_result = PROXY_HEADER_MORE;
+
+	for (size_t at = 0; split_result == PROXY_HEADER_MORE && at < input.length;
+	     at += piece_bytes) {
+		struct slice piece =
+			slice_make(input.data + at, MIN(piece_bytes, input.length - at));
+
+		split_result = proxy_header_read(&split, &piece);
+		assert(split_result != PROXY_HEADER_MORE || !piece.length);
+	}
+	assert(split_result == result);
+	if (result != PROXY_HEADER_DONE)
+		return;
+
+	int family = whole.client.any.sa_family;
+
+	assert(whole.length + rest.length == input.length && split.length == whole.length);
+	assert(family == AF_UNSPEC || family == AF_INET || family == AF_INET6);
+	assert(!memcmp(&whole.client.any, &split.client.any, address_size(&whole.client)));
+}
+
 void fuzz_start(void)
 {
 }
@@ -390,6 +419,8 @@ void fuzz_one(struct slice input, struct arena *arena)
 		return try_date(slice_trim(fuzz_take_line(&input, arena)));
 	case 'U':
 		return try_url(input, arena);
+	case 'P':
+		return try_proxy_header(input);
 	case 'L':
 		return try_log_line(input);
 	default:

@@ -31,6 +31,7 @@ static struct http_server_options server_options(const struct worker *worker)
 			align_up(node_max_connections(worker->node, config), worker_count) /
 			worker_count,
 		.turned_away = &worker->node->turned_away,
+		.proxy_senders = &config->proxy_protocol.senders,
 		.memory_bytes =
 			memory_plan_client_bytes(&worker->node->memory, config) / worker_count,
 		.start_http2 = http2_start,

@@ -72,6 +72,7 @@ void http_server_configure(struct http_server *server, const struct http_server_
 		.tunnel_timeout_ms = options->tunnel_timeout_ms ?: DEFAULT_TUNNEL_TIMEOUT_MS,
 		.max_connections = options->max_connections ?: HTTP_DEFAULT_MAX_CONNECTIONS,
 		.turned_away = options->turned_away,
+		.proxy_senders = options->proxy_senders,
 		.memory_bytes = options->memory_bytes,
 		.start_http2 = options->start_http2,
 	};
@@ -298,6 +299,8 @@ static enum http_close_reason true_reason(const struct http_connection *connecti
 	case STREAM_TLS_FAILED:
 	case STREAM_BAD_CERTIFICATE:
 		return HTTP_CLOSE_TLS;
+	case STREAM_BAD_PROXY_HEADER:
+		return HTTP_CLOSE_BAD_REQUEST;
 	case STREAM_EXHAUSTED:
 		return HTTP_CLOSE_OVERLOAD;
 	case STREAM_SHED:

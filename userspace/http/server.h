@@ -2,6 +2,7 @@
 #pragma once
 
 #include "http/exchange.h"
+#include "net/cidr.h"
 #include "net/stream.h"
 
 #define HTTP_DEFAULT_MAX_CONNECTIONS 65536U
@@ -22,6 +23,9 @@ struct http_server_options {
 	 */
 	size_t max_connections;
 	_Atomic uint64_t *turned_away; /* if set, it counts the latter */
+
+	/* None. Clients at these addresses begin with a PROXY header. It is borrowed. */
+	const struct cidr_list *proxy_senders;
 
 	/* No limit. For all that connections and their exchanges' arenas hold or are charged. */
 	size_t memory_bytes;

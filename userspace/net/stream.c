@@ -98,6 +98,7 @@ static void destroy(struct stream *stream)
 	batch_destroy(stream->queued);
 	batch_destroy(stream->flying);
 	buffer_release(&stream->input);
+	free(stream->proxy_header);
 	free(stream);
 }
 

@@ -47,6 +47,12 @@ struct stream *stream_accept(int fd, const struct address *peer, struct tls_serv
 			     struct stream_group *group, struct task *owner);
 
 /*
+ * Straight after stream_accept(): a header of the PROXY protocol must come first, even before TLS.
+ * The client that it names becomes the stream's peer.
+ */
+void stream_expect_proxy_header(struct stream *stream);
+
+/*
  * With `tls`, the peer must prove `name`, a DNS name or a bare IP address. The timeout covers the
  * handshake too. Output may be queued at once. NULL only for lack of memory.
  */
@@ -91,6 +97,7 @@ const struct address *stream_peer(const struct stream *stream);
 	X(PEER_RESET, "connection reset")                   \
 	X(TLS_FAILED, "TLS protocol error")                 \
 	X(BAD_CERTIFICATE, "certificate not accepted")      \
+	X(BAD_PROXY_HEADER, "no valid PROXY header")        \
 	X(EXHAUSTED, "out of memory, descriptors or ports") \
 	X(FILE_FAILED, "cannot read the file being sent")   \
 	X(SHED, "closed to free memory")                    \

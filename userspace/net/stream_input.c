@@ -5,8 +5,11 @@
  */
 #include <errno.h>
 #include <poll.h>
+#include <stdlib.h>
 
+#include "base/log.h"
 #include "net/lending.h"
+#include "net/proxy/header.h"
 #include "net/receive_buffers.h"
 #include "net/socket_budget.h"
 #include "net/stream_internal.h"
@@ -80,12 +83,40 @@ void stream_feed_tls(struct stream *stream, struct slice received)
 	stream->established = tls->established;
 }
 
+void stream_expect_proxy_header(struct stream *stream)
+{
+	stream->proxy_header = calloc(1, sizeof(*stream->proxy_header));
+	if (!stream->proxy_header)
+		stream_fail(stream, STREAM_EXHAUSTED);
+}
+
+/* True if there are bytes after the header. */
+static bool take_proxy_header(struct stream *stream, struct slice *bytes)
+{
+	enum proxy_header_result result = proxy_header_read(stream->proxy_header, bytes);
+	char text[ADDRESS_TEXT_BYTES];
+
+	if (result == PROXY_HEADER_BAD) {
+		log_throttled("%s is in proxy_protocol, but sent no valid PROXY header",
+			      address_format_host(&stream->peer, text).data);
+		stream_fail(stream, STREAM_BAD_PROXY_HEADER);
+	}
+	if (result != PROXY_HEADER_DONE)
+		return false;
+	if (stream->proxy_header->client.any.sa_family != AF_UNSPEC)
+		stream->peer = stream->proxy_header->client;
+	free(stream->proxy_header);
+	stream->proxy_header = NULL;
+	return bytes->length;
+}
+
 static void take_bytes(struct stream *stream, struct slice bytes)
 {
 	if (!stream->owner) {
 		stream->heard = true;
 		stream->wants_linger |= stream->accepted && !stream->output_ended;
-	} else if (stream->input_state != STREAM_INPUT_OPEN) {
+	} else if (stream->input_state != STREAM_INPUT_OPEN ||
+		   (stream->proxy_header && !take_proxy_header(stream, &bytes))) {
 		return;
 	} else if (stream->tls) {
 		stream_feed_tls(stream, bytes);
@@ -145,7 +176,7 @@ static void complete_direct(struct stream *stream, int result)
 	stream->bulk = result >= RECEIVE_BUFFER_BYTES;
 	buffer_commit(&stream->receiving, (size_t)result);
 	if (stream->bulk && stream->owner && !stream->error && !stream->tls &&
-	    !stream->input.data) {
+	    !stream->input.data && !stream->proxy_header) {
 		stream->input = stream->receiving;
 		stream->receiving = (struct buffer){ 0 };
 		stream_wake_owner(stream);

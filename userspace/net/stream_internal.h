@@ -35,6 +35,7 @@ struct stream {
 	struct operation receive;
 	enum receive_state receive_state;
 	enum stream_input input_state;
+	struct proxy_header *proxy_header; /* until all of it has come */
 	struct buffer input;
 	struct buffer receiving; /* of a direct read */
 	struct splice_pipe *pipe; /* while the owner reads the socket by splice_peek() */

@@ -18,6 +18,11 @@ struct config_client_timeouts {
 	int64_t head_ms, idle_ms, send_ms;
 };
 
+struct config_proxy_protocol {
+	struct cidr_list senders;
+	bool is_for_all_trusted; /* `senders` is `trusted_proxies` */
+};
+
 struct config {
 	struct refcount references;
 	const char *file; /* as it was named */
@@ -36,6 +41,7 @@ struct config {
 	uint64_t client_memory_bytes; /* 0: the node chooses */
 	unsigned max_connections; /* 0: the node chooses */
 	struct cidr_list trusted_proxies;
+	struct config_proxy_protocol proxy_protocol;
 	struct config_client_timeouts client_timeouts;
 	int64_t shutdown_timeout_ms;
 	struct config_access_log access_log;

@@ -18,6 +18,21 @@ static const struct key timeout_keys[] = {
 
 static const struct value_type timeout_section = SECTION(config_client_timeouts, timeout_keys);
 
+static bool read_proxy_protocol(struct reader *reader, const struct document_node *node,
+				void *value)
+{
+	static const struct key senders = KEY(config_proxy_protocol, "proxy_protocol", senders,
+					      network_value, "", .flags = KEY_LIST);
+	struct config_proxy_protocol *setting = value;
+
+	if (node->kind == DOCUMENT_TEXT && !strpbrk(node->text.data, ".:"))
+		return schema_read(reader, &switch_value, node, &setting->is_for_all_trusted);
+	return schema_read_key(reader, &senders, node, setting);
+}
+
+static const struct value_type proxy_protocol_value =
+	VALUE(struct config_proxy_protocol, read_proxy_protocol, .takes_any_node = true);
+
 static const struct key keys[] = {
 	KEY(config, "listen", listen, address_value, "addresses for HTTP", .flags = KEY_LIST,
 	    .is_same = same_addresses),
@@ -38,6 +53,8 @@ static const struct key keys[] = {
 	    "client connections, over all workers", .min = 1),
 	KEY(config, "trusted_proxies", trusted_proxies, network_value,
 	    "the balancers and caches whose X-Forwarded-For is believed", .flags = KEY_LIST),
+	KEY(config, "proxy_protocol", proxy_protocol, proxy_protocol_value,
+	    "the balancers that send a PROXY header"),
 	KEY(config, "client_timeouts", client_timeouts, timeout_section,
 	    "how long a client may take", .fallback = "{}"),
 	KEY(config, "shutdown_timeout", shutdown_timeout_ms, duration_value,
@@ -49,10 +66,18 @@ static const struct key keys[] = {
 
 static bool finish_node(struct reader *reader, const struct document_node *node, void *value)
 {
-	(void)reader;
-	(void)node;
-	cidr_list_prepare(&((struct config *)value)->trusted_proxies);
-	return true;
+	struct config *config = value;
+	struct config_proxy_protocol *proxy_protocol = &config->proxy_protocol;
+
+	cidr_list_prepare(&config->trusted_proxies);
+	cidr_list_prepare(&proxy_protocol->senders);
+	if (!proxy_protocol->is_for_all_trusted)
+		return true;
+	proxy_protocol->senders = config->trusted_proxies;
+	return proxy_protocol->senders.count ||
+	       reader_fail(reader, document_find(node, "proxy_protocol"),
+			   "\"proxy_protocol\" needs the balancers' networks, here or in "
+			   "\"trusted_proxies\"");
 }
 
 static struct key all_keys[MAX_TOP_LEVEL_KEYS + 1];

@@ -511,6 +511,14 @@ static void run(struct task *task)
 		;
 }
 
+static bool sends_proxy_header(const struct http_server *server, const struct address *peer)
+{
+	const struct cidr_list *senders = http_server_options(server)->proxy_senders;
+	struct ip ip = ip_from_address(peer);
+
+	return senders && cidr_list_has(senders, &ip);
+}
+
 bool http1_server_accept(struct http_server *server, int fd, const struct address *peer,
 			 struct tls_server *tls, bool for_peers, struct stream_group *group)
 {
@@ -529,6 +537,8 @@ bool http1_server_accept(struct http_server *server, int fd, const struct addres
 	}
 	if (for_peers)
 		stream_limit_unsent(stream);
+	else if (sends_proxy_header(server, peer))
+		stream_expect_proxy_header(stream);
 	task_init(&connection->task, run);
 	timer_init(&connection->timer, &connection->task);
 	http_connection_attach(&connection->base, server, stream, &connection->task);
