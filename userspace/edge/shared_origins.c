@@ -11,21 +11,30 @@ static void sign(void *bucket, struct http_request *request)
 	s3_sign(bucket, request, clock_wall_ms() / 1000);
 }
 
-static bool is_same_origin(const struct zone_origin *a, const struct zone_origin *b)
-{
-	return string_lists_are_same(&a->urls, &b->urls) && setting_is_same(a->host, b->host) &&
-	       a->connect_timeout_ms == b->connect_timeout_ms &&
-	       a->progress_timeout_ms == b->progress_timeout_ms &&
-	       a->rewrite_locations == b->rewrite_locations &&
-	       a->max_connections == b->max_connections;
-}
-
 static bool can_share(const struct zone_runtime *runtime, const struct zone_runtime *previous)
 {
-	return is_same_origin(&runtime->zone->origin, &previous->zone->origin) &&
-	       s3_bucket_is_same(runtime->zone->s3, previous->zone->s3) &&
+	return zone_origins_are_same(runtime->zone, previous->zone) &&
 	       setting_is_same(runtime->config->name_servers, previous->config->name_servers) &&
 	       origin_group_has_roots(previous->origins->group, runtime->zone->origin.ca_file);
+}
+
+static struct origin_redirect_policy redirect_policy(const struct zone *zone, struct arena *arena)
+{
+	const struct zone_origin_redirects *given = &zone->origin.follow_redirects;
+	const struct zone_header_rules *rules = &zone->request_headers;
+	size_t count = given->hosts.count ? rules->set.count + rules->add.count : 0;
+	struct origin_own_field *fields =
+		count ? arena_allocate(arena, count * sizeof(*fields)) : NULL;
+
+	for (size_t i = 0; fields && i < count; i++) {
+		bool is_set = i < rules->set.count;
+		const struct header_rule *rule =
+			is_set ? &rules->set.items[i] : &rules->add.items[i - rules->set.count];
+
+		fields[i] = (struct origin_own_field){ rule->name, is_set };
+	}
+	return (struct origin_redirect_policy){ given->hosts.items, given->hosts.count, fields,
+						count, given->is_public };
 }
 
 static struct shared_origins *create(const struct zone_runtime *runtime, struct error *error)
@@ -36,9 +45,15 @@ static struct shared_origins *create(const struct zone_runtime *runtime, struct 
 	if (!origins)
 		return NULL;
 
+	refcount_init(&origins->references);
+	arena_init(&origins->arena, BUCKET_ARENA_BYTES);
+
 	const struct origin_options options = {
 		.urls = zone->origin.urls.items,
 		.url_count = zone->origin.urls.count,
+		.balance = zone->origin.balance,
+		.weights = zone->origin.urls.weights,
+		.redirects = redirect_policy(zone, &origins->arena),
 		.host = zone->origin.host,
 		.ca_file = zone->origin.ca_file,
 		.name_servers = runtime->config->name_servers,
@@ -50,8 +65,6 @@ static struct shared_origins *create(const struct zone_runtime *runtime, struct 
 		.context = &origins->bucket,
 	};
 
-	refcount_init(&origins->references);
-	arena_init(&origins->arena, BUCKET_ARENA_BYTES);
 	if (zone->s3)
 		origins->bucket = s3_bucket_copy(zone->s3, &origins->arena);
 	if (!origins->arena.overflowed)

@@ -83,10 +83,10 @@ static const struct zone_runtime *nth_runtime(const struct zone_runtime *runtime
 static bool is_named_before(const struct zone_runtime *runtime, size_t index, const char *url)
 {
 	for (size_t i = 0; i < index; i++) {
-		const struct string_list *urls = &nth_runtime(runtime, i)->zone->origin.urls;
+		const struct origin_group *group = nth_runtime(runtime, i)->cache.origins;
 
-		for (size_t j = 0; j < urls->count; j++)
-			if (strcmp(urls->items[j], url) == 0)
+		for (size_t j = 0; j < origin_group_size(group); j++)
+			if (strcmp(origin_group_url(group, j), url) == 0)
 				return true;
 	}
 	return false;
@@ -101,7 +101,7 @@ void zone_runtime_visit_origins(const struct zone_runtime *runtime,
 		struct origin_stats stats;
 
 		for (size_t j = 0; j < origin_group_size(asker->cache.origins); j++) {
-			if (is_named_before(runtime, i, asker->zone->origin.urls.items[j]))
+			if (is_named_before(runtime, i, origin_group_url(asker->cache.origins, j)))
 				continue;
 			origin_group_stats(asker->cache.origins, j, &stats);
 			visit(&stats, context);

@@ -59,7 +59,7 @@ void origin_check_start(struct origin *origin, struct slice client_host)
 		list_init(&checks);
 	list_append(&checks, &check->link);
 	timer_start(&check->timer, origin->group->connect_timeout_ms);
-	check->fetch = origin_fetch_start_check(origin, &request, &check->task);
+	check->fetch = origin_fetch_start_check(origin, ORIGIN_CHECK_HANG, &request, &check->task);
 	if (!check->fetch)
 		finish(check, false);
 }

@@ -1,5 +1,7 @@
 #include "origin/dial.h"
 
+#include "origin/self.h"
+
 /* Addresses share the connect timeout, but each gets long enough to resend a lost SYN. */
 #define SHORTEST_SHARE_MS 2000
 
@@ -29,6 +31,20 @@ static enum origin_fault classify(enum stream_error error)
 	}
 }
 
+/* A guest's name was chosen by a client or an origin, and may be one that leads here. */
+static void skip_own_addresses(struct origin_dial *dial)
+{
+	const struct resolver_answer *answer = &dial->query.answer;
+
+	while (dial->tried < answer->count && origin_self_has(&answer->addresses[dial->tried]))
+		dial->tried++;
+	if (dial->tried == answer->count) {
+		dial->fault = ORIGIN_FAULT_SELF;
+		dial->cause =
+			"its name leads to this node; set name_servers that know the real one";
+	}
+}
+
 static void connect_next(struct origin_dial *dial)
 {
 	const struct origin *origin = dial->origin;
@@ -37,6 +53,10 @@ static void connect_next(struct origin_dial *dial)
 	int64_t whole_ms = origin->group->connect_timeout_ms;
 	int64_t share_ms = MAX(whole_ms / answer->count, MIN(whole_ms, SHORTEST_SHARE_MS));
 
+	if (origin_is_guest(origin))
+		skip_own_addresses(dial);
+	if (dial->fault)
+		return;
 	dial->stream = stream_connect(&answer->addresses[dial->tried++], origin->tls,
 				      peer ? peer->name : origin->name.hostname, share_ms,
 				      dial->query.task);
@@ -50,17 +70,16 @@ static struct stream *hand_over(struct origin_dial *dial)
 {
 	struct stream *stream = dial->stream;
 
-	if (dial->tried > 1)
-		resolver_name_prefer(&dial->origin->name,
-				     &dial->query.answer.addresses[dial->tried - 1]);
-	dial->origin->connections_opened++;
+	resolver_name_note(&dial->origin->name, stream_peer(stream), true);
+	dial->origin->sponsor->connections_opened++;
 	dial->stream = NULL;
 	return stream;
 }
 
 static void drop_failed(struct origin_dial *dial)
 {
-	dial->origin->connections_failed++;
+	resolver_name_note(&dial->origin->name, stream_peer(dial->stream), false);
+	dial->origin->sponsor->connections_failed++;
 	if (dial->tried == dial->query.answer.count) {
 		dial->fault = classify(stream_error(dial->stream));
 		dial->cause = stream_error_text(dial->stream);

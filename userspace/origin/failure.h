@@ -6,6 +6,7 @@
 #define ORIGIN_FAILURES(X)                                     \
 	X(DNS, 502, "dns_error")                               \
 	X(DNS_TIMEOUT, 504, "dns_timeout")                     \
+	X(SELF, 502, "destination_ip_prohibited")              \
 	X(REFUSED, 502, "connection_refused")                  \
 	X(UNROUTABLE, 502, "destination_ip_unroutable")        \
 	X(CONNECT_TIMEOUT, 504, "connection_timeout")          \
@@ -17,6 +18,7 @@
 	X(INCOMPLETE, 502, "http_response_incomplete")         \
 	X(HEAD_SIZE, 502, "http_response_header_section_size") \
 	X(PROTOCOL, 502, "http_protocol_error")                \
+	X(REDIRECTS, 502, "too_many_redirects")                \
 	X(STATUS, 502, "error_status")                         \
 	X(DEAD, 502, "destination_unavailable")                \
 	X(SILENT, 504, "destination_unavailable")              \

@@ -1,11 +1,14 @@
 /* The course of a fetch: which origin is tried, and what follows when an attempt fails. */
 #include "base/clock.h"
+#include "origin/balance.h"
 #include "origin/check.h"
 #include "origin/dial.h"
 #include "origin/error_page.h"
+#include "origin/guests.h"
 #include "origin/location.h"
 #include "origin/login.h"
 #include "origin/pool.h"
+#include "origin/redirect.h"
 #include "origin/transfer.h"
 
 #define MAX_SENDS 3
@@ -39,15 +42,20 @@ struct origin_fetch {
 	struct task task, *consumer;
 	enum fetch_state state;
 
-	size_t shift; /* of the list of origins, for `next_index` */
-	size_t next_index; /* of the first origin that has not been considered */
-	unsigned attempts, sends;
+	size_t shift;
+	struct origin_order order; /* made at the first choice */
+	size_t next_index; /* in it, of the first origin that has not been considered */
+	const struct origin *chosen; /* from it */
+	struct redirect_trail trail;
+	bool has_restarted; /* after a link that may have expired */
+	unsigned attempts, sends; /* since the last redirect */
 	bool repeated; /* an origin has been given its second chance */
-	bool is_check; /* see check.h */
+	enum origin_check_kind check;
 	bool logs_in, login_goes_on; /* see login.h */
 	enum origin_fault fault;
 
-	struct origin *origin;
+	struct origin *origin; /* held */
+	struct slice sent_target;
 	int64_t started_us;
 	struct timer queue_timer;
 	struct origin_permit permit;
@@ -110,7 +118,7 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 	bool goes_on = may_send_again(fetch) && fault != ORIGIN_FAULT_REQUEST_BODY;
 
 	if (fault == ORIGIN_FAULT_LIMIT)
-		fetch->origin->refusals++;
+		fetch->origin->sponsor->refusals++;
 	else if (fault != ORIGIN_FAULT_EXHAUSTED && fault != ORIGIN_FAULT_REQUEST_BODY)
 		blame_origin(fetch, fault, cause);
 	fetch->fault = fault;
@@ -121,6 +129,7 @@ static void fail_attempt(struct origin_fetch *fetch, enum origin_fault fault, co
 		report(fetch, FETCH_FAILED);
 }
 
+/* Takes over a reference to the origin. */
 static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int64_t max_idle_ms)
 {
 	enum origin_fault fault = ORIGIN_FAULT_NONE;
@@ -128,40 +137,62 @@ static void begin_attempt(struct origin_fetch *fetch, struct origin *origin, int
 	if (!fetch->logs_in ||
 	    !origin_permit_resume(&fetch->permit, origin, fetch->request.connection, &fetch->task))
 		fault = origin_permit_start(&fetch->permit, origin, max_idle_ms, &fetch->task);
+	origin_drop(fetch->origin);
 	fetch->origin = origin;
 	fetch->started_us = clock_monotonic_us();
 	fetch->state = FETCH_QUEUED;
-	origin->requests++;
+	origin->sponsor->requests++;
 	if (fetch->attempts++)
-		origin->retries++;
+		origin->sponsor->retries++;
 	if (fault)
 		fail_attempt(fetch, fault, NULL);
 	else if (!fetch->permit.granted)
 		timer_start(&fetch->queue_timer, fetch->group->progress_timeout_ms);
 }
 
-/* The next origin that its breaker admits, or NULL. */
+/* Passes a held origin on if its breaker admits it. NULL stands for a lack of memory. */
+static struct origin *admit(struct origin_fetch *fetch, struct origin *origin)
+{
+	if (!origin) {
+		fetch->fault = ORIGIN_FAULT_EXHAUSTED;
+		return NULL;
+	}
+	if (breaker_admit(&origin->breaker, loop_now_ms()))
+		return origin;
+	origin->sponsor->refusals++;
+
+	/* An open breaker gives the status that trying would have given. */
+	if (!fetch->fault)
+		fetch->fault = origin_fault_describe(origin->last_fault).status == 504
+				       ? ORIGIN_FAULT_SILENT
+				       : ORIGIN_FAULT_DEAD;
+	origin_drop(origin);
+	return NULL;
+}
+
+/* The next origin that its breaker admits, held; or NULL. */
 static struct origin *next_origin(struct origin_fetch *fetch)
 {
-	while (fetch->next_index < fetch->group->count) {
-		size_t index = (fetch->shift + fetch->next_index++) % fetch->group->count;
-		struct origin *origin = &fetch->group->origins[index];
+	while (fetch->next_index < fetch->order.count) {
+		struct origin *listed = fetch->order.origins[fetch->next_index++];
+		struct origin *origin = admit(
+			fetch, origin_take_for_host(listed, fetch->request.host, &fetch->arena));
 
-		if (breaker_admit(&origin->breaker, loop_now_ms()))
+		if (origin) {
+			fetch->chosen = listed;
 			return origin;
-		origin->refusals++;
-
-		/* An open breaker gives the status that trying would have given. */
-		if (!fetch->fault)
-			fetch->fault = origin_fault_describe(origin->last_fault).status == 504
-					       ? ORIGIN_FAULT_SILENT
-					       : ORIGIN_FAULT_DEAD;
+		}
 	}
 	return NULL;
 }
 
 static void choose(struct origin_fetch *fetch)
 {
+	if (!fetch->order.origins && !fetch->check &&
+	    !origin_order_make(&fetch->order, fetch->group, &fetch->request, fetch->shift,
+			       &fetch->arena))
+		fetch->fault = ORIGIN_FAULT_EXHAUSTED;
+
 	struct origin *origin = next_origin(fetch);
 	bool is_repeatable =
 		http_request_is_idempotent(&fetch->request) && !fetch->request.content_length;
@@ -181,9 +212,13 @@ static void address_request(struct origin_fetch *fetch, struct http_request *req
 		request->host = origin->host;
 	else if (!request->host.length)
 		request->host = origin->authority;
+	if (fetch->trail.count) {
+		redirect_address(&fetch->trail, fetch->group, request, &fetch->arena);
+		return;
+	}
 	if (origin->path_prefix.length && slice_starts_with(request->target, SLICE("/")))
 		request->target = ARENA_JOIN(&fetch->arena, origin->path_prefix, request->target);
-	if (fetch->group->sign && !fetch->is_check) {
+	if (fetch->group->sign && !fetch->check) {
 		http_fields_init(&request->fields, &fetch->arena);
 		http_fields_append_all(&request->fields, &fetch->request.fields);
 		fetch->group->sign(fetch->group->context, request);
@@ -201,6 +236,7 @@ static void send_request(struct origin_fetch *fetch)
 	}
 	origin_transfer_start(&fetch->transfer, fetch->origin, fetch->permit.stream, &request,
 			      fetch->request_body, &fetch->task);
+	fetch->sent_target = request.target;
 	fetch->transferring = true;
 	fetch->sends++;
 	fetch->state = FETCH_ASKING;
@@ -238,7 +274,7 @@ static bool await_turn(struct origin_fetch *fetch)
 	}
 	timer_stop(&fetch->queue_timer);
 	if (fetch->permit.reused) {
-		fetch->origin->connections_reused++;
+		fetch->origin->sponsor->connections_reused++;
 		send_request(fetch);
 	} else {
 		origin_dial_start(&fetch->dial, fetch->origin, &fetch->task);
@@ -266,14 +302,14 @@ static bool repeat(struct origin_fetch *fetch)
 		return false;
 	fetch->repeated = true;
 	end_attempt(fetch);
-	begin_attempt(fetch, fetch->origin, 0);
+	begin_attempt(fetch, origin_hold(fetch->origin), 0);
 	return true;
 }
 
 static void handle_failure(struct origin_fetch *fetch)
 {
 	enum origin_fault fault = fetch->transfer.fault;
-	bool is_last = fetch->next_index == fetch->group->count;
+	bool is_last = fetch->next_index == fetch->order.count;
 
 	/* On a reused connection, what is not a head may be the late tail of the response before.
 	 */
@@ -295,7 +331,8 @@ static bool fail_over(struct origin_fetch *fetch)
 	struct origin *origin = may_send_again(fetch) ? next_origin(fetch) : NULL;
 	struct origin_group *group = fetch->group;
 
-	if (fetch->is_check && fetch->origin != &group->origins[group->count - 1]) {
+	if (fetch->check == ORIGIN_CHECK_HANG &&
+	    fetch->origin->sponsor < &group->origins[group->count - 1]) {
 		fail_attempt(fetch, ORIGIN_FAULT_STATUS, NULL);
 		return true;
 	}
@@ -313,9 +350,11 @@ static void present_response(struct origin_fetch *fetch)
 
 	fetch->login_goes_on = fetch->logs_in && origin_login_goes_on(response);
 	fetch->body = &fetch->transfer.body;
-	if (fetch->group->rewrites_locations)
+	if (fetch->trail.count)
+		redirect_present(&fetch->trail, fetch->group, response);
+	if (fetch->group->rewrites_locations && !fetch->trail.is_away)
 		origin_rewrite_locations(fetch->origin, &fetch->request, &response->fields);
-	if (fetch->group->sign && !fetch->is_check && response->status >= 300 &&
+	if (fetch->group->sign && !fetch->check && response->status >= 300 &&
 	    response->status != 304) {
 		struct slice text = origin_replace_error_page(fetch->origin, response,
 							      stream_peek(fetch->permit.stream));
@@ -323,6 +362,64 @@ static void present_response(struct origin_fetch *fetch)
 		fetch->body = memory_body_init(&fetch->error_page,
 					       fetch->transfer.is_head ? SLICE("") : text, NULL);
 	}
+}
+
+/* What follows is another request, with retries of its own. */
+static void end_request(struct origin_fetch *fetch)
+{
+	end_attempt(fetch);
+	fetch->attempts = fetch->sends = 0;
+	fetch->repeated = false;
+	fetch->fault = ORIGIN_FAULT_NONE;
+}
+
+/* Held, or NULL with the fetch's fault set. */
+static struct origin *redirect_target(struct origin_fetch *fetch)
+{
+	struct origin_group *group = fetch->group;
+
+	if (fetch->trail.count > ORIGIN_MAX_REDIRECTS) {
+		fetch->fault = ORIGIN_FAULT_REDIRECTS;
+		origin_note_failure(fetch->origin, fetch->fault, NULL);
+		return NULL;
+	}
+	if (!fetch->trail.is_away)
+		return origin_hold(fetch->origin);
+	return admit(fetch, origin_guest_take(&group->origins[group->count], &fetch->trail.url));
+}
+
+static bool follow_redirect(struct origin_fetch *fetch)
+{
+	if (fetch->check || !redirect_follow(&fetch->trail, fetch->origin, fetch->sent_target,
+					     &fetch->request, &fetch->response, &fetch->arena))
+		return false;
+	end_request(fetch);
+	fetch->logs_in = false;
+	fetch->next_index = fetch->order.count;
+
+	struct origin *origin = redirect_target(fetch);
+
+	if (origin)
+		begin_attempt(fetch, origin, INT64_MAX);
+	else
+		report(fetch, FETCH_FAILED);
+	return true;
+}
+
+/* The link may have come out of a cache, or have expired while this waited for a connection. */
+static bool ask_for_new_link(struct origin_fetch *fetch)
+{
+	if (fetch->has_restarted ||
+	    !redirect_may_have_expired(&fetch->trail, fetch->response.status))
+		return false;
+	end_request(fetch);
+	http_fields_set(&fetch->request.fields, HTTP_CACHE_CONTROL, SLICE("no-cache"));
+	fetch->has_restarted = true;
+	fetch->trail = (struct redirect_trail){ 0 };
+	fetch->logs_in = origin_login_is_for_connection(&fetch->request.fields);
+	fetch->next_index = 0;
+	fetch->state = FETCH_CHOOSING;
+	return true;
 }
 
 static void handle_response(struct origin_fetch *fetch)
@@ -336,6 +433,8 @@ static void handle_response(struct origin_fetch *fetch)
 	if (status >= 502 && status <= 504 && fail_over(fetch))
 		return;
 	origin_note_response(fetch->origin, clock_monotonic_us() - fetch->started_us);
+	if (follow_redirect(fetch) || ask_for_new_link(fetch))
+		return;
 	present_response(fetch);
 	report(fetch, FETCH_ANSWERED);
 }
@@ -348,7 +447,8 @@ static bool await_head(struct origin_fetch *fetch)
 	case ORIGIN_WAIT:
 		return false;
 	case ORIGIN_INTERIM:
-		report(fetch, FETCH_INTERIM);
+		if (!fetch->trail.is_away)
+			report(fetch, FETCH_INTERIM);
 		break;
 	case ORIGIN_RESPONSE:
 		handle_response(fetch);
@@ -420,16 +520,15 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 	return fetch;
 }
 
-struct origin_fetch *origin_fetch_start_check(struct origin *origin,
+struct origin_fetch *origin_fetch_start_check(struct origin *origin, enum origin_check_kind kind,
 					      const struct http_request *request,
 					      struct task *consumer)
 {
 	struct origin_fetch *fetch = origin_fetch_start(origin->group, request, NULL, consumer);
 
 	if (fetch) {
-		fetch->is_check = true;
-		fetch->next_index = origin->group->count;
-		begin_attempt(fetch, origin, 0);
+		fetch->check = kind;
+		begin_attempt(fetch, origin_hold(origin), 0);
 	}
 	return fetch;
 }
@@ -441,7 +540,7 @@ void origin_fetch_shift(struct origin_fetch *fetch, unsigned places)
 
 bool origin_fetch_is_shifted(const struct origin_fetch *fetch)
 {
-	return fetch->origin != fetch->group->origins;
+	return fetch->chosen != fetch->order.authority;
 }
 
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch)
@@ -500,6 +599,7 @@ void origin_fetch_close(struct origin_fetch *fetch)
 	task_cancel(&fetch->task);
 	if (fetch->request_body)
 		fetch->request_body->consumer = NULL;
+	origin_drop(fetch->origin);
 	origin_group_drop(fetch->group);
 	arena_release(&fetch->response_arena);
 	arena_release(&fetch->arena);

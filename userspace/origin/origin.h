@@ -1,7 +1,7 @@
 /*
- * The HTTP/1.1 client toward origins. A group is the origins of one zone, in order of preference,
- * with their health and connection counts; all threads share it. A fetch belongs to the thread
- * that started it, as do idle connections and the resolver.
+ * The HTTP/1.1 client toward origins. A group is the origins of one zone, with their health and
+ * connection counts; all threads share it. A fetch belongs to the thread that started it, as do
+ * idle connections and the resolver.
  */
 #pragma once
 
@@ -9,6 +9,7 @@
 #include "http/message.h"
 #include "net/address.h"
 #include "net/tls/tls.h"
+#include "origin/policy.h"
 
 /* What makes a group's one URL another node. It has no breaker: its owner judges its health. */
 struct origin_peer {
@@ -27,6 +28,9 @@ struct origin_peer {
 struct origin_options {
 	const char *const *urls; /* http or https, optionally with a path to put before targets */
 	size_t url_count;
+	enum origin_balance balance;
+	const unsigned *weights; /* one for each URL, or NULL for all alike */
+	struct origin_redirect_policy redirects;
 
 	/*
 	 * The Host to send: a name, "client", "origin", or NULL for the origin's own when its URL
@@ -95,7 +99,7 @@ struct origin_fetch *origin_fetch_start(struct origin_group *group,
 /* Right after the start: begins that many places down the list of origins, and wraps around. */
 void origin_fetch_shift(struct origin_fetch *fetch, unsigned places);
 
-/* After ORIGIN_RESPONSE: it did not come from the first origin of the list. */
+/* After ORIGIN_RESPONSE: it did not come from the first origin of the list, or of its hash. */
 bool origin_fetch_is_shifted(const struct origin_fetch *fetch);
 
 enum origin_event origin_fetch_poll(struct origin_fetch *fetch);

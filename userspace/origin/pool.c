@@ -2,6 +2,7 @@
 
 #include "base/pool.h"
 #include "origin/check.h"
+#include "origin/guests.h"
 
 #define IDLE_TIMEOUT_MS 30000
 
@@ -21,6 +22,7 @@
 struct origin_pool {
 	struct origin_pool *next; /* in its bucket */
 	struct origin *origin;
+	struct origin *sponsor; /* has the limit, the queue and the lock */
 	size_t users;
 	struct list idle; /* the most recently used is last */
 	struct list reserved; /* idle too, but each for its holder alone */
@@ -28,7 +30,7 @@ struct origin_pool {
 	unsigned turns_taken;
 	struct list turn_queue;
 
-	/* Under the origin's lock. */
+	/* Under the sponsor's lock. */
 	struct list link, waiters;
 	struct wakeup wakeup;
 };
@@ -58,7 +60,7 @@ static struct origin_pool **pool_locate(const struct origin *origin)
 
 static void pool_leave(struct origin_pool *pool)
 {
-	struct origin *origin = pool->origin;
+	struct origin *origin = pool->sponsor;
 
 	if (--pool->users)
 		return;
@@ -67,9 +69,9 @@ static void pool_leave(struct origin_pool *pool)
 	pthread_mutex_unlock(&origin->lock);
 	wakeup_cancel(&pool->wakeup);
 	task_cancel(&pool->shed);
-	*pool_locate(origin) = pool->next;
+	*pool_locate(pool->origin) = pool->next;
+	origin_drop(pool->origin);
 	pool_give(pool, sizeof(*pool));
-	origin_group_drop(origin->group);
 }
 
 /* With the origin locked. */
@@ -77,7 +79,7 @@ static void dequeue(struct origin_permit *permit)
 {
 	list_remove(&permit->queue_link);
 	list_remove(&permit->pool_link);
-	permit->pool->origin->queued--;
+	permit->pool->sponsor->queued--;
 }
 
 /* With the origin locked, which the permit's thread waits for before it lets the permit go. */
@@ -119,7 +121,7 @@ static void idle_destroy(struct idle_connection *idle)
 static void idle_close(struct idle_connection *idle)
 {
 	stream_close(idle->stream, STREAM_FLUSH);
-	free_slot(idle->pool->origin);
+	free_slot(idle->pool->sponsor);
 	idle_destroy(idle);
 }
 
@@ -138,7 +140,7 @@ static void close_idle(struct origin_pool *pool, bool all)
 	pool->users++;
 	for (size_t i = 0; i < ARRAY_LENGTH(lists); i++)
 		list_for_each(link, lists[i])
-			if (all || pool->origin->queued)
+			if (all || pool->sponsor->queued)
 				idle_close(CONTAINER_OF(link, struct idle_connection, link));
 	pool_leave(pool);
 }
@@ -170,17 +172,18 @@ static struct origin_pool *pool_enter(struct origin *origin)
 	pool = *place = pool_take(sizeof(*pool));
 	if (!pool)
 		return NULL;
-	*pool = (struct origin_pool){ .origin = origin, .users = 1 };
-	refcount_hold(&origin->group->references);
+	*pool = (struct origin_pool){ .origin = origin_hold(origin),
+				      .sponsor = origin->sponsor,
+				      .users = 1 };
 	list_init(&pool->idle);
 	list_init(&pool->reserved);
 	list_init(&pool->waiters);
 	list_init(&pool->turn_queue);
 	task_init(&pool->shed, shed_run);
 	wakeup_init(&pool->wakeup, &pool->shed);
-	pthread_mutex_lock(&origin->lock);
-	list_append(&origin->pools, &pool->link);
-	pthread_mutex_unlock(&origin->lock);
+	pthread_mutex_lock(&pool->sponsor->lock);
+	list_append(&pool->sponsor->pools, &pool->link);
+	pthread_mutex_unlock(&pool->sponsor->lock);
 	return pool;
 }
 
@@ -254,6 +257,7 @@ enum origin_fault origin_permit_start(struct origin_permit *permit, struct origi
 		take_idle(permit, permit->pool->idle.previous, max_idle_ms);
 		return fault;
 	}
+	origin = origin->sponsor;
 	pthread_mutex_lock(&origin->lock);
 	if (origin->connections < origin->group->max_connections) {
 		origin->connections++;
@@ -274,7 +278,7 @@ enum origin_fault origin_permit_start(struct origin_permit *permit, struct origi
 /* After this no other thread knows of the permit, and `granted` is final. */
 static void leave_queue(struct origin_permit *permit)
 {
-	struct origin *origin = permit->pool->origin;
+	struct origin *origin = permit->pool->sponsor;
 
 	if (!permit->queued_ms)
 		return;
@@ -337,14 +341,14 @@ void origin_permit_close(struct origin_permit *permit, enum stream_close how)
 	if (permit->stream)
 		stream_close(permit->stream, how);
 	if (permit->granted)
-		free_slot(permit->pool->origin);
+		free_slot(permit->pool->sponsor);
 	lease_forget(permit);
 }
 
 static bool pass_to_waiter(const struct origin_permit *permit)
 {
 	struct origin_pool *pool = permit->pool;
-	struct origin *origin = pool->origin;
+	struct origin *origin = pool->sponsor;
 	bool passed = false;
 
 	pthread_mutex_lock(&origin->lock);
@@ -395,7 +399,7 @@ void origin_permit_return(struct origin_permit *permit)
 		permit->stream = NULL;
 	}
 	if (next || !reusable ||
-	    !(permit->pool->origin->queued ? pass_to_waiter(permit) : keep_idle(permit, 0))) {
+	    !(permit->pool->sponsor->queued ? pass_to_waiter(permit) : keep_idle(permit, 0))) {
 		origin_permit_close(permit, STREAM_FLUSH);
 		return;
 	}
@@ -405,7 +409,7 @@ void origin_permit_return(struct origin_permit *permit)
 
 void origin_permit_reserve(struct origin_permit *permit, uint64_t holder)
 {
-	if (!is_quiet(permit->stream) || permit->pool->origin->queued ||
+	if (!is_quiet(permit->stream) || permit->pool->sponsor->queued ||
 	    !keep_idle(permit, holder)) {
 		origin_permit_close(permit, STREAM_FLUSH);
 		return;

@@ -12,6 +12,7 @@
 #define SHORTEST_TTL_S 1
 #define LONGEST_TTL_S 3600
 #define FAILURE_TTL_MS 1000
+#define SHUN_MS 60000
 #define MAX_SOCKETS 16
 
 /* While the name servers fail, the last addresses stay in use (RFC 8767). */
@@ -88,22 +89,74 @@ void resolver_name_release(struct resolver_name *name)
 	pthread_mutex_destroy(&name->lock);
 }
 
-static void move_to_front(struct resolver_answer *answer, const struct address *address)
+/* With the name locked. NULL if the address is not in its answer. */
+static int64_t *shunned_until_ms(struct resolver_name *name, const struct address *address)
 {
-	for (unsigned i = 1; i < answer->count; i++) {
-		if (memcmp(&answer->addresses[i], address, address_size(address)) == 0) {
-			answer->addresses[i] = answer->addresses[0];
-			answer->addresses[0] = *address;
-			return;
-		}
-	}
+	for (unsigned i = 0; i < name->answer.count; i++)
+		if (memcmp(&name->answer.addresses[i], address, address_size(address)) == 0)
+			return &name->shunned_until_ms[i];
+	return NULL;
 }
 
-void resolver_name_prefer(struct resolver_name *name, const struct address *address)
+void resolver_name_note(struct resolver_name *name, const struct address *address, bool has_worked)
 {
 	pthread_mutex_lock(&name->lock);
-	move_to_front(&name->answer, address);
+
+	int64_t *until_ms = shunned_until_ms(name, address);
+
+	if (until_ms)
+		*until_ms = has_worked ? 0 : loop_now_ms() + SHUN_MS;
+	if (has_worked)
+		name->family = address->any.sa_family;
 	pthread_mutex_unlock(&name->lock);
+}
+
+/* With the name locked. */
+static void replace_answer(struct resolver_name *name, const struct resolver_answer *answer)
+{
+	int64_t kept[RESOLVER_MAX_ADDRESSES] = { 0 };
+
+	for (unsigned i = 0; i < answer->count; i++) {
+		const int64_t *until_ms = shunned_until_ms(name, &answer->addresses[i]);
+
+		kept[i] = until_ms ? *until_ms : 0;
+	}
+	name->answer = *answer;
+	memcpy(name->shunned_until_ms, kept, sizeof(kept));
+}
+
+enum standing {
+	IN_TURN,
+	OTHER_FAMILY,
+	SHUNNED,
+};
+
+static enum standing standing_of(const struct resolver_name *name, unsigned index)
+{
+	const struct address *addresses = name->answer.addresses;
+
+	if (loop_now_ms() < name->shunned_until_ms[index])
+		return SHUNNED;
+	return addresses[index].any.sa_family == (name->family ?: addresses->any.sa_family)
+		       ? IN_TURN
+		       : OTHER_FAMILY;
+}
+
+/* With the name locked. Copies its answer in the order in which to try the addresses. */
+static void deal(struct resolver_name *name, struct resolver_answer *answer)
+{
+	*answer = (struct resolver_answer){ .timed_out = name->answer.timed_out };
+	for (enum standing standing = IN_TURN; standing <= SHUNNED; standing++) {
+		unsigned indexes[RESOLVER_MAX_ADDRESSES], count = 0;
+
+		for (unsigned i = 0; i < name->answer.count; i++)
+			if (standing_of(name, i) == standing)
+				indexes[count++] = i;
+		for (unsigned i = 0; i < count; i++)
+			answer->addresses[answer->count++] =
+				name->answer.addresses[indexes[(name->turn + i) % count]];
+	}
+	name->turn++;
 }
 
 /* Gives the result's time to live. Entries of /etc/hosts have none, and get the shortest. */
@@ -139,8 +192,7 @@ static void remember(struct resolver_name *name, int status, const struct ares_a
 	}
 	pthread_mutex_lock(&name->lock);
 	if (answer.count) {
-		move_to_front(&answer, &name->answer.addresses[0]);
-		name->answer = answer;
+		replace_answer(name, &answer);
 		name->confirmed_ms = now_ms;
 	} else if (name->answer.count && !is_gone && now_ms - name->confirmed_ms < STALE_LIMIT_MS) {
 		ttl_ms = STALE_RECHECK_MS;
@@ -152,15 +204,16 @@ static void remember(struct resolver_name *name, int status, const struct ares_a
 	pthread_mutex_unlock(&name->lock);
 }
 
-/* True if the answer is still fresh. */
-static bool recall(struct resolver_name *name, struct resolver_answer *answer)
+/* False if the answer has expired, and `if_fresh` is set. */
+static bool recall(struct resolver_name *name, struct resolver_answer *answer, bool if_fresh)
 {
 	pthread_mutex_lock(&name->lock);
-	bool is_fresh = loop_now_ms() < name->expires_ms;
+	bool is_usable = !if_fresh || loop_now_ms() < name->expires_ms;
 
-	*answer = name->answer;
+	if (is_usable)
+		deal(name, answer);
 	pthread_mutex_unlock(&name->lock);
-	return is_fresh;
+	return is_usable;
 }
 
 static void on_result(void *argument, int status, int timeouts, struct ares_addrinfo *result)
@@ -269,7 +322,7 @@ static void lookup_run(struct task *task)
 	for (struct list *link; (link = list_pop(&lookup->queries));) {
 		struct resolver_query *query = CONTAINER_OF(link, struct resolver_query, link);
 
-		recall(lookup->name, &query->answer);
+		recall(lookup->name, &query->answer, false);
 		query->lookup = NULL;
 		task_schedule(query->task);
 	}
@@ -327,7 +380,7 @@ void resolver_query_start(struct resolver_query *query, struct resolver_name *na
 {
 	query->task = task;
 	query->lookup = NULL;
-	if (recall(name, &query->answer))
+	if (recall(name, &query->answer, true))
 		return;
 	query->lookup = lookup_find_or_start(name);
 	if (query->lookup)

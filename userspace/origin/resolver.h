@@ -25,6 +25,9 @@ struct resolver_name {
 	pthread_mutex_t lock;
 	struct resolver_answer answer;
 	int64_t expires_ms, confirmed_ms;
+	int64_t shunned_until_ms[RESOLVER_MAX_ADDRESSES]; /* for each address of the answer */
+	sa_family_t family; /* of the last address that worked */
+	unsigned turn;
 };
 
 /* Whether this is a list of addresses with ports, separated by commas. */
@@ -35,8 +38,11 @@ void resolver_name_init(struct resolver_name *name, const char *hostname, uint16
 			const char *name_servers);
 void resolver_name_release(struct resolver_name *name);
 
-/* Puts the address first in later answers, so that dead ones delay only one connection. */
-void resolver_name_prefer(struct resolver_name *name, const struct address *address);
+/*
+ * The addresses of the family that last worked take turns at the front of answers. One that failed
+ * goes last for a while, so that a dead one delays few connections.
+ */
+void resolver_name_note(struct resolver_name *name, const struct address *address, bool has_worked);
 
 struct resolver_lookup;
 

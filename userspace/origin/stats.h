@@ -28,7 +28,7 @@ static inline uint64_t origin_latency_bound_us(size_t bucket)
 
 struct origin_stats {
 	const char *url; /* as configured; it lasts as long as the group */
-	bool up; /* false while its breaker is open */
+	bool up; /* false while its breaker is open, or its health probes fail */
 	const char *last_failure; /* a static token, or NULL if it has never failed */
 	unsigned connections; /* in use, idle or being established */
 	unsigned queued; /* fetches that wait for one */
@@ -41,5 +41,7 @@ struct origin_stats {
 	uint64_t latency_sum_us;
 };
 
+/* After its URLs, a group that follows redirects has one entry for all that they lead to. */
 size_t origin_group_size(const struct origin_group *group);
+const char *origin_group_url(const struct origin_group *group, size_t index);
 void origin_group_stats(const struct origin_group *group, size_t index, struct origin_stats *stats);

@@ -86,7 +86,7 @@ static void response_consume(struct body *body, size_t count)
 {
 	struct origin_transfer *transfer = CONTAINER_OF(body, struct origin_transfer, body);
 
-	transfer->origin->received_bytes += count;
+	transfer->origin->sponsor->received_bytes += count;
 	body_consume(&transfer->reader.body, count);
 }
 
@@ -126,7 +126,7 @@ static bool upload(struct origin_transfer *transfer)
 		fail(transfer, ORIGIN_FAULT_REQUEST_BODY, NULL);
 	if (writer->body_bytes == before)
 		return false;
-	transfer->origin->sent_bytes += writer->body_bytes - before;
+	transfer->origin->sponsor->sent_bytes += writer->body_bytes - before;
 	return true;
 }
 

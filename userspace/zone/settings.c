@@ -46,57 +46,6 @@ static bool read_host(struct reader *reader, const struct document_node *node, v
 
 static const struct value_type host_value = VALUE(struct slice, read_host);
 
-static bool read_url(struct reader *reader, const struct document_node *node, void *value)
-{
-	const char *text = node->text.data;
-	struct http_url url;
-
-	if (strchr(text, '@') && !http_url_parse(&url, node->text, reader->arena))
-		return reader_fail(
-			reader, node,
-			"a URL cannot hold credentials; set Authorization under request_headers");
-	if (!http_url_parse(&url, node->text, reader->arena) || strpbrk(text, "?#"))
-		return reader_fail(
-			reader, node,
-			"\"%.255s\" is not a URL such as http://host:port or https://host/path",
-			text);
-	return schema_read(reader, &string_value, node, value);
-}
-
-static const struct value_type url_value = VALUE(char *, read_url);
-
-static bool read_origin_host(struct reader *reader, const struct document_node *node, void *value)
-{
-	struct slice host = node->text;
-
-	if (!host.length || !http_host_normalise(&host, reader->arena))
-		return reader_fail(reader, node, "\"%.255s\" is not a host name, client or origin",
-				   node->text.data);
-	*(const char **)value = arena_copy(reader->arena, host).data;
-	return true;
-}
-
-static const struct value_type origin_host_value = VALUE(char *, read_origin_host);
-
-static const struct key origin_keys[] = {
-	KEY(zone_origin, "urls", urls, url_value, "the origins, in order of preference",
-	    .flags = KEY_LIST | KEY_REQUIRED),
-	KEY(zone_origin, "host", host, origin_host_value, "the Host to send"),
-	KEY(zone_origin, "ca_file", ca_file, path_value, "the authorities that vouch for origins"),
-	KEY(zone_origin, "connect_timeout", connect_timeout_ms, duration_value, "for a connection",
-	    .min = 1),
-	KEY(zone_origin, "progress_timeout", progress_timeout_ms, duration_value,
-	    "for the head, and between bytes", .min = 1),
-	KEY(zone_origin, "max_connections", max_connections, number_value, "to each origin",
-	    .min = 1),
-	KEY(zone_origin, "rewrite_locations", rewrite_locations, switch_value,
-	    "whether redirects that name the origin are made to name the zone", .fallback = "true"),
-	{ 0 },
-};
-
-static const struct value_type origin_section =
-	SECTION(zone_origin, origin_keys, .main_key = "urls");
-
 static const struct key s3_keys[] = {
 	KEY(s3_bucket, "bucket", name, token_value, "the bucket's name", .flags = KEY_REQUIRED),
 	KEY(s3_bucket, "region", region, token_value, "its region", .fallback = "us-east-1"),
@@ -178,7 +127,7 @@ static bool read_status(struct reader *reader, const struct document_node *node,
 	return true;
 }
 
-static const struct value_type status_value = VALUE(struct status_range, read_status);
+const struct value_type status_value = VALUE(struct status_range, read_status);
 
 static const struct key ttl_keys[] = {
 	KEY(ttl_rule, "paths", paths, pattern_value, "the paths that it is for",
@@ -524,6 +473,13 @@ static bool finish_bucket(struct reader *reader, const struct document_node *nod
 	return true;
 }
 
+static bool finish_origins(struct reader *reader, const struct document_node *node,
+			   struct zone *zone)
+{
+	return zone_origin_check(reader, node, zone) &&
+	       (!zone->s3 || finish_bucket(reader, node, zone));
+}
+
 /* It may run again, after a flag has replaced the origins. */
 static bool finish_zone(struct reader *reader, const struct document_node *node, void *value)
 {
@@ -537,15 +493,14 @@ static bool finish_zone(struct reader *reader, const struct document_node *node,
 				   "underscores, and no dot first",
 				   MAX_NAME_LENGTH);
 	cidr_list_prepare(&zone->purge_from);
-	if (zone->s3 && !finish_bucket(reader, document_find(node, "origin") ?: node, zone))
+	if (!finish_origins(reader, document_find(node, "origin") ?: node, zone))
 		return false;
 	if (!routes_inherit(reader, node, zone))
 		return false;
 	for (size_t i = 0; i < zone->routes.count; i++) {
 		struct zone *own = &zone->routes.items[i].zone;
 
-		if (own->s3 &&
-		    !finish_bucket(reader, &(struct document_node){ .line = own->line }, own))
+		if (!finish_origins(reader, &(struct document_node){ .line = own->line }, own))
 			return false;
 	}
 	return access_prepare(zone, reader->arena) || reader_fail(reader, node, "out of memory");

@@ -2,3 +2,4 @@
 #pragma once
 
 extern const struct value_type zone_section, access_section;
+extern const struct value_type status_value; /* struct status_range */

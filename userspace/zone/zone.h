@@ -13,15 +13,8 @@
 #include "config/units.h"
 #include "http/exchange.h"
 #include "net/cidr.h"
+#include "zone/origin/origin.h"
 #include "zone/variables.h"
-
-struct zone_origin {
-	struct string_list urls;
-	const char *host, *ca_file;
-	int64_t connect_timeout_ms, progress_timeout_ms; /* 0 for the client's default */
-	unsigned max_connections; /* likewise */
-	bool rewrite_locations;
-};
 
 struct zone_limits {
 	struct rate request_rate; /* a count of 0 for no limit */
@@ -57,15 +50,6 @@ struct zone_header_rules {
 	struct slice_list remove;
 	LIST_OF(struct header_rule) set, add;
 	unsigned variables; /* that the values use, as in struct template */
-};
-
-struct status_range {
-	unsigned first, last;
-};
-
-struct status_list {
-	struct status_range *items;
-	size_t count;
 };
 
 /* For a response that says nothing of stale use itself; 0 for none. */

@@ -7,16 +7,9 @@ import ssl
 import pytest
 
 from harness import MIB, Cut, Gate, Seeded, authority, certificate, concurrently, wait_until
-from harness.dns import NameServer
 from harness.fronting import NO_STORE, failure, fronting
 
 EMPTY_HEAD = b"HTTP/1.1 200 OK\r\nCache-Control: no-store\r\n"
-
-
-@pytest.fixture
-def dns():
-    with NameServer() as server:
-        yield server
 
 
 def connections_of(origin):
@@ -238,12 +231,21 @@ def test_a_new_address_is_followed_after_the_ttl(origin, make_origin, dns, named
     wait_until(lambda: named_edge.get("/").body == b"second", "the new address")
 
 
-def test_all_addresses_are_tried_and_the_good_one_remembered(dns, named_edge):
+def test_all_addresses_are_tried_and_the_dead_ones_remembered(dns, named_edge):
     dns.records["origin.test"] = ["127.0.0.3", "127.0.0.4", "127.0.0.1"]
-    assert named_edge.get("/a").body == b"first"
-    failed = named_edge.metric("ringside_origin_connections_failed_total")
-    assert named_edge.get("/b").body == b"first"
-    assert named_edge.metric("ringside_origin_connections_failed_total") == failed > 0
+    assert [named_edge.get(f"/{number}").body for number in range(8)] == [b"first"] * 8
+    assert named_edge.metric("ringside_origin_connections_failed_total") == 2
+
+
+def test_connections_take_turns_over_the_live_addresses(origin, make_origin, dns, named_edge):
+    second = make_origin(host="127.0.0.2", port=origin.port)
+    second.serve("/*", b"second", {"Connection": "close", **NO_STORE})
+    dns.records["origin.test"] = ["127.0.0.1", "127.0.0.3", "127.0.0.2"]
+    for number in range(3):
+        named_edge.get(f"/{number}")
+    bodies = [named_edge.get(f"/{number}").body for number in range(10)]
+    assert bodies.count(b"first") == bodies.count(b"second") == 5
+    assert named_edge.metric("ringside_origin_connections_failed_total") == 1
 
 
 def test_a_name_with_only_an_ipv6_address(make_origin, dns, make_edge):

@@ -29,7 +29,10 @@ def recipe(name, local, block=0):
     if local:
         longest_first = sorted(local, key=len, reverse=True)
         text = re.sub("|".join(map(re.escape, longest_first)), lambda m: str(local[m[0]]), text)
-    remote = [url for url in _origins(yaml.safe_load(text)) if not _is_local(url)]
+    settings = yaml.safe_load(text)
+    # A mirror goes wherever the name server sends it.
+    urls = [url.replace("//*", f"//{settings.get('name_servers')}/") for url in _origins(settings)]
+    remote = [url for url in urls if not _is_local(url)]
     assert not remote, f"{name}.md would reach out to {remote}"
     return text
 

@@ -1,7 +1,11 @@
-/* The key for name servers, and the metrics of each origin. */
+/* The key for name servers, the metrics of each origin, and what origins must know of the node. */
+#include <stdlib.h>
+
 #include "config/values.h"
 #include "control/access.h"
 #include "control/metrics/families.h"
+#include "origin/part/probes.h"
+#include "origin/self.h"
 #include "origin/stats.h"
 
 static bool read_name_servers(struct reader *reader, const struct document_node *node, void *value)
@@ -61,7 +65,8 @@ struct figures {
 
 /* clang-format off */
 static const struct metric_family families[] = {
-	ORIGIN(up, "up", gauge, metric_write_flag, "0 while the origin's breaker is open.")
+	ORIGIN(up, "up", gauge, metric_write_flag,
+	       "0 while the origin's breaker is open or its health probes fail.")
 	ORIGIN(connections, "connections", gauge, metric_write_unsigned,
 	       "Connections in use, idle or being established.")
 	ORIGIN(queued, "queued_fetches", gauge, metric_write_unsigned, "Fetches waiting for a connection.")
@@ -100,7 +105,42 @@ static bool write_subject(const struct control_call *call, size_t index,
 
 static const struct metric_table metrics = { families, true, write_subject };
 
+static struct address *own_listeners;
+
+static bool note_listeners(struct node *node, struct error *error)
+{
+	const struct node_facts *facts = node_facts(node);
+	const struct address_list *admin = &facts->config->admin.listen;
+	size_t count = 0;
+
+	own_listeners = calloc(facts->listener_count + admin->count, sizeof(*own_listeners));
+	if (!own_listeners)
+		return error_set(error, "out of memory");
+	for (; count < facts->listener_count; count++) {
+		const char *address = strrchr(facts->listeners[count], '/') + 1;
+
+		if (!address_parse(&own_listeners[count], slice_from_string(address), error))
+			return false;
+	}
+	for (size_t i = 0; i < admin->count; i++)
+		own_listeners[count++] = admin->items[i];
+	origin_self_set(own_listeners, count);
+	return true;
+}
+
+static void forget_listeners(struct node *node)
+{
+	(void)node;
+	origin_self_set(NULL, 0);
+	free(own_listeners);
+	own_listeners = NULL;
+}
+
 const struct node_part origin_part = {
 	.keys = keys,
+	.start = note_listeners,
+	.update = probes_follow_zones,
+	.leave = probes_stop,
+	.close = forget_listeners,
 	.metrics = &metrics,
 };
