@@ -112,15 +112,21 @@ static bool start_job(struct warming *warming, struct job *job)
 	       error_set(&warming->error, "out of memory");
 }
 
-/* A playlist that may not be cached is no failure: it has led to its segments. */
+/* A manifest that may not be cached is no failure: it has led to its segments. */
 static bool judge(const json_t *answer, struct error *cause)
 {
 	const json_t *references = answer_member(answer, "references");
 
 	if (answer_number(answer, "status") >= 400)
 		return error_set(cause, "status %.0f", answer_number(answer, "status"));
-	return answer_flag(answer, "cached") || json_is_array(references) ||
-	       error_set(cause, "not cacheable (%s)", answer_text(answer, "cache_status"));
+	if (json_is_array(references))
+		return true;
+	if (!answer_flag(answer, "cached"))
+		return error_set(cause, "not cacheable (%s)", answer_text(answer, "cache_status"));
+	/* An older daemon does not say. */
+	return !json_is_false(answer_member(answer, "has_lifetime")) ||
+	       error_set(cause, "no lifetime, so each request will ask the origin; send "
+				"Cache-Control: max-age, or add a ttl rule");
 }
 
 static void report(struct warming *warming, const char *url, const json_t *answer,
@@ -238,10 +244,10 @@ static const struct cli_option options[] = {
 const struct cli_command warm_command = {
 	.name = "warm",
 	.operands = "[URL]...",
-	.summary = "Fetch URLs into the cache, following HLS playlists.",
-	.details = "A master playlist leads to its media playlists, and those to their segments. "
-		   "The exit\n"
-		   "status is 1 if anything could not be cached.",
+	.summary = "Fetch URLs into the cache, following HLS and DASH manifests.",
+	.details = "A master playlist leads to its media playlists, and those and an MPD to their\n"
+		   "segments. The exit status is 1 if anything could not be cached, or has no\n"
+		   "lifetime.",
 	.options = options,
 	.max_operands = CLI_ANY_NUMBER,
 	.run = run,

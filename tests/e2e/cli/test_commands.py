@@ -235,6 +235,24 @@ def test_warm_follows_master_and_media_playlists(edge, origin):
     assert succeed(edge, "warm", "--quiet", f"{URL}/show/master.m3u8").startswith("warmed 35 of 35")
 
 
+def test_warm_follows_dash_and_does_not_count_what_has_no_lifetime(edge, origin):
+    origin.serve("/film/manifest", """<?xml version="1.0"?>
+        <MPD xmlns="urn:mpeg:dash:schema:mpd:2011" mediaPresentationDuration="PT5S"><Period>
+        <AdaptationSet><SegmentTemplate duration="2" initialization="$RepresentationID$/init"
+                                        media="$RepresentationID$/$Number$"/>
+        <Representation id="low"/><Representation id="high"/></AdaptationSet></Period></MPD>""")
+    origin.serve("/film/*")
+    origin.serve("/film/high/2", headers={"Cache-Control": None})
+    origin.serve("/broken.mpd", "<MPD>\n<Period></MPD>")
+    result = edge.cli("warm", "--quiet", "--jobs", "1", f"{URL}/broken.mpd", f"{URL}/film/manifest")
+    broken, fleeting, total = result.stdout.splitlines()
+    assert "line 2 of the MPD: mismatched tag" in broken and "/high/2: no lifetime" in fleeting
+    assert result.returncode == 1 and total.startswith("warmed 8 of 10")
+    for path in "/film/low/init", "/film/high/3":
+        wait_until(lambda: edge.get(path).hit)
+    assert origin.count() == 10
+
+
 def test_warm_reports_each_failure_and_carries_on(hosting, origin):
     origin.serve("/private", Seeded(MIB), {"Cache-Control": "private"}, gate=Gate(at=100 * KIB))
     origin.serve("/cut", Seeded(10 * KIB), cut_at=KIB)

@@ -2,7 +2,7 @@
 #include <zlib.h>
 
 #include "cache/inflate.h"
-#include "cache/part/playlist.h"
+#include "cache/manifest/playlist.h"
 #include "cache/rules/media.h"
 #include "parts.h"
 

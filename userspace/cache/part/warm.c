@@ -1,15 +1,13 @@
 /*
- * POST /v1/warm: fetches one URL through the cache. For a playlist the answer lists what it refers
+ * POST /v1/warm: fetches one URL through the cache. For a manifest the answer lists what it refers
  * to, so the caller sets the pace and no call runs for longer than one object takes.
  */
+#include "base/clock.h"
+#include "cache/manifest/manifest.h"
 #include "cache/part/part.h"
-#include "cache/part/playlist.h"
 #include "control/input.h"
 #include "control/target.h"
-#include "http/url.h"
 
-#define MAX_PLAYLIST_BYTES (4 * MIB)
-#define MAX_REFERENCE_BYTES (16 * MIB)
 #define TURN_BYTES (4 * MIB)
 #define READ_BYTES (64 * KIB)
 
@@ -20,7 +18,9 @@ struct warming {
 	unsigned status;
 	struct slice cache_status;
 	uint64_t body_bytes;
-	struct buffer start; /* of the body; all of it, for a playlist */
+	struct buffer start; /* of the body; all of it, for a manifest */
+	struct manifest_reader reader;
+	json_t *references;
 };
 
 static bool is_cached(const struct warming *warming)
@@ -30,70 +30,70 @@ static bool is_cached(const struct warming *warming)
 	return outcome != CACHE_PASS && outcome != CACHE_ERROR;
 }
 
-static bool is_playlist(const struct warming *warming)
+/* By its Cache-Status, which is all that comes from another node's cache. */
+static bool has_lifetime(const struct warming *warming)
 {
-	return warming->status == 200 && playlist_is_recognised(buffer_slice(&warming->start));
+	uint64_t ttl_s;
+
+	for (struct slice rest = warming->cache_status; rest.length;) {
+		struct slice value = slice_trim(slice_cut(&rest, ';'));
+
+		if (slice_equal(slice_cut(&value, '='), SLICE("ttl")) &&
+		    slice_to_u64(value, &ttl_s) && ttl_s)
+			return true;
+	}
+	return warming->target.request.cache.outcome == CACHE_STALE;
+}
+
+static enum manifest_format format_of(const struct warming *warming)
+{
+	return warming->status == 200 ? manifest_recognise(buffer_slice(&warming->start))
+				      : MANIFEST_NONE;
+}
+
+static bool add_reference(struct manifest_reader *reader,
+			  const struct manifest_reference *reference)
+{
+	struct warming *warming = CONTAINER_OF(reader, struct warming, reader);
+
+	return json_array_append_new(warming->references, control_json_text(reference->url)) == 0 ||
+	       error_set(reader->error, "out of memory");
 }
 
 /* One that is no http or https URL is given as written, and fails when the caller warms it. */
-static json_t *resolve_reference(const struct http_url *base, struct slice reference)
-{
-	struct http_url url;
-	struct arena arena;
-
-	arena_init(&arena, HTTP_ARENA_BYTES);
-	if (http_url_resolve(&url, base, reference, &arena))
-		reference = ARENA_JOIN(&arena, url.secure ? SLICE("https://") : SLICE("http://"),
-				       url.authority, url.target);
-
-	json_t *text = control_json_text(reference);
-
-	arena_release(&arena);
-	return text;
-}
-
 static bool list_references(struct warming *warming, json_t *references)
 {
 	struct control_target *target = &warming->target;
-	struct slice rest = buffer_slice(&warming->start), reference, previous = { 0 };
-	struct http_url base;
-	size_t total_bytes = 0;
+	struct manifest_reader *reader = &warming->reader;
+	struct error error;
 
-	if (!http_url_parse(&base, target->url, &target->request.arena))
+	*reader = (struct manifest_reader){ .now_ms = clock_wall_ms(),
+					    .error = &error,
+					    .visit = add_reference };
+	warming->references = references;
+	if (!http_url_parse(&reader->url, target->url, &target->request.arena))
 		return control_fail_memory(target->call);
-	for (; playlist_next(&rest, &reference); previous = reference) {
-		if (slice_equal(reference, previous))
-			continue; /* byte ranges of one file */
-
-		json_t *url = resolve_reference(&base, reference);
-
-		total_bytes += json_string_length(url);
-		if (json_array_append_new(references, url) != 0)
-			return control_fail_memory(target->call);
-		if (total_bytes > MAX_REFERENCE_BYTES)
-			return control_fail(target->call, CONTROL_REJECTED,
-					    "the playlist has over %d MiB of URLs",
-					    (int)(MAX_REFERENCE_BYTES / MIB));
-	}
-	return true;
+	return manifest_read(reader, buffer_slice(&warming->start)) ||
+	       control_fail(target->call, CONTROL_REJECTED, "%s", error.text);
 }
 
 static void answer(struct warming *warming)
 {
 	const struct control_target *target = &warming->target;
-	json_t *references = is_playlist(warming) ? json_array() : json_null();
+	json_t *references = format_of(warming) > MANIFEST_UNDECIDED ? json_array() : json_null();
 
 	if (json_is_array(references) && !list_references(warming, references)) {
 		json_decref(references);
 		return;
 	}
 	control_reply(target->call, 200,
-		      json_pack("{so so si ss sb so sI so}", "url", control_json_text(target->url),
-				"zone", control_json_text(target->request.runtime->cache.name),
-				"status", (int)warming->status, "outcome",
+		      json_pack("{so so si ss sb sb so sI so}", "url",
+				control_json_text(target->url), "zone",
+				control_json_text(target->request.runtime->cache.name), "status",
+				(int)warming->status, "outcome",
 				traffic_outcome_name(target->request.cache.outcome), "cached",
-				is_cached(warming), "cache_status",
-				control_json_text(warming->cache_status), "bytes",
+				is_cached(warming), "has_lifetime", has_lifetime(warming),
+				"cache_status", control_json_text(warming->cache_status), "bytes",
 				(json_int_t)warming->body_bytes, "references", references));
 }
 
@@ -102,7 +102,7 @@ static enum body_status take_piece(struct warming *warming)
 	struct body_piece piece = { 0 };
 	enum body_status status;
 
-	if (warming->body_bytes < PLAYLIST_SIGNATURE_BYTES || is_playlist(warming)) {
+	if (format_of(warming) != MANIFEST_NONE) {
 		char *room = buffer_reserve(&warming->start, READ_BYTES);
 
 		if (!room)
@@ -132,9 +132,9 @@ static void pump(struct task *task)
 		return;
 	while (status == BODY_READY && warming->body_bytes < turn_end)
 		status = take_piece(warming);
-	if (buffer_length(&warming->start) > MAX_PLAYLIST_BYTES)
+	if (buffer_length(&warming->start) > MANIFEST_MAX_BYTES)
 		control_reply_fault(call, CONTROL_REJECTED, "the playlist is over %d MiB",
-				    (int)(MAX_PLAYLIST_BYTES / MIB));
+				    (int)(MANIFEST_MAX_BYTES / MIB));
 	else if (status == BODY_READY)
 		task_yield(task);
 	else if (status == BODY_END)

@@ -5,7 +5,7 @@
 #include <cmocka.h>
 
 #include "base/buffer.h"
-#include "cache/part/playlist.h"
+#include "cache/manifest/playlist.h"
 
 static void only_the_signature_makes_a_playlist(void **state)
 {

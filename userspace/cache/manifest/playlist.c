@@ -1,4 +1,4 @@
-#include "cache/part/playlist.h"
+#include "cache/manifest/playlist.h"
 
 #include "http/fields.h"
 
@@ -30,16 +30,19 @@ static struct slice find_uri_attribute(struct slice tag)
 	return SLICE("");
 }
 
-bool playlist_next(struct slice *rest, struct slice *reference)
+enum playlist_item playlist_next(struct slice *rest, struct slice *reference)
 {
 	*rest = skip_byte_order_mark(*rest);
 	while (rest->length) {
 		struct slice line = slice_cut(rest, '\n');
 
 		line = slice_trim(slice_cut(&line, '\r'));
-		*reference = slice_starts_with(line, SLICE("#")) ? find_uri_attribute(line) : line;
+
+		bool is_tag = slice_starts_with(line, SLICE("#"));
+
+		*reference = is_tag ? find_uri_attribute(line) : line;
 		if (reference->length)
-			return true;
+			return is_tag ? PLAYLIST_ATTRIBUTE : PLAYLIST_LINE;
 	}
-	return false;
+	return PLAYLIST_END;
 }
