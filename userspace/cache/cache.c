@@ -23,6 +23,10 @@ struct cache *cache_create(const struct cache_options *options, struct error *er
 		error_format(error, "not enough memory for the hot table; make it smaller");
 		return NULL;
 	}
+	if (!recoder_init(&cache->recoder, &cache->catalog, &cache->fill_budget, error)) {
+		cache_destroy(cache);
+		return NULL;
+	}
 	cache->catalog.store = options->store;
 	cache->catalog.purges = options->purges;
 	cache->offload = options->offload;
@@ -37,6 +41,7 @@ struct cache *cache_create(const struct cache_options *options, struct error *er
 
 void cache_destroy(struct cache *cache)
 {
+	recoder_release(&cache->recoder);
 	hot_table_destroy(cache->catalog.hot);
 	free(cache);
 }

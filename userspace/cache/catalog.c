@@ -305,6 +305,22 @@ void catalog_promote(struct catalog *catalog, struct object *object, unsigned ch
 	unlock(catalog, &object->place);
 }
 
+void catalog_file_recoding(struct catalog *catalog, struct object *recoding)
+{
+	store_put(catalog->store, &(struct store_record){ .key = recoding->place.key,
+							  .placement = recoding->content.placement,
+							  .sequence = STORE_NO_SEQUENCE,
+							  .blob = recoding->blob,
+							  .payload = recoding->payload });
+	catalog_promote_recoding(catalog, recoding);
+}
+
+void catalog_promote_recoding(struct catalog *catalog, struct object *recoding)
+{
+	if (hot_table_suits(catalog->hot, recoding))
+		hot_table_put(catalog->hot, recoding);
+}
+
 void catalog_forget(struct catalog *catalog, const struct object *object, unsigned changes)
 {
 	lock(catalog, &object->place);

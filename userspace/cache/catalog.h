@@ -71,6 +71,10 @@ enum store_put_result catalog_publish(struct catalog *catalog, struct object *ob
 /* Keeps in memory what was read from disk, unless `changes` is out of date. */
 void catalog_promote(struct catalog *catalog, struct object *object, unsigned changes);
 
+/* Any recoding under one key is as good as another, so these two need no order. */
+void catalog_file_recoding(struct catalog *catalog, struct object *recoding);
+void catalog_promote_recoding(struct catalog *catalog, struct object *recoding);
+
 /* Drops a purged object, unless `changes` is out of date. */
 void catalog_forget(struct catalog *catalog, const struct object *object, unsigned changes);
 

@@ -64,7 +64,7 @@ static void hold_bytes(struct chunk_reader *reader, uint64_t start, struct slice
 	reader->held = (struct range){ start, start + bytes.length };
 	reader->bytes = bytes;
 	reader->blob = blob;
-	if (reader->object->content.chunk_bytes)
+	if (reader->object->content.chunk_bytes || bytes.length > OBJECT_MAX_INLINE_BYTES)
 		weigh(&reader->weigh);
 	else
 		charge(reader, bytes.length);

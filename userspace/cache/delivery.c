@@ -2,7 +2,6 @@
 
 #include "base/metrics.h"
 #include "cache/partial.h"
-#include "cache/rules/coding.h"
 #include "cache/rules/validation.h"
 
 /* A range of gzip is reached by inflating all before it, which is too slow past these sizes. */
@@ -11,6 +10,11 @@
 
 METRIC_COUNTER(inflated, "ringside_inflated_responses_total", "",
 	       "Responses inflated because the client did not take gzip or asked for a range.");
+
+METRIC_COUNTER(sent_brotli, "ringside_recoded_responses_total", "coding=\"br\"",
+	       "Responses in a coding that was made here because their object is popular.");
+METRIC_COUNTER(sent_zstd, "ringside_recoded_responses_total", "coding=\"zstd\"",
+	       "Responses in a coding that was made here because their object is popular.");
 
 static bool takes_gzip(const struct http_request *request)
 {
@@ -68,7 +72,7 @@ bool delivery_lacks_length(const struct delivery_source *source, const struct ht
 {
 	const struct object *object = source->object;
 
-	if (!(object->content.flags & OBJECT_NEGOTIATED) ||
+	if (!(object->content.flags & OBJECT_NEGOTIATED) || source->recoding ||
 	    !http_request_is(request,
 			     http_fields_has(&request->fields, HTTP_RANGE) ? "GET" : "HEAD"))
 		return false;
@@ -122,6 +126,16 @@ static void copy_head(struct http_response *response, const struct delivery_sour
 									       now_ms)));
 }
 
+static void open_recoding(struct delivery *delivery, const struct delivery_source *source)
+{
+	struct http_response *response = &delivery->response;
+
+	response->content_length = source->recoding->content.length;
+	coding_mark_recoded(&response->fields, source->coding);
+	chunk_reader_open(&delivery->reader, source->recoding, response->content_length);
+	metric_add(source->coding == CODING_BROTLI ? &sent_brotli : &sent_zstd, 1);
+}
+
 static void advertise_ranges(struct http_response *response)
 {
 	if (response->status == 200 && response->content_length != HTTP_LENGTH_UNKNOWN &&
@@ -136,12 +150,15 @@ bool delivery_open(struct delivery *delivery, const struct delivery_source *sour
 	struct arena *arena = delivery->reader.request->arena;
 	struct http_response *response = &delivery->response;
 	struct partial_source whole = { &delivery->reader.body, chunk_reader_seek };
+	bool inflates = false;
 
-	chunk_reader_open(&delivery->reader, source->object, source->length);
 	copy_head(response, source, arena, now_ms);
-
-	bool inflates = choose_coding(delivery, demand);
-
+	if (source->recoding) {
+		open_recoding(delivery, source);
+	} else {
+		chunk_reader_open(&delivery->reader, source->object, source->length);
+		inflates = choose_coding(delivery, demand);
+	}
 	advertise_ranges(response);
 	if (http_request_is_safe(request) &&
 	    validation_is_not_modified(&request->fields, response, now_ms / 1000))

@@ -3,6 +3,7 @@
 
 #include "cache/chunks.h"
 #include "cache/inflate.h"
+#include "cache/rules/coding.h"
 
 struct delivery {
 	struct chunk_reader reader; /* the caller sets what chunks.h says */
@@ -19,6 +20,8 @@ struct delivery_source {
 	const struct http_fields *fields; /* those of the client's own fetch, or else NULL */
 	struct range growing_range; /* to send of a body of unknown length; an end of 0 for none */
 	uint64_t received; /* with `growing_range`: how much of that body has arrived */
+	struct object *recoding; /* to send in place of the object's body, or NULL */
+	enum coding coding; /* of that */
 };
 
 /* Whether the origin sent gzip, and this client needs it undone. */

@@ -222,6 +222,11 @@ void hot_table_put(struct hot_table *table, struct object *object)
 	pthread_mutex_unlock(&shard->lock);
 }
 
+bool hot_table_suits(const struct hot_table *table, const struct object *object)
+{
+	return object_memory_bytes(object) <= table->shard_bytes / 4;
+}
+
 void hot_table_remove(struct hot_table *table, const struct store_key *key)
 {
 	struct shard *shard = shard_of(table, key);

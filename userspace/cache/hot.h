@@ -21,4 +21,7 @@ struct object *hot_table_get(struct hot_table *table, const struct store_key *ke
 /* Replaces what has the object's key, even if the object itself is too large to keep. */
 void hot_table_put(struct hot_table *table, struct object *object);
 
+/* Whether keeping the object would push out only a small share of what is near it. */
+bool hot_table_suits(const struct hot_table *table, const struct object *object);
+
 void hot_table_remove(struct hot_table *table, const struct store_key *key);

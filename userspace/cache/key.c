@@ -52,6 +52,15 @@ void key_for_chunk(struct store_key *key, const struct identifier *body, uint64_
 	digest(key, parts, ARRAY_LENGTH(parts));
 }
 
+/* Another format of recoding needs another first part. */
+void key_for_recoding(struct store_key *key, const struct identifier *body, struct slice coding)
+{
+	const struct slice parts[] = { SLICE("recoding 1"), slice_make(body, sizeof(*body)),
+				       coding };
+
+	digest(key, parts, ARRAY_LENGTH(parts));
+}
+
 bool key_select(struct identifier *selector, struct slice vary, const struct http_fields *request)
 {
 	struct buffer values = { 0 };

@@ -40,6 +40,7 @@ struct key_source {
 void key_for_url(struct store_key *key, const struct key_source *source);
 void key_for_variant(struct store_key *key, const struct identifier *variant);
 void key_for_chunk(struct store_key *key, const struct identifier *body, uint64_t index);
+void key_for_recoding(struct store_key *key, const struct identifier *body, struct slice coding);
 
 /*
  * A digest of the request's values for what `vary` describes, or zero if that is empty. False

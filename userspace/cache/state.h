@@ -4,6 +4,7 @@
 #include "cache/catalog.h"
 #include "cache/fill/window.h"
 #include "cache/live.h"
+#include "cache/recode/recoder.h"
 #include "cache/viewing/popularity.h"
 #include "net/offload.h"
 
@@ -26,6 +27,7 @@ struct cache {
 	struct cache_observer *observer; /* or NULL */
 	struct popularity popularity;
 	struct window_budget fill_budget;
+	struct recoder recoder;
 	struct live_streams live;
 	struct fill_bucket fills_by_url[CACHE_FILL_BUCKETS];
 	struct fill_bucket fills_by_body[CACHE_FILL_BUCKETS];

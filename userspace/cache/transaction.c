@@ -114,6 +114,7 @@ void cache_request_finish(struct cache_request *request)
 	delivery_close(&transaction->delivery);
 	fill_leave(&transaction->fill);
 	lookup_close(&transaction->lookup);
+	recoding_close(&transaction->recoding);
 	object_drop(transaction->first_object);
 	timer_stop(&transaction->timer);
 	task_cancel(&transaction->task);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cache/delivery.h"
+#include "cache/recode/choice.h"
 #include "cache/state.h"
 #include "cache/status.h"
 
@@ -20,6 +21,8 @@ struct cache_transaction {
 	struct identifier selector; /* as far as it is known what the URL varies on */
 	struct fill_reader fill;
 	struct delivery delivery;
+	struct recoding_choice recoding;
+	const struct http_fields *chosen_fields; /* of the source for which that is looked for */
 	struct cache_status status;
 	bool out_of_sync; /* this node may not know of every purge */
 	int64_t sync_deadline_ms; /* for it to catch up with the asker; 0 until it waits */

@@ -55,8 +55,10 @@ static struct http_fields *ask_again(struct relay_request *request)
 		if (field->id != HTTP_IF_NONE_MATCH && field->id != HTTP_IF_MODIFIED_SINCE &&
 		    field->id != HTTP_IF_RANGE && field->id != HTTP_RANGE)
 			http_fields_append(fields, field);
-	if (!coding_is_applied(&request->version))
-		http_fields_set(fields, HTTP_ACCEPT_ENCODING, coding_format(0));
+	http_fields_set(fields, HTTP_ACCEPT_ENCODING,
+			coding_is_applied(&request->version)
+				? http_fields_get(&request->version, HTTP_CONTENT_ENCODING)
+				: coding_format(0));
 	request->local.request = &request->request_for_rest;
 	request->resuming = true;
 	request->source = NULL;

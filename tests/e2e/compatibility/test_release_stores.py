@@ -3,7 +3,7 @@ import gzip
 
 import pytest
 
-from harness import KIB, MIB, Seeded, wait_until
+from harness import BINARY, KIB, MIB, Seeded, wait_until
 from harness.disks import FuseDisk
 from versions import command, succeed, switch
 
@@ -204,3 +204,23 @@ def test_a_failed_disk_stays_out(scratch, make_edge, origin, binaries):
         command(edge, "readmit", disk.path)
         wait_until(lambda: state() == "active")
         edge.stop()
+
+
+def test_the_release_serves_no_recoding_and_leaves_none_behind(make_edge, origin, release):
+    browser = {"Accept-Encoding": "gzip, br, zstd"}
+    served = origin.serve("/text", TEXT, {"Content-Type": "text/plain"})
+    edge = make_edge(origin)
+    wait_until(lambda: edge.get("/text", browser).headers.get("Content-Encoding") == "br")
+    wait_until_durable(edge)
+
+    switch(edge, release.binary, "stop")
+    assert gzip.decompress(edge.get("/text", browser).body) == edge.get("/text").body == TEXT
+    assert origin.count() == 1
+    served.replace(TEXT.upper())
+    assert edge.get("/text", {"Cache-Control": "no-cache"}).body == served.body
+    wait_until_durable(edge)
+
+    switch(edge, BINARY, "stop")
+    assert gzip.decompress(edge.get("/text", browser).body) == served.body
+    edge.stop()
+    succeed(release.binary, "store", "verify", edge.store_path)

@@ -400,6 +400,7 @@ bool fill_start_alone(const struct fill_order *order, struct fill_reader *reader
 
 void cache_thread_finish(void)
 {
+	recoder_thread_finish();
 	if (!thread_is_filling())
 		return;
 	list_for_each(link, &thread_fills) {

@@ -14,10 +14,9 @@ static uint64_t chunk_end(const struct window *window, uint64_t offset, uint64_t
 	return MIN(align_down(offset, window->chunk_bytes) + window->chunk_bytes, limit);
 }
 
-static void charge(struct window *window, int64_t bytes)
+void window_budget_charge(struct window_budget *budget, int64_t bytes)
 {
-	atomic_fetch_add_explicit(&window->budget->used_bytes, (uint64_t)bytes,
-				  memory_order_relaxed);
+	atomic_fetch_add_explicit(&budget->used_bytes, (uint64_t)bytes, memory_order_relaxed);
 	metric_add(&held_bytes, bytes);
 }
 
@@ -47,7 +46,7 @@ bool window_append(struct window *window, struct slice bytes, uint64_t remaining
 		*chunk = blob_create(MIN(window->chunk_bytes, remaining));
 		if (!*chunk)
 			return false;
-		charge(window, (int64_t)(*chunk)->size);
+		window_budget_charge(window->budget, (int64_t)(*chunk)->size);
 	}
 	assert(bytes.length <= (*chunk)->size - used);
 	slice_copy_cold((*chunk)->data + used, bytes);
@@ -79,7 +78,7 @@ void window_drop_oldest(struct window *window)
 {
 	struct blob *chunk = window->chunks[slot_of(window, window->start)];
 
-	charge(window, -(int64_t)chunk->size);
+	window_budget_charge(window->budget, -(int64_t)chunk->size);
 	blob_drop(chunk);
 	window->start = chunk_end(window, window->start, window->end);
 }

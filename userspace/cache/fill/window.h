@@ -23,6 +23,9 @@ static inline uint64_t window_budget_room(struct window_budget *budget)
 	return budget->limit_bytes - MIN(used, budget->limit_bytes);
 }
 
+/* Takes that much of it, or gives it back. */
+void window_budget_charge(struct window_budget *budget, int64_t bytes);
+
 /* Offsets are within the whole body. */
 struct window {
 	struct window_budget *budget;

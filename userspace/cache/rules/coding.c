@@ -81,6 +81,30 @@ unsigned coding_accepted(const struct http_fields *request)
 	return accepted & ~refused;
 }
 
+enum coding coding_preferred(const struct http_fields *request)
+{
+	struct syntax_list list = syntax_list_start(request, HTTP_ACCEPT_ENCODING);
+	unsigned best = 0, best_weight = 0, refused = 0, weight;
+	struct slice member, name;
+
+	while (syntax_list_next(&list, &member)) {
+		if (!syntax_parse_weighted(member, &name, &weight) || !weight) {
+			refused |= identify(name);
+			continue;
+		}
+
+		unsigned coding = identify(name);
+
+		if (weight < best_weight || !(coding || slice_equal(name, SLICE("*")) ||
+					      slice_equal_nocase(name, SLICE("identity"))))
+			continue;
+		best = coding | (weight == best_weight ? best : 0);
+		best_weight = weight;
+	}
+	best &= ~refused;
+	return best & CODING_BROTLI ?: best & CODING_ZSTD;
+}
+
 struct slice coding_format(unsigned codings)
 {
 	static const struct slice values[] = {
@@ -185,12 +209,11 @@ static bool is_compressible(struct slice content_type)
 	       is_listed(type, compressible_types, ARRAY_LENGTH(compressible_types));
 }
 
-bool coding_may_compress(const struct http_response *response)
+static bool may_transform(const struct http_response *response)
 {
 	const struct http_fields *fields = &response->fields;
 
-	if (response->status != 200 || find_applied(fields).count ||
-	    !is_compressible(http_fields_get(fields, HTTP_CONTENT_TYPE)))
+	if (response->status != 200 || !is_compressible(http_fields_get(fields, HTTP_CONTENT_TYPE)))
 		return false;
 	http_fields_for_each(field, fields)
 		if (digest_traits(field) & DIGEST_STANDARD)
@@ -198,9 +221,19 @@ bool coding_may_compress(const struct http_response *response)
 	return !directives_forbid_transform(fields);
 }
 
+bool coding_may_compress(const struct http_response *response)
+{
+	return !find_applied(&response->fields).count && may_transform(response);
+}
+
 static bool is_only_gzip(struct applied applied)
 {
 	return applied.count == 1 && applied.known == CODING_GZIP;
+}
+
+bool coding_may_recode(const struct http_response *response)
+{
+	return is_only_gzip(find_applied(&response->fields)) && may_transform(response);
 }
 
 bool coding_may_inflate(const struct http_response *response)
@@ -239,10 +272,15 @@ static void mark_transformed(struct http_fields *response)
 	coding_add_vary(response);
 }
 
+void coding_mark_recoded(struct http_fields *response, enum coding coding)
+{
+	http_fields_set(response, HTTP_CONTENT_ENCODING, coding_format(coding));
+	mark_transformed(response);
+}
+
 void coding_mark_compressed(struct http_fields *response)
 {
-	http_fields_set(response, HTTP_CONTENT_ENCODING, SLICE("gzip"));
-	mark_transformed(response);
+	coding_mark_recoded(response, CODING_GZIP);
 }
 
 void coding_mark_inflated(struct http_fields *response)

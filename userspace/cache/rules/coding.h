@@ -12,6 +12,9 @@ enum coding {
 /* The codings that Accept-Encoding allows; none if it is absent. */
 unsigned coding_accepted(const struct http_fields *request);
 
+/* Brotli or zstd, if Accept-Encoding names one and weighs nothing else above it; or else 0. */
+enum coding coding_preferred(const struct http_fields *request);
+
 /* A canonical, static Accept-Encoding value; "identity" for none. */
 struct slice coding_format(unsigned codings);
 
@@ -20,6 +23,9 @@ bool coding_may_compress(const struct http_response *response);
 
 /* Its only coding is gzip, and it does not say no-transform. */
 bool coding_may_inflate(const struct http_response *response);
+
+/* It could be compressed, were it not gzip already. */
+bool coding_may_recode(const struct http_response *response);
 
 /*
  * The codings by which clients must be told apart before they may share this response. `declared`
@@ -45,4 +51,5 @@ void coding_add_vary(struct http_fields *response);
 
 /* Rewrites the fields for a body that the cache compressed or inflated; the ETag becomes weak. */
 void coding_mark_compressed(struct http_fields *response);
+void coding_mark_recoded(struct http_fields *response, enum coding coding);
 void coding_mark_inflated(struct http_fields *response);

@@ -4,6 +4,9 @@
 #include "cache/resume/resume.h"
 #include "cache/serve/steps.h"
 
+static void deliver(struct cache_transaction *transaction, const struct delivery_source *source,
+		    int64_t now_ms);
+
 void serve_report_failure(struct cache_transaction *transaction, struct origin_failure failure)
 {
 	transaction_reply(transaction->request, failure.status, failure.token,
@@ -76,7 +79,7 @@ static void measure(struct cache_transaction *transaction)
 	if (status == BODY_FAILED && !transaction->demand.only_if_cached)
 		pass_by_stored(transaction);
 	else
-		serve_deliver(transaction, &source, transaction->request->outcome, clock_wall_ms());
+		deliver(transaction, &source, clock_wall_ms());
 	object_drop(source.object);
 }
 
@@ -97,16 +100,15 @@ static bool measure_first(struct cache_transaction *transaction,
 	return true;
 }
 
-void serve_deliver(struct cache_transaction *transaction, const struct delivery_source *source,
-		   enum cache_outcome outcome, int64_t now_ms)
+static void deliver(struct cache_transaction *transaction, const struct delivery_source *source,
+		    int64_t now_ms)
 {
 	struct delivery *delivery = &transaction->delivery;
 	struct freshness freshness = object_freshness(source->object);
 
-	transaction->request->outcome = outcome;
 	if (measure_first(transaction, source))
 		return;
-	transaction->status.has_ttl = outcome != CACHE_PASS;
+	transaction->status.has_ttl = transaction->request->outcome != CACHE_PASS;
 	transaction->status.ttl_s = freshness_ttl_s(&freshness, now_ms);
 	if (!delivery_open(delivery, source, &transaction->demand, now_ms)) {
 		transaction_run_out_of_memory(transaction->request);
@@ -119,6 +121,54 @@ void serve_deliver(struct cache_transaction *transaction, const struct delivery_
 		await_first_bytes(transaction);
 	else
 		respond(transaction, delivery->body);
+}
+
+static void deliver_choice(struct cache_transaction *transaction, int64_t now_ms)
+{
+	const struct recoding_choice *choice = &transaction->recoding;
+	struct delivery_source source = {
+		.object = choice->source,
+		.length = choice->source->content.length,
+		.fields = transaction->chosen_fields,
+		.recoding = choice->found,
+		.coding = choice->coding,
+	};
+
+	deliver(transaction, &source, now_ms);
+}
+
+static void await_recoding(struct cache_transaction *transaction)
+{
+	if (recoding_continue(&transaction->recoding, &transaction->cache->recoder,
+			      transaction->request))
+		deliver_choice(transaction, clock_wall_ms());
+}
+
+/* Only a body that was stored before this request came can be popular. */
+static bool may_take_recoding(const struct cache_transaction *transaction)
+{
+	enum cache_outcome outcome = transaction->request->outcome;
+
+	return (outcome == CACHE_HIT || outcome == CACHE_STALE || outcome == CACHE_REVALIDATED) &&
+	       !transaction->demand.no_transform && !transaction->fill.fill;
+}
+
+void serve_deliver(struct cache_transaction *transaction, const struct delivery_source *source,
+		   enum cache_outcome outcome, int64_t now_ms)
+{
+	struct recoding_choice *choice = &transaction->recoding;
+
+	transaction->request->outcome = outcome;
+	transaction->chosen_fields = source->fields;
+	recoding_close(choice);
+	if (may_take_recoding(transaction) &&
+	    !recoding_choose(choice, &transaction->cache->recoder, source->object,
+			     transaction->request, &transaction->task))
+		transaction->step = await_recoding;
+	else if (choice->found)
+		deliver_choice(transaction, now_ms);
+	else
+		deliver(transaction, source, now_ms);
 }
 
 void serve_deliver_stored(struct cache_transaction *transaction, enum cache_outcome outcome,

@@ -6,6 +6,7 @@ import urllib.parse
 import zlib
 
 from habits.common import asked_spans, parts_of
+from harness.brotli import unbrotli
 
 from .files import DIGESTS
 from .server import accepts, edition
@@ -230,13 +231,27 @@ class Judge:
         require(visit.status == 200 and not visit.body, "a HEAD got a part or a body")
         coded = named[0].body(named[1], coding)
         length = visit.fields.get("Content-Length")
-        # The length of the edge's own gzip is not known here.
-        if coding != "gzip" or self.plan.compress == "false":
+        # The length of the edge's own gzip or brotli is not known here.
+        if coding not in ("gzip", "br") or self.plan.compress == "false":
             require(length in (None, str(len(coded))), f"a length other than {len(coded)}")
         self._check_digests(visit, coded, coded)
         return "heads"
 
+    def _check_brotli(self, visit, plain):
+        """No origin here sends it, so it is the edge's own."""
+        decoded, has_ended = unbrotli(visit.body, len(plain) + 1)
+        require(self.plan.compress == "true", "brotli, though compression is off")
+        require(decoded is not None and plain.startswith(decoded), "brotli of other bytes")
+        if visit.ending != "whole":
+            return visit.ending
+        require(has_ended and decoded == plain, "brotli that is cut short")
+        require(visit.fields["Content-Length"] == str(len(visit.body)), "a wrong length")
+        self._check_digests(visit, visit.body, visit.body)
+        return "whole, coded"
+
     def _check_whole(self, visit, coded, plain):
+        if coding_of(visit.fields) == "br":
+            return self._check_brotli(visit, plain)
         body, ours = visit.body, coding_of(visit.fields) == "gzip" and self.plan.compress == "true"
         if visit.ending != "whole":
             require(coded.startswith(body) or (ours and self._inflates_to_start(body, plain)),

@@ -25,6 +25,29 @@ static void test_accepted(void **state __attribute__((unused)))
 			    row->canonical);
 }
 
+static void test_preferred(void **state __attribute__((unused)))
+{
+	static const struct {
+		const char *lines, *preferred;
+	} rows[] = {
+		{ "", "identity" },
+		{ ACCEPT "gzip, deflate", "identity" },
+		{ ACCEPT "*", "identity" },
+		{ ACCEPT "gzip, deflate, br, zstd", "br" },
+		{ ACCEPT "zstd, gzip", "zstd" },
+		{ ACCEPT "br;q=0.9, zstd, gzip;q=0.5", "zstd" },
+		{ ACCEPT "br;q=0.5, deflate", "br" },
+		{ ACCEPT "gzip, br;q=0.9", "identity" },
+		{ ACCEPT "br;q=0.1, identity", "identity" },
+		{ ACCEPT "br;q=0.1, *", "identity" },
+		{ ACCEPT "br, zstd\n" ACCEPT "br;q=0", "zstd" },
+	};
+
+	for_each_row(row, rows)
+		expect_text(row->lines, coding_format(coding_preferred(table_fields(row->lines))),
+			    row->preferred);
+}
+
 static void test_transformations(void **state __attribute__((unused)))
 {
 	static const struct {
@@ -75,6 +98,7 @@ int main(void)
 {
 	const struct CMUnitTest tests[] = {
 		cmocka_unit_test(test_accepted),
+		cmocka_unit_test(test_preferred),
 		cmocka_unit_test(test_transformations),
 		cmocka_unit_test(test_marks),
 	};
