@@ -352,7 +352,7 @@ static void a_drop_is_saved_while_more_is_gathered_than_added_disks_leave_room_f
 	assert_int_equal(rig_get(rig, 1), RIG_MISSING);
 }
 
-static void a_rescue_keeps_a_run_and_its_links(void **state)
+static void a_rescue_joins_the_pieces_of_an_object(void **state)
 {
 	const struct title films[] = { { 1, 4 }, { 2, 4 } };
 	struct rig *rig = *state;
@@ -362,9 +362,9 @@ static void a_rescue_keeps_a_run_and_its_links(void **state)
 	for (uint64_t part = 0; part <= 4; part++) {
 		spindle_put(rig, films[0], 0, part);
 		spindle_put(rig, films[1], 0, part);
+		rig_put_range(rig, part, 1, CHUNK);
 	}
-	store_flush(rig->store);
-	assert_int_equal(count_runs(rig, films[0], 1), 1);
+	assert_int_equal(count_runs(rig, films[0], 1), 5);
 	spindle_play(rig, films[0], 0);
 	spindle_play(rig, films[1], 0);
 	for (uint64_t i = 100; rig_status(rig, 0).evicted_records < 20; i += 16)
@@ -506,7 +506,7 @@ int main(void)
 		STILL_TEST(gathered_records_are_served_replaced_dropped_and_saved_by_a_stop),
 		STILL_TEST(a_replacement_is_not_held_back_since_a_crash_would_undo_it),
 		STILL_TEST(a_drop_is_saved_while_more_is_gathered_than_added_disks_leave_room_for),
-		STILL_TEST(a_rescue_keeps_a_run_and_its_links),
+		STILL_TEST(a_rescue_joins_the_pieces_of_an_object),
 		STILL_TEST(waiting_reads_are_served_by_position_one_at_a_time),
 		STILL_TEST(readers_of_one_record_share_one_read),
 		STILL_TEST(a_resident_chunk_is_verified_again_without_waiting_for_its_disk),

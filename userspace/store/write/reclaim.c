@@ -17,6 +17,12 @@
 #define MAX_SPARE 16
 /* Reading through a gap this long costs less than a second seek. */
 #define READ_GAP_BYTES (256 * KIB)
+/* Reclaiming one segment may seek this often to join runs. */
+#define MAX_JUMPS 16
+/* It takes records only from the oldest share of the disk's segments, which would go soon. */
+#define JUMP_LAP_DIVISOR 4
+/* Each is a read of its own, so a small one counts as this much of a run. */
+#define MIN_PULL_COST_BYTES (64 * KIB)
 
 static uint64_t budget_limit(const struct store_disk *disk)
 {
@@ -86,6 +92,8 @@ struct victim {
 	const struct summary_entry *entries;
 	uint32_t count;
 	uint64_t run_end; /* of the hit records that are being read together */
+	struct record_link link; /* of the record that was rescued last */
+	unsigned jumps;
 };
 
 /* The hits of a listed record, or 0 if it is no longer the current one. */
@@ -163,6 +171,7 @@ static uint64_t rewrite(struct victim *victim, struct scan *scan, uint64_t offse
 	unsigned hits_left = victim->ring == STORE_RING_MAIN ? hits - 1 : 0;
 
 	disk->reclaim.budget_bytes -= cost;
+	victim->link = draft.link;
 	head_append(disk, head, &draft,
 		    (struct staged){ .old_offset = scan->offset + offset, .hits = hits_left });
 	return cost;
@@ -177,6 +186,65 @@ static uint64_t rescue(struct victim *victim, uint32_t number, unsigned hits)
 	if (entry->offset >= victim->run_end)
 		victim->run_end = end_of_run(victim, number);
 	return rewrite(victim, &victim->scan, entry->offset, victim->run_end, hits);
+}
+
+/* Finds what is played after the last rescued record, if its own rescue is not far off. */
+static bool find_successor(const struct victim *victim, struct index_entry *entry)
+{
+	struct store_disk *disk = victim->disk;
+	const struct segment_row *rows = disk->segments.rows;
+
+	if (!link_has_next(&victim->link) ||
+	    !index_find(&disk->index, key_prefix_of(&victim->link.next), false, entry) ||
+	    !entry->hits)
+		return false;
+
+	const struct segment_row *row = &rows[segment_at(disk, entry->offset)];
+
+	return row->state >= SEGMENT_SEALED && row->ring == victim->ring &&
+	       row->lap - rows[segment_at(disk, victim->scan.offset)].lap <=
+		       disk->superblock.segment_count / JUMP_LAP_DIVISOR;
+}
+
+/*
+ * Brings the successors forward, so that pieces which were written apart become one run. Each jump
+ * is flushed first, so the index never leads to a record that was already copied.
+ */
+static void pull_successors(struct victim *victim, uint64_t run_bytes)
+{
+	struct store_disk *disk = victim->disk;
+	struct index_entry entry;
+	uint64_t end = UINT64_MAX, size = 1;
+
+	/* Both scans use the same buffer. */
+	victim->scan.window_end = 0;
+	while (size && run_bytes < GATHER_RUN_BYTES && find_successor(victim, &entry)) {
+		if (entry.offset < end || entry.offset - end > READ_GAP_BYTES) {
+			if (victim->jumps++ >= MAX_JUMPS)
+				break;
+			head_flush(disk, &disk->heads[STORE_RING_MAIN]);
+			if (!find_successor(victim, &entry))
+				break;
+		}
+
+		struct scan scan = scan_begin(disk, segment_at(disk, entry.offset));
+		uint64_t offset = entry.offset - scan.offset;
+
+		size = rewrite(victim, &scan, offset,
+			       align_down(offset, FORMAT_PAGE_BYTES) +
+				       index_most_pages(entry.pages) * FORMAT_PAGE_BYTES,
+			       entry.hits);
+		end = entry.offset + size;
+		run_bytes += MAX(size, MIN_PULL_COST_BYTES);
+	}
+	head_flush(disk, &disk->heads[STORE_RING_MAIN]);
+}
+
+/* Whether the record that is listed after `number` is also the one that is played after it. */
+static bool run_goes_on(const struct victim *victim, uint32_t number)
+{
+	return number + 1 < victim->count &&
+	       victim->entries[number + 1].key.tag == key_prefix_of(&victim->link.next).tag;
 }
 
 static void evict(const struct victim *victim, const struct summary_entry *entry)
@@ -195,6 +263,7 @@ void reclaim_segment(struct store_disk *disk, bool hurry)
 	uint32_t segment = disk->segments.rings[ring].first;
 	struct listing listing;
 	bool rescued = false;
+	uint64_t run_bytes = 0;
 
 	readers_take_turn(disk, TURN_TO_WRITE);
 	if (!scan_summary(disk, segment, disk->reclaim.entries, &listing))
@@ -208,13 +277,21 @@ void reclaim_segment(struct store_disk *disk, bool hurry)
 
 	for (uint32_t i = 0; i < victim.count; i++) {
 		unsigned hits = hurry ? 0 : hits_of(&victim, &victim.entries[i]);
+		uint64_t size = hits ? rescue(&victim, i, hits) : 0;
+		struct index_entry successor;
 
-		if (hits && rescue(&victim, i, hits))
-			rescued = true;
-		else
+		rescued |= size > 0;
+		run_bytes += size;
+		if (!size)
 			evict(&victim, &victim.entries[i]);
+		else if (run_goes_on(&victim, i))
+			continue;
+		else if (victim.jumps < MAX_JUMPS && find_successor(&victim, &successor))
+			pull_successors(&victim, run_bytes);
+		run_bytes = 0;
 	}
 	if (rescued)
 		head_flush(disk, &disk->heads[STORE_RING_MAIN]);
-	segments_retire(disk, ring, rescued);
+	/* An earlier rescue that is not synced yet may have pulled records out of this one. */
+	segments_retire(disk, ring, rescued || disk->segments.retired.count);
 }
