@@ -1,5 +1,5 @@
 # make soak        mixed traffic and faults, SOAK_SECONDS under ASan and then as long under TSan
-# make test-soak   the same for a few seconds
+# make test-soak   the same for a few seconds, and each allocation of some exchanges failed in turn
 # make test-tls    testssl.sh against the TLS listener
 
 SOAK_SECONDS ?= 600
@@ -13,15 +13,18 @@ build/$(1)/tests/soak/ringside: build/$(1)/tests/soak/failing_allocator.o $(call
 endef
 $(foreach variant,asan tsan,$(eval $(call soak_rules,$(variant))))
 
+soak_program = RINGSIDE=build/$(1)/tests/soak/ringside PYTHONPATH=tests/e2e $(RUN_$(1)) \
+	$(PYTHON) tests/soak/$(2).py
+
 define soak_command
-RINGSIDE=build/$(1)/tests/soak/ringside PYTHONPATH=tests/e2e $(RUN_$(1)) \
-	$(PYTHON) tests/soak/run.py --seconds $(SOAK_SECONDS) $(ARGS)
+$(call soak_program,$(1),run) --seconds $(SOAK_SECONDS) $(ARGS)
 
 endef
 
 .PHONY: soak test-soak test-tls
 test-soak: SOAK_SECONDS := 6
 soak test-soak: $(SOAK_BINARIES) setup-pytest
+	$(call soak_program,$(firstword $(SOAK_VARIANTS)),sweep)
 	$(foreach variant,$(SOAK_VARIANTS),$(call soak_command,$(variant)))
 
 test-tls: $(call binary,$(or $(VARIANT),release)) setup-testssl

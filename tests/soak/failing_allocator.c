@@ -1,6 +1,6 @@
 /*
- * Linked into the daemon for the soak. It makes allocations fail at random and reports the size of
- * the heap, as told by a file that it shares with run.py.
+ * Linked into the daemon for the soak. It makes allocations fail, at random or one by one, and
+ * reports the size of the heap, as told by a file that it shares with the test.
  */
 #include <errno.h>
 #include <fcntl.h>
@@ -10,7 +10,7 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
-#include "base/macros.h"
+#include "base/arena.h"
 #include "base/pool.h"
 #include "base/random.h"
 
@@ -19,6 +19,7 @@ struct dials {
 	_Atomic uint64_t failures;
 	_Atomic uint64_t heap_bytes; /* the next allocation after it is zeroed sets it */
 	_Atomic uint64_t pooled_bytes; /* the part of the heap that waits in pools for reuse */
+	_Atomic uint64_t countdown; /* the allocation that brings it to 0 fails, in an arena too */
 };
 
 static struct dials unshared, *dials = &unshared;
@@ -57,6 +58,15 @@ __attribute__((constructor)) static void share_dials(void)
 	close(fd);
 }
 
+static bool is_chosen(void)
+{
+	uint64_t left = atomic_load_explicit(&dials->countdown, memory_order_relaxed);
+
+	while (left && !atomic_compare_exchange_weak(&dials->countdown, &left, left - 1))
+		continue;
+	return left == 1;
+}
+
 /* Relaxed, or the dials would order all threads and hide their races. */
 static bool fails(void)
 {
@@ -66,7 +76,7 @@ static bool fails(void)
 	if (!atomic_load_explicit(&dials->heap_bytes, memory_order_relaxed))
 		atomic_store_explicit(&dials->heap_bytes, __sanitizer_get_current_allocated_bytes(),
 				      memory_order_relaxed);
-	if (!one_in || random_quick() % one_in)
+	if (!is_chosen() && (!one_in || random_quick() % one_in))
 		return false;
 	atomic_fetch_add_explicit(&dials->failures, 1, memory_order_relaxed);
 	errno = ENOMEM;
@@ -86,6 +96,28 @@ MAY_FAIL(realloc, (void *memory, size_t size), (memory, size))
 MAY_FAIL(reallocarray, (void *memory, size_t count, size_t size), (memory, count, size))
 MAY_FAIL(aligned_alloc, (size_t alignment, size_t size), (alignment, size))
 MAY_FAIL(strdup, (const char *text), (text))
+
+/* Which call needs a new block depends on what came before it, so any of them may be the one. */
+#define MAY_OVERFLOW(type, name, parameters, arguments, nothing) \
+	type __real_##name parameters;                           \
+	type __wrap_##name parameters                            \
+	{                                                        \
+		if (!is_chosen())                                \
+			return __real_##name arguments;          \
+		arena->overflowed = true;                        \
+		return nothing;                                  \
+	}
+
+MAY_OVERFLOW(void *, arena_allocate, (struct arena * arena, size_t size), (arena, size), NULL)
+MAY_OVERFLOW(void *, arena_allocate_zeroed, (struct arena * arena, size_t size), (arena, size),
+	     NULL)
+MAY_OVERFLOW(struct slice, arena_copy, (struct arena * arena, struct slice text), (arena, text),
+	     SLICE(""))
+MAY_OVERFLOW(struct slice, arena_decimal, (struct arena * arena, uint64_t value), (arena, value),
+	     SLICE(""))
+MAY_OVERFLOW(struct slice, arena_join,
+	     (struct arena * arena, const struct slice *parts, size_t count), (arena, parts, count),
+	     SLICE(""))
 
 void __real_free(void *memory);
 void *__real_pool_take(size_t size);

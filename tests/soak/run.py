@@ -4,18 +4,17 @@ A wrong byte, a purged version, a request that hangs or a sanitizer's report end
 """
 import argparse
 import collections
-import mmap
 import os
 import random
 import re
 import sys
-import tempfile
 import threading
 import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import rush
 import visitors
+from dials import FAIL_ONE_IN, FAILURES, HEAP_BYTES, POOLED_BYTES, shared_dials
 from harness import (BINARY, KIB, MIB, PROTOCOLS, Client, Cut, Edge, Origin, RawClient, authority,
                      wait_until)
 from site_model import FAULTS, Site
@@ -38,8 +37,6 @@ INGREDIENTS = [
 ]
 
 ROUTINE = re.compile(r"ringside: (audit:|reloaded:|origin )")
-
-FAIL_ONE_IN, FAILURES, HEAP_BYTES, POOLED_BYTES = range(4)  # struct dials in failing_allocator.c
 
 
 class SoakedEdge(Edge):
@@ -185,11 +182,8 @@ def main():
     parser.add_argument("--seconds", type=float, default=600)
     seconds = parser.parse_args().seconds
     rush_origin = rush.Origin()
-    with (tempfile.NamedTemporaryFile() as file, Origin() as origin,
+    with (shared_dials() as (dials, environment), Origin() as origin,
           ProcessPoolExecutor(RUSH_CLIENTS, rush.PROCESSES) as rushers):
-        file.truncate(mmap.PAGESIZE)
-        dials = memoryview(mmap.mmap(file.fileno(), 0)).cast("Q")
-        environment = {"SOAK_DIALS": file.name, "TSAN_OPTIONS": "halt_on_error=1"}
         with SoakedEdge(origin=None, config=configuration(origin, rush_origin), workers=3,
                         store=str(STORE_BYTES), environment=environment).start() as edge:
             soak = Soak(edge, origin, rush_origin, rushers, dials)

@@ -146,12 +146,16 @@ static bool adopt(struct fill *fill, const struct object_content *content, bool 
 	return object != NULL;
 }
 
-/* The leader may read the response after the fetch has been closed. False without memory. */
-static bool keep_for_leader(struct fill *fill, const struct http_response *response)
+/*
+ * The leader may read the response after the fetch has been closed. Readers act on an object as
+ * soon as there is one, so the copy is made first, and adopt() notices if memory ran out.
+ */
+static struct http_response copy_for_leader(struct fill *fill, const struct judgement *judgement)
 {
-	fill->response = *response;
-	http_fields_clone(&fill->response.fields, &response->fields, &fill->arena);
-	return !fill->arena.overflowed;
+	struct http_response copy = judgement->whole;
+
+	http_fields_clone(&copy.fields, &judgement->whole.fields, &fill->arena);
+	return copy;
 }
 
 /* The origin has confirmed the stored body, and may have changed its fields. */
@@ -176,7 +180,7 @@ static enum head_result update_stored(struct fill *fill, struct judgement *judge
 		fill->progress.why_unstored = freshness_verdict_token(judgement->verdict);
 		pthread_mutex_unlock(&fill->lock);
 	}
-	keep_for_leader(fill, &merged);
+	fill->response = copy_for_leader(fill, judgement);
 	if (!adopt(fill, &content, storable))
 		return HEAD_NO_MEMORY;
 	if (storable) {
@@ -276,9 +280,14 @@ static enum head_result accept_object(struct fill *fill, const struct judgement 
 	}
 	random_fill(&content.body, sizeof(content.body));
 	describe(fill, judgement, &content);
+
+	struct http_response for_leader = copy_for_leader(fill, judgement);
+
 	if (!compressible && fill->purpose != FILL_PUSH && judgement->span.end == length &&
-	    !judgement->span.start && accept_whole(fill, content))
-		return keep_for_leader(fill, &judgement->whole) ? HEAD_WHOLE : HEAD_NO_MEMORY;
+	    !judgement->span.start && accept_whole(fill, content)) {
+		fill->response = for_leader;
+		return HEAD_WHOLE;
+	}
 	if (!adopt(fill, &content, true))
 		return unshare_response(fill, "out-of-memory");
 
@@ -290,8 +299,7 @@ static enum head_result accept_object(struct fill *fill, const struct judgement 
 	fill->progress.compressing = compressible;
 	pthread_mutex_unlock(&fill->lock);
 	part_open_window(fill, judgement->span, fill->holding || !refillable || ignores_ranges);
-	if (!keep_for_leader(fill, &judgement->whole))
-		return HEAD_NO_MEMORY;
+	fill->response = for_leader;
 
 	/* Any subset of such an object's chunks is of use, so its head need not wait for them. */
 	if (refillable && !fill->holding && fill->purpose != FILL_PUSH) {
@@ -343,7 +351,10 @@ static enum head_result accept_for_leader(struct fill *fill, const struct judgem
 	random_fill(&content.body, sizeof(content.body));
 	random_fill(&place.key, sizeof(place.key));
 
-	struct object *object = object_create(&content, &place, fill->progress.sequence);
+	struct http_response for_leader = copy_for_leader(fill, judgement);
+	struct object *object = fill->arena.overflowed
+					? NULL
+					: object_create(&content, &place, fill->progress.sequence);
 
 	if (!object)
 		return HEAD_NO_MEMORY;
@@ -353,7 +364,8 @@ static enum head_result accept_for_leader(struct fill *fill, const struct judgem
 	fill->progress.why_unstored = why;
 	pthread_mutex_unlock(&fill->lock);
 	part_open_window(fill, judgement->span, true);
-	return keep_for_leader(fill, &judgement->whole) ? HEAD_STREAM : HEAD_NO_MEMORY;
+	fill->response = for_leader;
+	return HEAD_STREAM;
 }
 
 /* Sets `whole`, and `span` if the answer has one that the fill can use. */
@@ -452,7 +464,8 @@ static enum head_result accept_head(struct fill *fill, struct judgement *judgeme
 	};
 
 	describe(fill, judgement, &content);
-	if (!keep_for_leader(fill, &judgement->whole) || !adopt(fill, &content, true))
+	fill->response = copy_for_leader(fill, judgement);
+	if (!adopt(fill, &content, true))
 		return HEAD_NO_MEMORY;
 	catalog_publish(catalog_of(fill), fill->progress.object, false);
 	return HEAD_CONFIRMED;
