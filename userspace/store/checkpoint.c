@@ -6,6 +6,8 @@
 /* Under load, a checkpoint follows this many times its size in records: 3% more writing. */
 #define TAIL_PER_CHECKPOINT 32
 #define MIN_TAIL_BYTES (64 * MIB)
+/* Less than the probation ring, so that reclaiming seldom has to wait for one. */
+#define MAX_TAIL_DISK_DIVISOR 12
 /* A quiet disk saves its hit counts this often, or less often if that would exceed the rate. */
 #define MIN_INTERVAL_MS 60000
 #define QUIET_BYTES_PER_MS 256
@@ -75,19 +77,21 @@ static bool is_due(const struct store_disk *disk)
 {
 	const struct checkpoint *checkpoint = &disk->checkpoint;
 	uint64_t bytes = disk->index.bytes;
+	uint64_t tail_bytes = MIN(bytes * TAIL_PER_CHECKPOINT,
+				  disk->superblock.size_bytes / MAX_TAIL_DISK_DIVISOR);
 
-	return checkpoint->tail_bytes >= MAX(bytes * TAIL_PER_CHECKPOINT, MIN_TAIL_BYTES) ||
+	return checkpoint->tail_bytes >= MAX(tail_bytes, MIN_TAIL_BYTES) ||
 	       checkpoint->tail_records >= index_capacity(&disk->index) ||
 	       (uint64_t)(clock_monotonic_ms() - checkpoint->began_ms) >=
 		       MAX(bytes / QUIET_BYTES_PER_MS, MIN_INTERVAL_MS);
 }
 
-void checkpoint_consider(struct store_disk *disk, bool closing)
+void checkpoint_consider(struct store_disk *disk, bool at_once)
 {
 	struct checkpoint *checkpoint = &disk->checkpoint;
 
 	if (!disk->device.path || checkpoint->is_running ||
-	    !(disk->index.changed || checkpoint->tail_records) || !(closing || is_due(disk)))
+	    !(disk->index.changed || checkpoint->tail_records) || !(at_once || is_due(disk)))
 		return;
 	disk->index.changed = false;
 	checkpoint->next = (struct checkpoint_header){
@@ -143,5 +147,16 @@ void checkpoint_step(struct store_disk *disk)
 		disk->counters.checkpoints++;
 	} else {
 		disk->index.changed = true;
+	}
+}
+
+void checkpoint_cover(struct store_disk *disk, uint64_t end_serial)
+{
+	/* One that is already running may have begun too early. */
+	for (int i = 0; i < 2 && disk->checkpoint.last.serial < end_serial; i++) {
+		writer_flush_heads(disk);
+		checkpoint_consider(disk, true);
+		while (disk->checkpoint.is_running)
+			checkpoint_step(disk);
 	}
 }

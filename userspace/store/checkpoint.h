@@ -22,8 +22,11 @@ uint64_t checkpoint_newest_lap(struct store_disk *disk);
 /* Fills the index from the newest valid slot, or leaves it empty. */
 void checkpoint_load(struct store_disk *disk);
 
-/* Begins one if enough has changed; when `closing`, if anything has. Nothing may be staged. */
-void checkpoint_consider(struct store_disk *disk, bool closing);
+/* Begins one if enough has changed; with `at_once`, if anything has. Nothing may be staged. */
+void checkpoint_consider(struct store_disk *disk, bool at_once);
 
 /* Writes the next piece of a running one. */
 void checkpoint_step(struct store_disk *disk);
+
+/* Returns when a start would replay no record below that serial, unless the disk fails. */
+void checkpoint_cover(struct store_disk *disk, uint64_t end_serial);

@@ -49,9 +49,16 @@ static int compare_laps(const void *a, const void *b)
 	return (first > second) - (first < second);
 }
 
-/* Whether the row's serials lie between those of the segments around it in that ring. */
-static bool fits_ring(struct store_disk *disk, const struct segment_row *row, uint64_t first_serial,
-		      enum store_ring ring)
+enum fit {
+	FIT_NONE,
+	FIT_AS_OLDEST,
+	FIT_BETWEEN,
+	FIT_SEAMLESSLY,
+};
+
+/* How well the row's serials lie between those of the segments around it in that ring. */
+static enum fit fit_in_ring(struct store_disk *disk, const struct segment_row *row,
+			    uint64_t first_serial, enum store_ring ring)
 {
 	const struct segment_row *rows = disk->segments.rows, *before = NULL, *after = NULL;
 	struct record_header next;
@@ -61,7 +68,7 @@ static bool fits_ring(struct store_disk *disk, const struct segment_row *row, ui
 		if (other->state == SEGMENT_FREE)
 			continue;
 		if (other->lap == row->lap)
-			return false;
+			return FIT_NONE;
 		if (other->ring == ring && other->lap < row->lap &&
 		    (!before || other->lap > before->lap))
 			before = other;
@@ -70,9 +77,13 @@ static bool fits_ring(struct store_disk *disk, const struct segment_row *row, ui
 			after = other;
 	}
 	if (before && (before->state == SEGMENT_OPEN || before->end_serial > first_serial))
-		return false;
-	return !after || (read_first_header(disk, (uint32_t)(after - rows), &next) &&
-			  (next.nonce != after->nonce || next.serial >= row->end_serial));
+		return FIT_NONE;
+	if (after && !(read_first_header(disk, (uint32_t)(after - rows), &next) &&
+		       (next.nonce != after->nonce || next.serial >= row->end_serial)))
+		return FIT_NONE;
+	if (!before)
+		return FIT_AS_OLDEST;
+	return before->end_serial == first_serial ? FIT_SEAMLESSLY : FIT_BETWEEN;
 }
 
 static bool rebuild(struct store_disk *disk, const struct candidate *candidate)
@@ -93,14 +104,18 @@ static bool rebuild(struct store_disk *disk, const struct candidate *candidate)
 		row.end_serial = entries[i].serial + 1;
 	}
 	row.oldest_sequence = listing.oldest_sequence;
-	for (row.ring = has_tombstone ? STORE_RING_MAIN : STORE_RING_PROBATION;
-	     listing.count && row.ring <= STORE_RING_MAIN; row.ring++) {
-		if (fits_ring(disk, &row, candidate->first.serial, row.ring)) {
-			*place = row;
-			return true;
-		}
-	}
-	return false;
+
+	uint64_t first_serial = candidate->first.serial;
+	enum fit in_main = fit_in_ring(disk, &row, first_serial, STORE_RING_MAIN);
+	enum fit on_probation =
+		has_tombstone ? FIT_NONE
+			      : fit_in_ring(disk, &row, first_serial, STORE_RING_PROBATION);
+
+	if (!listing.count || (!in_main && !on_probation))
+		return false;
+	row.ring = in_main > on_probation ? STORE_RING_MAIN : STORE_RING_PROBATION;
+	*place = row;
+	return true;
 }
 
 struct survey {

@@ -166,10 +166,72 @@ static void checkpoints_come_with_the_bytes_written_and_cost_little(void **state
 {
 	struct rig *rig = *state;
 
+	rig->disks[0].size_bytes = 128 * MIB;
 	rig_open(rig);
 	for (uint64_t i = 0; i < 7; i++)
 		rig_put_range(rig, i * 100, 100, 128 * KIB);
 	assert_in_range(rig_status(rig, 0).checkpoints, 1, 2);
+}
+
+static bool replace_during_the_rescue(void *context, struct slice payload, uint64_t *sequence)
+{
+	struct rig *rig = context;
+	struct store_record record = { .key = rig_key(0), .sequence = *sequence };
+
+	if (rig_check(0, payload) == 2)
+		return false;
+	record.blob = rig_payload(0, 2, 100);
+	record.payload = slice_make(record.blob->data, record.blob->size);
+	(void)store_put(rig->store, &record);
+	blob_drop(record.blob);
+	return true;
+}
+
+/* Leaves version 1 of key 0 to be rescued into the main ring by a lap of other records. */
+static void rescue_first_version(struct rig *rig)
+{
+	struct store_key key = rig_key(0);
+
+	rig_open(rig);
+	rig->sequence = 1;
+	rig_put(rig, 0, 1, OBJECT_BYTES);
+	store_flush(rig->store);
+	store_touch(rig->store, &key);
+	rig->sequence = STORE_NO_SEQUENCE;
+	rig_put_range(rig, 1, 1000, OBJECT_BYTES);
+}
+
+static void what_replaces_a_record_during_its_rescue_follows_it_into_main(void **state)
+{
+	struct rig *rig = *state;
+
+	rig->options.may_rescue = replace_during_the_rescue;
+	rig->options.context = rig;
+	rescue_first_version(rig);
+	rig_put_range(rig, 10000, 1000, OBJECT_BYTES);
+	rig_close(rig);
+	for (size_t slot = 0; slot < 2; slot++)
+		rig_flip_byte(rig, layout_of(rig).checkpoint_offset[slot]);
+	rig_open(rig);
+	assert_int_equal(rig_peek(rig, 0), 2);
+}
+
+/* A passing read error drops the old version from the index, and leaves it in the log. */
+static void a_record_stays_cancelled_when_what_cancelled_it_is_reclaimed(void **state)
+{
+	struct rig *rig = *state;
+
+	rescue_first_version(rig);
+
+	uint64_t offset = rig_find_record(rig, 0) + OBJECT_BYTES / 2;
+
+	rig_flip_byte(rig, offset);
+	assert_int_equal(rig_peek(rig, 0), RIG_MISSING);
+	rig_flip_byte(rig, offset);
+	rig_put(rig, 0, 2, OBJECT_BYTES);
+	rig_put_range(rig, 10000, 1000, OBJECT_BYTES);
+	rig_kill(rig);
+	assert_int_equal(rig_peek(rig, 0), RIG_MISSING);
 }
 
 int main(void)
@@ -183,6 +245,8 @@ int main(void)
 		RIG_TEST(the_summary_of_a_segment_that_was_not_synced_is_not_believed),
 		RIG_TEST(a_damaged_row_loses_only_its_segment),
 		RIG_TEST(a_payload_cannot_pose_as_a_record),
+		RIG_TEST(what_replaces_a_record_during_its_rescue_follows_it_into_main),
+		RIG_TEST(a_record_stays_cancelled_when_what_cancelled_it_is_reclaimed),
 		RIG_TEST(checkpoints_come_with_the_bytes_written_and_cost_little),
 	};
 

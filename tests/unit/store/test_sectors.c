@@ -130,6 +130,22 @@ static uint64_t count_current(struct rig *rig, const int64_t versions[KEYS])
 	return count;
 }
 
+static uint64_t forget_outdated(struct rig *rig, const int64_t versions[KEYS])
+{
+	uint64_t count = 0;
+
+	for (uint64_t i = 0; i < KEYS; i++) {
+		struct store_key key = rig_key(i);
+		int64_t found = rig_peek(rig, i);
+
+		if (found != RIG_MISSING && found != versions[i]) {
+			store_forget(rig->store, &key);
+			count++;
+		}
+	}
+	return count;
+}
+
 static uint64_t used_segments(struct rig *rig)
 {
 	struct store_disk_status status = rig_status(rig, 0);
@@ -157,11 +173,12 @@ static void on_a_wrapped_disk_that_costs_a_segment_at_most_and_revives_nothing(v
 		assert_true(used_segments(rig) + 1 >= before);
 		assert_true(count_current(rig, versions) > KEYS / 4);
 
-		/* The rebuilt rows are in the right order for a replay of everything, too. */
+		/* Without any checkpoint, only a segment that was in doubt can revive records. */
 		rig_close(rig);
 		rig_flip_byte(rig, layout.checkpoint_offset[0]);
 		rig_flip_byte(rig, layout.checkpoint_offset[1]);
 		rig_open(rig);
+		assert_true(forget_outdated(rig, versions) <= KEYS / 20);
 		assert_true(count_current(rig, versions) > KEYS / 4);
 	}
 }

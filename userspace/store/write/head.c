@@ -131,19 +131,39 @@ void head_append(struct store_disk *disk, struct head *head, const struct draft 
 	segments_note_sequence(&disk->segments, head->segment, copy->sequence);
 }
 
+/*
+ * A record has reached the main ring after its key got another. That one must not go to probation,
+ * where it would leave the log before the record that it cancels.
+ */
+static void promote_successor(struct store_disk *disk, const struct store_key *key)
+{
+	struct pending_stripe *stripe = pending_lock(&disk->store->pending, key);
+	struct pending *successor = pending_find(stripe, key);
+
+	if (successor && successor->disk == disk)
+		successor->to_main = true;
+	pending_unlock(stripe);
+}
+
 static void publish(struct store_disk *disk, const struct head *head,
 		    const struct summary_entry *entry, const struct staged *staged, bool written)
 {
+	const struct record_header *header =
+		(const struct record_header *)(head->buffer + (entry->offset - head->start));
 	struct index_entry place =
 		index_entry_make(segment_offset(disk, head->segment) + entry->offset,
 				 entry->payload_bytes, staged->hits);
+	bool is_indexed = false;
 
 	if (staged->item)
-		writer_settle(disk, staged->item, written ? &place : NULL);
-	else if (!written)
+		is_indexed = writer_settle(disk, staged->item, written ? &place : NULL);
+	else if (written)
+		is_indexed = index_move(&disk->index, entry->key, staged->old_offset, place);
+	else
 		index_remove_at(&disk->index, entry->key, staged->old_offset);
-	else if (index_move(&disk->index, entry->key, staged->old_offset, place))
-		disk->counters.rescued_records++;
+	disk->counters.rescued_records += is_indexed && !staged->item;
+	if (!is_indexed && head->ring == STORE_RING_MAIN && header->kind != RECORD_TOMBSTONE)
+		promote_successor(disk, &header->key);
 }
 
 void head_flush(struct store_disk *disk, struct head *head)

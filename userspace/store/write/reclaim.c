@@ -47,7 +47,7 @@ enum store_ring reclaim_admit(struct store_disk *disk, const struct pending *ite
 {
 	uint64_t earned = record_bytes(item->payload.length) * RESCUE_PERCENT / 100;
 
-	/* A tombstone has to outlast the record that it cancels. */
+	/* Without a checkpoint, a start needs a tombstone to outlast the record that it cancels. */
 	if (!item->blob)
 		return STORE_RING_MAIN;
 	disk->reclaim.budget_bytes = MIN(disk->reclaim.budget_bytes + earned, budget_limit(disk));
@@ -265,6 +265,8 @@ void reclaim_segment(struct store_disk *disk, bool hurry)
 	bool rescued = false;
 	uint64_t run_bytes = 0;
 
+	/* A replay that lacked these records would bring back those that they cancel. */
+	checkpoint_cover(disk, disk->segments.rows[segment].end_serial);
 	readers_take_turn(disk, TURN_TO_WRITE);
 	if (!scan_summary(disk, segment, disk->reclaim.entries, &listing))
 		listing = scan_walk(disk, segment, disk->reclaim.entries);

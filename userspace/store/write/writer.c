@@ -128,11 +128,12 @@ static void expect_sync(struct writer *writer)
 		writer->sync_due_ms = clock_monotonic_ms() + SYNC_DELAY_MS;
 }
 
-void writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place)
+bool writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place)
 {
 	struct pending_stripe *stripe = pending_lock(&disk->store->pending, &item->key);
+	bool is_indexed = item->is_current && place;
 
-	if (item->is_current && place) {
+	if (is_indexed) {
 		place->hits = item->hits;
 		if (!index_insert(&disk->index, key_prefix_of(&item->key), *place, segment_rank,
 				  disk))
@@ -150,6 +151,7 @@ void writer_settle(struct store_disk *disk, struct pending *item, struct index_e
 		disk->writer.sync_due_ms =
 			MIN(disk->writer.sync_due_ms, disk->writer.synced_ms + SYNC_DELAY_MS);
 	pending_destroy(item);
+	return is_indexed;
 }
 
 void writer_note_written(struct store_disk *disk, uint64_t bytes, uint32_t records)
@@ -171,7 +173,7 @@ void writer_note_sealed(struct store_disk *disk, uint32_t segment)
 		writer->sealed[writer->sealed_count++] = segment;
 }
 
-static void flush_heads(struct store_disk *disk)
+void writer_flush_heads(struct store_disk *disk)
 {
 	for (size_t ring = 0; ring < ARRAY_LENGTH(disk->heads); ring++)
 		head_flush(disk, &disk->heads[ring]);
@@ -189,7 +191,7 @@ bool writer_sync(struct store_disk *disk)
 {
 	struct writer *writer = &disk->writer;
 
-	flush_heads(disk);
+	writer_flush_heads(disk);
 	segments_flush(disk);
 	readers_end_turn(disk);
 	if (!disk_sync(disk)) {
@@ -271,7 +273,7 @@ static void write_items(struct store_disk *disk, struct list *items)
 
 		/* Reads get their turn between two runs. */
 		if (turn_bytes >= GATHER_RUN_BYTES * (item->series == series ? 2 : 1)) {
-			flush_heads(disk);
+			writer_flush_heads(disk);
 			readers_end_turn(disk);
 			turn_bytes = 0;
 		}
@@ -283,17 +285,13 @@ static void write_items(struct store_disk *disk, struct list *items)
 		if (!append(disk, item, hurry_ms))
 			writer_settle(disk, item, NULL);
 	}
-	flush_heads(disk);
+	writer_flush_heads(disk);
 }
 
 static void finish(struct store_disk *disk)
 {
-	/* One that was already running lacks the latest hit counts. */
-	for (int i = 0; i < 2; i++) {
-		checkpoint_consider(disk, true);
-		while (disk->checkpoint.is_running)
-			checkpoint_step(disk);
-	}
+	/* Hit counts change without a record. */
+	checkpoint_cover(disk, UINT64_MAX);
 	if (disk->segments.dirty_count)
 		writer_sync(disk);
 }

@@ -60,10 +60,12 @@ void writer_ask_readmission(struct writer *writer);
 /* Keeps a disk that has failed out across restarts. */
 void writer_record_failure(struct store_disk *disk);
 
-/* Ends an item's time in the queue. `place` is where it was written, or NULL. */
-void writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place);
+/* Ends an item's time in the queue; true if it is indexed at `place`, which is NULL if unwritten.
+ */
+bool writer_settle(struct store_disk *disk, struct pending *item, struct index_entry *place);
 void writer_note_written(struct store_disk *disk, uint64_t bytes, uint32_t records);
 void writer_note_sealed(struct store_disk *disk, uint32_t segment);
+void writer_flush_heads(struct store_disk *disk);
 
 /* Makes all that was appended durable. */
 bool writer_sync(struct store_disk *disk);
