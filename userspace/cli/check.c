@@ -40,17 +40,42 @@ static bool check_links(const struct config *config, const struct config_flags *
 	return ok;
 }
 
+static void keep_warning(void *warnings, const char *text)
+{
+	buffer_printf(warnings, "ringside: %s\n", text);
+}
+
+static void report(const struct config *config, struct slice warnings)
+{
+	size_t count = 0;
+
+	for (struct slice rest = warnings; rest.length; count++) {
+		struct slice line = slice_cut(&rest, '\n');
+
+		(void)fprintf(stderr, "%.*s\n", SLICE_PRINT(line));
+	}
+	printf("%s is valid, with %zu %s", config->file, config->zones.count,
+	       config->zones.count == 1 ? "zone" : "zones");
+	if (count)
+		printf(" and %zu %s", count, count == 1 ? "warning" : "warnings");
+	putchar('\n');
+}
+
+/* An error is shown alone, since it may be the cause of the warnings. */
 static enum cli_status run(const struct cli_arguments *arguments)
 {
-	struct config_flags flags = { .file = arguments->operands[0] };
+	struct buffer warnings = { 0 };
+	struct config_flags flags = { .file = arguments->operands[0],
+				      .warn = keep_warning,
+				      .context = &warnings };
 	struct error error;
 	struct config *config = config_load(&flags, &error);
 	bool ok = config && check_stores(config, &error) && zone_set_check(config, &error) &&
 		  check_links(config, &flags, &error);
 
 	if (ok)
-		printf("%s is valid, with %zu %s\n", flags.file, config->zones.count,
-		       config->zones.count == 1 ? "zone" : "zones");
+		report(config, buffer_slice(&warnings));
+	buffer_release(&warnings);
 	config_drop(config);
 	return ok ? CLI_DONE : cli_fail(&error);
 }
@@ -59,6 +84,7 @@ const struct cli_command check_command = {
 	.name = "check",
 	.operands = "FILE",
 	.summary = "Validate a configuration, with its certificates and secrets.",
+	.details = "It also warns of what is valid but cannot be meant, and still exits with 0.",
 	.min_operands = 1,
 	.max_operands = 1,
 	.run = run,

@@ -6,6 +6,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#include "config/advice.h"
+
 #define LONGEST_WORD 64
 #define READ_STEP_BYTES (16 * KIB)
 
@@ -13,6 +15,24 @@ struct any_list {
 	char *items;
 	size_t count;
 };
+
+static void describe(const struct reader *reader, unsigned line, const char *severity,
+		     const char *cause, struct error *text)
+{
+	struct error subject = { "" };
+
+	if (reader->subject.length)
+		error_format(&subject, "%s \"%.*s\": ", reader->noun,
+			     (int)MIN(reader->subject.length, LONGEST_WORD), reader->subject.data);
+	if (reader->flag)
+		error_format(text, "--%s: %s%s", reader->flag, severity, cause);
+	else if (!line)
+		error_format(text, "%s%s", severity, cause);
+	else
+		error_format(text, "%s:%u: %s%s%s%s%s", reader->flags->file, line, severity,
+			     subject.text, reader->key ? reader->key->name : "",
+			     reader->key ? ": " : "", cause);
+}
 
 void reader_report(struct reader *reader, unsigned line, const char *format, ...)
 {
@@ -22,15 +42,21 @@ void reader_report(struct reader *reader, unsigned line, const char *format, ...
 	va_start(arguments, format);
 	(void)vsnprintf(cause, sizeof(cause), format, arguments);
 	va_end(arguments);
-	if (reader->flag)
-		error_format(reader->error, "--%s: %s", reader->flag, cause);
-	else if (!line)
-		error_format(reader->error, "%s", cause);
-	else if (reader->key)
-		error_format(reader->error, "%s:%u: %s: %s", reader->flags->file, line,
-			     reader->key->name, cause);
-	else
-		error_format(reader->error, "%s:%u: %s", reader->flags->file, line, cause);
+	describe(reader, line, "", cause, reader->error);
+}
+
+void reader_warn(struct reader *reader, unsigned line, const char *format, ...)
+{
+	struct error cause, warning;
+	va_list arguments;
+
+	if (!reader->flags->warn)
+		return;
+	va_start(arguments, format);
+	(void)vsnprintf(cause.text, sizeof(cause.text), format, arguments);
+	va_end(arguments);
+	describe(reader, line, "warning: ", cause.text, &warning);
+	reader->flags->warn(reader->flags->context, warning.text);
 }
 
 void *reader_allocate(struct reader *reader, const struct document_node *node, size_t size)
@@ -125,56 +151,12 @@ const struct key *schema_find_key(const struct value_type *section, const char *
 	return NULL;
 }
 
-/* The key, at any depth below `section`, under which `name` would be right. */
-/* NOLINTNEXTLINE(misc-no-recursion): the tables have no cycle */
-static const char *find_parent(const struct value_type *section, const char *name)
-{
-	const char *deeper = NULL;
-
-	for (const struct key *key = section->keys; key && key->name; key++) {
-		if (schema_find_key(key->type, name))
-			return key->name;
-		deeper = deeper ?: find_parent(key->type, name);
-	}
-	return deeper;
-}
-
-static void append_word(struct error *list, const char *word)
+void schema_append_word(struct error *list, const char *word)
 {
 	size_t length = strlen(list->text);
 
 	(void)snprintf(list->text + length, sizeof(list->text) - length, "%s%s", length ? ", " : "",
 		       word);
-}
-
-static bool refuse_key(struct reader *reader, const struct value_type *section,
-		       const struct document_node *node)
-{
-	const char *name = node->text.data;
-	const char *parent = find_parent(section, name) ?: find_parent(reader->root, name);
-	struct suggestion suggestion = { .word = node->text };
-	struct error known = { "" };
-
-	for (const struct key *key = section->keys; key->name; key++) {
-		suggestion_consider(&suggestion, key->name);
-		append_word(&known, key->name);
-	}
-	if (section->overrides) {
-		for (const struct key *key = section->overrides->keys; key->name; key++)
-			if (!(key->flags & KEY_FIXED))
-				suggestion_consider(&suggestion, key->name);
-		append_word(&known, "and most of those one level up");
-	}
-	if (suggestion.best && (suggestion.distance <= 2 || !parent))
-		return reader_fail(reader, node, "unknown key \"%s\"; did you mean \"%s\"?", name,
-				   suggestion.best);
-	if (schema_find_key(reader->root, name))
-		return reader_fail(reader, node, "\"%s\" belongs at the top level", name);
-	if (parent)
-		return reader_fail(reader, node, "\"%s\" belongs %s \"%s\"", name,
-				   strcmp(parent, "zones") ? "under" : "in a zone, under", parent);
-	return reader_fail(reader, node, "unknown key \"%.64s\"; the keys here are %s", name,
-			   known.text);
 }
 
 static bool read_choice(struct reader *reader, const char *const *choices,
@@ -185,7 +167,7 @@ static bool read_choice(struct reader *reader, const char *const *choices,
 	for (*value = 0; choices[*value]; ++*value) {
 		if (slice_equal_nocase(node->text, slice_from_string(choices[*value])))
 			return true;
-		append_word(&known, choices[*value]);
+		schema_append_word(&known, choices[*value]);
 	}
 	return reader_fail(reader, node, "\"%.64s\" is not one of %s", node->text.data, known.text);
 }
@@ -209,14 +191,16 @@ static bool read_absent_key(struct reader *reader, const struct key *key,
 }
 
 static bool read_override(struct reader *reader, const struct value_type *section,
-			  const struct document_node *name, const struct document_node *node,
-			  void *value)
+			  const struct document_node *mapping, size_t index, void *value)
 {
+	const struct document_node *name = mapping->items[index], *node = mapping->items[index + 1];
 	const struct key *key =
 		section->overrides ? schema_find_key(section->overrides, name->text.data) : NULL;
 
-	if (!key)
-		return refuse_key(reader, section, name);
+	if (!key) {
+		advice_refuse_key(reader, section, mapping, name);
+		return false;
+	}
 	if (key->flags & KEY_FIXED)
 		return reader_fail(reader, name, "\"%s\" cannot be set here; move it one level up",
 				   key->name);
@@ -234,7 +218,7 @@ static bool read_keys(struct reader *reader, const struct value_type *section,
 				   node->kind == DOCUMENT_LIST ? "a list" : "a single value");
 	for (size_t i = 0; is_mapping && i < node->count; i += 2)
 		if (!schema_find_key(section, node->items[i]->text.data) &&
-		    !read_override(reader, section, node->items[i], node->items[i + 1], value))
+		    !read_override(reader, section, node, i, value))
 			return false;
 	for (const struct key *key = section->keys; key->name; key++) {
 		const struct document_node *given = document_find(node, key->name);
@@ -248,8 +232,8 @@ static bool read_keys(struct reader *reader, const struct value_type *section,
 	return true;
 }
 
-bool schema_read(struct reader *reader, const struct value_type *type,
-		 const struct document_node *node, void *value)
+static bool read_value(struct reader *reader, const struct value_type *type,
+		       const struct document_node *node, void *value)
 {
 	bool ok;
 
@@ -266,6 +250,33 @@ bool schema_read(struct reader *reader, const struct value_type *type,
 	else
 		ok = type->read(reader, node, value);
 	return ok && (!type->finish || type->finish(reader, node, value));
+}
+
+bool schema_read(struct reader *reader, const struct value_type *type,
+		 const struct document_node *node, void *value)
+{
+	const struct reader outside = *reader;
+
+	if (type->keys) {
+		reader->outer_section = reader->section;
+		reader->section = type;
+	}
+	if (type->noun) {
+		reader->noun = type->noun;
+		reader->subject = *(const struct slice *)value;
+		reader->key = NULL;
+	}
+
+	bool ok = read_value(reader, type, node, value);
+
+	if (ok && type->review && reader->flags->warn)
+		type->review(reader, node, value);
+	reader->section = outside.section;
+	reader->outer_section = outside.outer_section;
+	reader->noun = outside.noun;
+	reader->subject = outside.subject;
+	reader->key = outside.key;
+	return ok;
 }
 
 static bool read_list(struct reader *reader, const struct key *key,
@@ -345,7 +356,7 @@ static void list_restarts(const struct key *keys, const char *prefix, const char
 
 		(void)snprintf(name, sizeof(name), "%s%s%s", prefix, *prefix ? "." : "", key->name);
 		if (key->is_same && !key->is_same(a, b, key->size))
-			append_word(list, name);
+			schema_append_word(list, name);
 		if (!key->is_same && !(key->flags & (KEY_LIST | KEY_NAMED | KEY_POINTER)))
 			list_restarts(key->type->keys, name, a, b, list);
 	}

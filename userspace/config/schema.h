@@ -27,6 +27,9 @@ struct reader {
 	struct arena *arena; /* of `memory` */
 	const char *directory; /* that relative paths start at; NULL for the current one */
 	const struct key *key; /* the one being read, or NULL */
+	const struct value_type *section, *outer_section; /* likewise, and the one around it */
+	const char *noun; /* of the named section being read, such as "zone"... */
+	struct slice subject; /* ...and its name; or empty */
 	const char *flag; /* the one being read, or NULL */
 	struct error *error;
 
@@ -51,6 +54,13 @@ struct value_type {
 	const struct value_type *overrides; /* a section at the start of this one's struct, any of
 					       whose keys may be given too */
 	bool (*finish)(struct reader *reader, const struct document_node *node, void *value);
+
+	/* If set, messages name the section by this word and the slice that its struct begins with.
+	 */
+	const char *noun;
+
+	/* If warnings are wanted, it is shown the finished value. */
+	void (*review)(struct reader *reader, const struct document_node *node, const void *value);
 };
 
 enum key_flags {
@@ -60,6 +70,7 @@ enum key_flags {
 	KEY_POINTER = 1 << 3, /* the member points to the type, or is NULL */
 	KEY_NAMED = 1 << 4, /* a list from a mapping; each item begins with its name's slice */
 	KEY_FIXED = 1 << 5, /* no other section overrides it */
+	KEY_NGINX_TEXT = 1 << 6, /* nginx's variables have their meaning in it */
 	KEY_FILTER = KEY_LIST | KEY_NOT_EMPTY,
 };
 
@@ -123,13 +134,19 @@ const struct key *schema_find_key(const struct value_type *section, const char *
 void schema_list_restarts(const struct value_type *section, const void *running, const void *wanted,
 			  struct error *list);
 
+/* Adds to a list that commas separate. */
+void schema_append_word(struct error *list, const char *word);
+
 /* Where a key of `section` is written, unless a flag has replaced it. */
 const struct document_node *schema_place(const struct document_node *section, const char *key,
 					 bool is_replaced);
 
 void reader_report(struct reader *reader, unsigned line, const char *format, ...) PRINTF_LIKE(3, 4);
 
-/* Sets the error to "FILE:LINE: key: cause" or "--flag: cause", and is false. */
+/* For what is valid but cannot be meant. It does nothing unless the flags ask for warnings. */
+void reader_warn(struct reader *reader, unsigned line, const char *format, ...) PRINTF_LIKE(3, 4);
+
+/* Sets the error to "FILE:LINE: [zone "NAME": ]key: cause" or "--flag: cause", and is false. */
 #define reader_fail(reader, node, ...) (reader_report(reader, (node)->line, __VA_ARGS__), false)
 
 /* Zeroed; on failure NULL, with the error set. */

@@ -5,6 +5,7 @@
 #include <net/if.h>
 
 #include "config/units.h"
+#include "config/warnings.h"
 #include "net/cidr.h"
 
 #define MAX_FILE_BYTES (64 * KIB)
@@ -93,7 +94,10 @@ static bool read_text(struct reader *reader, const struct document_node *node, v
 	if (!node->text.length)
 		return reader_fail(reader, node, "the value is empty");
 	*(struct slice *)value = arena_copy(reader->arena, node->text);
-	return !reader->arena->overflowed || reader_fail(reader, node, "out of memory");
+	if (reader->arena->overflowed)
+		return reader_fail(reader, node, "out of memory");
+	warnings_check_text(reader, node->line, *(struct slice *)value);
+	return true;
 }
 
 static bool read_string(struct reader *reader, const struct document_node *node, void *value)
@@ -116,6 +120,7 @@ static bool read_path(struct reader *reader, const struct document_node *node, v
 		return reader_fail(reader, node, "~ is not expanded; write the whole path");
 	if (reader->directory && **path != '/')
 		*path = arena_printf(reader->arena, "%s/%s", reader->directory, *path).data;
+	warnings_check_path(reader, node, *path);
 	return !reader->place_file || reader->place_file(reader, node, path);
 }
 
@@ -222,6 +227,7 @@ static bool read_pattern(struct reader *reader, const struct document_node *node
 		if (isxdigit((unsigned char)c[1]) && isxdigit((unsigned char)c[2]))
 			return reader_fail(reader, node, "write \"%.64s\" without %%-escapes",
 					   text);
+	warnings_check_pattern(reader, node);
 	return read_text(reader, node, value);
 }
 
@@ -274,8 +280,8 @@ const struct value_type secret_value = VALUE(struct slice, read_secret, .takes_a
 
 static bool finish_certificate(struct reader *reader, const struct document_node *node, void *value)
 {
-	(void)reader;
 	((struct certificate_files *)value)->line = node->line;
+	warnings_check_expiry(reader, value);
 	return true;
 }
 

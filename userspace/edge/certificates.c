@@ -54,8 +54,9 @@ static int compare_files(const void *a, const void *b)
 	return strcmp(first->chain, second->chain) ?: strcmp(first->key, second->key);
 }
 
+/* `zone` is NULL for the node's own. */
 static bool add_list(struct loader *loader, const struct certificate_list *list,
-		     struct error *error)
+		     const struct zone *zone, struct error *error)
 {
 	struct error cause;
 
@@ -69,7 +70,7 @@ static bool add_list(struct loader *loader, const struct certificate_list *list,
 		if (!*loader->set || !tsearch(files, &loader->loaded, compare_files))
 			return error_set(error, "out of memory");
 		if (!add_pair(loader, files, &cause))
-			return setting_error(error, loader->config, files->line, &cause);
+			return setting_error(error, loader->config, zone, files->line, &cause);
 	}
 	return true;
 }
@@ -84,11 +85,12 @@ bool certificates_load(struct certificates *certificates, const struct config *c
 {
 	struct loader clients = { config, opener, &certificates->clients, NULL };
 	struct loader admin = { config, opener, &certificates->admin, NULL };
-	bool loaded = add_list(&clients, &config->certificates, error);
+	bool loaded = add_list(&clients, &config->certificates, NULL, error);
 
 	for (size_t i = 0; loaded && i < config->zones.count; i++)
-		loaded = add_list(&clients, &config->zones.items[i].certificates, error);
-	loaded = loaded && add_list(&admin, &config->admin.certificates, error);
+		loaded = add_list(&clients, &config->zones.items[i].certificates,
+				  &config->zones.items[i], error);
+	loaded = loaded && add_list(&admin, &config->admin.certificates, NULL, error);
 	tdestroy(clients.loaded, keep_borrowed);
 	tdestroy(admin.loaded, keep_borrowed);
 	return loaded;

@@ -144,8 +144,7 @@ static struct zone_runtime *create_runtime(struct config *config, const struct z
 	if (uses_countries(zone) && !config->countries && config->file) {
 		error_format(
 			error,
-			"zone \"%s\" asks for countries; add \"country_database\" at the top level",
-			zone->name.data);
+			"countries need a database; add \"country_database\" at the top level");
 		return NULL;
 	}
 
@@ -223,7 +222,7 @@ static bool add_runtimes(struct zone_set *zone_set, const struct zone_set *previ
 		if (runtime)
 			zone_set->items[zone_set->count++] = runtime;
 		if (!runtime || !add_routes(runtime, before, &line, &cause))
-			return setting_error(error, config, line, &cause);
+			return setting_error(error, config, zone, line, &cause);
 	}
 	return true;
 }

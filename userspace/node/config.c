@@ -236,10 +236,15 @@ struct slice config_redact_url(const struct config *config, struct slice url, st
 	return zone && zone->has_tokens ? tokens_strip_url(zone, url, arena) : url;
 }
 
-bool setting_error(struct error *error, const struct config *config, unsigned line,
-		   const struct error *cause)
+bool setting_error(struct error *error, const struct config *config, const struct zone *zone,
+		   unsigned line, const struct error *cause)
 {
+	if (!line && zone && config->base)
+		return error_set(error, "zone \"%s\": %s", zone->name.data, cause->text);
 	if (!line)
 		return error_set(error, "%s", cause->text);
+	if (zone)
+		return error_set(error, "%s:%u: zone \"%s\": %s", config->file, line,
+				 zone->name.data, cause->text);
 	return error_set(error, "%s:%u: %s", config->file, line, cause->text);
 }

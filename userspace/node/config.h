@@ -101,9 +101,12 @@ const struct zone *config_match_host(const struct config *config, struct slice h
 
 const struct zone *config_find_zone(const struct config *config, struct slice name);
 
-/* Sets "FILE:LINE: cause", or the cause alone for line 0, which stands for a flag. Always false. */
-bool setting_error(struct error *error, const struct config *config, unsigned line,
-		   const struct error *cause);
+/*
+ * Sets "FILE:LINE: zone "NAME": cause". `zone` may be NULL. Line 0 stands for a flag or the
+ * cluster, which have no place. Always false.
+ */
+bool setting_error(struct error *error, const struct config *config, const struct zone *zone,
+		   unsigned line, const struct error *cause);
 
 /* A Referer for the log: without the tokens of whichever zone it points to. */
 struct slice config_redact_url(const struct config *config, struct slice url, struct arena *arena);

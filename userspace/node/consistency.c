@@ -1,5 +1,8 @@
 #include "node/consistency.h"
 
+#include <grp.h>
+#include <pwd.h>
+
 #include "cluster/settings.h"
 
 static size_t count_address(const struct address_list *list, const struct address *address)
@@ -41,6 +44,20 @@ static bool check_addresses(struct reader *reader, const struct config *config,
 	return true;
 }
 
+/* Only warnings, since the file may be meant for another machine. */
+static void review_accounts(struct reader *reader, const struct config *config,
+			    const struct document_node *root)
+{
+	const struct document_node *control = schema_place(root, "control", false);
+
+	if (config->user && !getpwnam(config->user))
+		reader_warn(reader, schema_place(root, "user", false)->line,
+			    "there is no user \"%.64s\"; create it", config->user);
+	if (config->control.group && !getgrnam(config->control.group))
+		reader_warn(reader, schema_place(control, "group", false)->line,
+			    "there is no group \"%.64s\"; create it", config->control.group);
+}
+
 bool consistency_check(struct reader *reader, const struct config *config,
 		       const struct document_node *root)
 {
@@ -48,6 +65,8 @@ bool consistency_check(struct reader *reader, const struct config *config,
 	const struct document_node *tls = schema_place(root, "listen_tls", flags->listen_tls.count);
 	bool has_certificate = config->certificates.count;
 
+	if (flags->warn)
+		review_accounts(reader, config, root);
 	for (size_t i = 0; i < config->zones.count; i++)
 		has_certificate |= config->zones.items[i].certificates.count > 0;
 	if (config->listen_tls.count && !has_certificate)

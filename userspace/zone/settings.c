@@ -8,6 +8,7 @@
 #include "zone/settings.h"
 
 #include "zone/key.h"
+#include "zone/review/review.h"
 #include "zone/route/route.h"
 #include "zone/route/settings.h"
 
@@ -290,6 +291,8 @@ static const struct key cookie_keys[] = {
 	    .fallback = "false"),
 	KEY(zone_cookies, "strip_response", strip_response, switch_value,
 	    "whether Set-Cookie is removed", .fallback = "false"),
+	KEY(zone_cookies, "strip_public", strip_public, switch_value,
+	    "whether Set-Cookie is removed from public responses", .fallback = "false"),
 	KEY(zone_cookies, "paths", paths, pattern_value, "the paths to strip on",
 	    .flags = KEY_FILTER),
 	KEY(zone_cookies, "keep", keep, token_value, "the cookies to leave", .flags = KEY_LIST),
@@ -506,4 +509,5 @@ static bool finish_zone(struct reader *reader, const struct document_node *node,
 	return access_prepare(zone, reader->arena) || reader_fail(reader, node, "out of memory");
 }
 
-const struct value_type zone_section = SECTION(zone, zone_keys, .finish = finish_zone);
+const struct value_type zone_section =
+	SECTION(zone, zone_keys, .finish = finish_zone, .noun = "zone", .review = zone_review);

@@ -35,7 +35,7 @@ static struct slice decoded_path(const struct http_request *request, struct aren
 	return path_decode(http_request_path(request), arena);
 }
 
-static bool has_status(const struct status_list *statuses, unsigned status)
+bool status_list_has(const struct status_list *statuses, unsigned status)
 {
 	for (size_t i = 0; i < statuses->count; i++)
 		if (status >= statuses->items[i].first && status <= statuses->items[i].last)
@@ -45,7 +45,7 @@ static bool has_status(const struct status_list *statuses, unsigned status)
 
 static bool ttl_rule_matches(const struct ttl_rule *rule, struct slice path, unsigned status)
 {
-	return has_status(&rule->statuses, status == 206 || status == 304 ? 200 : status) &&
+	return status_list_has(&rule->statuses, status == 206 || status == 304 ? 200 : status) &&
 	       patterns_admit(&rule->paths, path, PATTERN_EXACT_CASE);
 }
 
@@ -72,6 +72,16 @@ static void adopt_tags(struct slice tag_header, struct http_fields *fields)
 	*fields = renamed;
 }
 
+static bool is_public(const struct http_request *request, const struct http_response *response)
+{
+	const struct http_fields *fields = &response->fields;
+
+	return http_request_is_read(request) &&
+	       http_fields_list_has(fields, HTTP_CACHE_CONTROL, SLICE("public")) &&
+	       !http_fields_list_has(fields, HTTP_CACHE_CONTROL, SLICE("private")) &&
+	       !http_fields_list_has(fields, HTTP_CACHE_CONTROL, SLICE("no-store"));
+}
+
 struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_request *request,
 				  struct http_response *response)
 {
@@ -82,7 +92,8 @@ struct zone_lifetimes zone_adjust(const struct zone *zone, const struct http_req
 	struct slice path = decoded_path(request, response->fields.arena);
 
 	adopt_tags(zone->tag_header, &response->fields);
-	if (zone->cookies.strip_response &&
+	if ((zone->cookies.strip_response ||
+	     (zone->cookies.strip_public && is_public(request, response))) &&
 	    patterns_admit(&zone->cookies.paths, path, PATTERN_EXACT_CASE))
 		cookies_set_only(&response->fields, &zone->cookies.keep);
 	if (zone->caching == ZONE_CACHE_FORCE && http_request_is_read(request) &&
@@ -173,7 +184,7 @@ void zone_deliver(const struct zone *zone, const struct http_request *request,
 const struct zone_page *zone_error_page(const struct zone *zone, unsigned status)
 {
 	for (size_t i = 0; i < zone->error_pages.count; i++)
-		if (has_status(&zone->error_pages.items[i].statuses, status))
+		if (status_list_has(&zone->error_pages.items[i].statuses, status))
 			return &zone->error_pages.items[i].page;
 	return NULL;
 }

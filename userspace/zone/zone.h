@@ -36,7 +36,7 @@ struct zone_key_rule {
 };
 
 struct zone_cookies {
-	bool strip_request, strip_response;
+	bool strip_request, strip_response, strip_public;
 	struct slice_list paths, keep;
 };
 
@@ -51,6 +51,8 @@ struct zone_header_rules {
 	LIST_OF(struct header_rule) set, add;
 	unsigned variables; /* that the values use, as in struct template */
 };
+
+bool status_list_has(const struct status_list *statuses, unsigned status);
 
 /* For a response that says nothing of stale use itself; 0 for none. */
 struct zone_stale {

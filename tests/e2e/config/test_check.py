@@ -22,7 +22,7 @@ def check(scratch):
 def test_a_file_from_windows_with_relative_paths_is_valid(check, scratch):
     shutil.copy(certificate("a.test").cert, scratch / "a.pem")
     shutil.copy(certificate("a.test").key, scratch / "a.key")
-    text = ZONE + "    certificates: {chain: a.pem, key: a.key}\nstores: new/store:10 GiB\n"
+    text = ZONE + "    certificates: {chain: a.pem, key: a.key}\nstores: new:10 GiB\n"
 
     result = check(text.replace("\n", "\r\n").encode("utf-16"))
 
@@ -35,7 +35,7 @@ def test_a_misspelt_key_gets_its_line_and_a_suggestion(check, scratch):
     result = check(ZONE + "    negativ_ttl: 5s\n")
 
     assert result.returncode == 1
-    assert result.stderr == (f'ringside: {scratch.name}/c.yaml:5: zones: unknown key '
+    assert result.stderr == (f'ringside: {scratch.name}/c.yaml:5: zone "site": unknown key '
                              '"negativ_ttl"; did you mean "negative_ttl"?\n')
 
 
@@ -67,7 +67,7 @@ def test_keys_and_certificates_are_loaded(check, line, cause):
     result = check(ZONE + "    " + line.format(a=certificate("a.test"), b=certificate("b.test")))
 
     assert result.returncode == 1
-    assert re.fullmatch(rf"ringside: \S+c.yaml:5: .*{cause}.*\n", result.stderr)
+    assert re.fullmatch(rf"ringside: \S+c.yaml:5: zone .site.: .*{cause}.*\n", result.stderr)
 
 
 @pytest.mark.parametrize("purge, cause", [
@@ -95,15 +95,20 @@ def documented_examples():
     yield re.sub(r"(?m)^( *)# (?= *(?:- |[a-z_]+:))", r"\1", example).replace("/etc/ringside/", "")
     for page in "configuration", "access", "from-nginx":
         for text in re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S):
-            yield text if "zones:" in text else ZONE + textwrap.indent(text, "    ")
+            zone = ZONE.partition("    origin:")[0] if text.startswith("origin:") else ZONE
+            yield text if "zones:" in text else zone + textwrap.indent(text, "    ")
 
 
 def test_the_documented_examples_are_valid(check, scratch):
-    contents = {"pem": certificate().cert, "key": certificate().key}
+    identity = certificate("*.example.com", "example.com")
+    contents = {"pem": identity.cert, "key": identity.key}
     for text in documented_examples():
         for name, kind in re.findall(r"(\w+\.(pem|key|secret))\b", text):
             if kind == "secret":
                 (scratch / name).write_text("0123456789abcdef\n")
             else:
                 shutil.copy(contents["key" if name == "key.pem" else kind], scratch / name)
-        assert check(text).stderr == "", text
+        result = check(text)
+        # The users and directories of the examples need not be on this machine.
+        assert result.returncode == 0 and not re.search(
+            "(?m)^(?!.*there is no (user|group|directory)).", result.stderr), text

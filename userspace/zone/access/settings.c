@@ -50,7 +50,8 @@ static const struct value_type signed_link_section =
 
 static const struct key secure_link_keys[] = {
 	KEY(secure_link, "expression", expression, text_value,
-	    "nginx's secure_link_md5, with $secret for the secret", .flags = KEY_REQUIRED),
+	    "nginx's secure_link_md5, with $secret for the secret",
+	    .flags = KEY_REQUIRED | KEY_NGINX_TEXT),
 	KEY(secure_link, "secrets", secrets, secret_value, "one secret, or two during a rotation",
 	    .flags = KEY_LIST | KEY_REQUIRED),
 	KEY(secure_link, "hash_parameter", hash_parameter, parameter_value,

@@ -103,7 +103,7 @@ def test_a_wrong_zone_is_refused_and_nothing_is_published(make_cluster, apply):
     revisions = cluster.etcd.entries(f"{cluster.prefix}zones/")
 
     for zones, complaint in [
-        ({"blog": zone(cluster, "blog.test", orign="x")}, 'zones.yaml:5: unknown key'),
+        ({"blog": zone(cluster, "blog.test", orign="x")}, 'zones.yaml:5: zone "blog": unknown key'),
         ({"blog": zone(cluster, "shop.test")}, 'claims the host "shop.test"'),
         ({"blog": zone(cluster, "*")}, 'which zone "site" on line'),
         ({f"z{i}": zone(cluster, f"z{i}.test") for i in range(128)}, "at most 127 zones"),
