@@ -1,15 +1,8 @@
 /* The course of a fetch: which origin is tried, and what follows when an attempt fails. */
 #include "base/clock.h"
-#include "origin/balance.h"
-#include "origin/check.h"
-#include "origin/dial.h"
-#include "origin/error_page.h"
+#include "origin/fetch_private.h"
 #include "origin/guests.h"
-#include "origin/location.h"
 #include "origin/login.h"
-#include "origin/pool.h"
-#include "origin/redirect.h"
-#include "origin/transfer.h"
 
 #define MAX_SENDS 3
 
@@ -21,53 +14,6 @@
  * those in common use is 2 s.
  */
 #define UNREPEATABLE_MAX_IDLE_MS 1000
-
-enum fetch_state {
-	FETCH_CHOOSING,
-	FETCH_QUEUED,
-	FETCH_AWAITING_TURN,
-	FETCH_DIALLING,
-	FETCH_ASKING,
-	FETCH_INTERIM, /* until the consumer has seen it */
-	FETCH_INTERIM_SEEN, /* until the consumer polls again */
-	FETCH_ANSWERED,
-	FETCH_FAILED,
-};
-
-struct origin_fetch {
-	struct arena arena; /* holds the fetch itself */
-	struct origin_group *group;
-	struct http_request request;
-	struct body *request_body;
-	struct task task, *consumer;
-	enum fetch_state state;
-
-	size_t shift;
-	struct origin_order order; /* made at the first choice */
-	size_t next_index; /* in it, of the first origin that has not been considered */
-	const struct origin *chosen; /* from it */
-	struct redirect_trail trail;
-	bool has_restarted; /* after a link that may have expired */
-	unsigned attempts, sends; /* since the last redirect */
-	bool repeated; /* an origin has been given its second chance */
-	enum origin_check_kind check;
-	bool logs_in, login_goes_on; /* see login.h */
-	enum origin_fault fault;
-
-	struct origin *origin; /* held */
-	struct slice sent_target;
-	int64_t started_us;
-	struct timer queue_timer;
-	struct origin_permit permit;
-	struct origin_dial dial;
-	struct origin_transfer transfer;
-	bool transferring;
-
-	struct arena response_arena;
-	struct http_response response;
-	struct body *body;
-	struct memory_body error_page;
-};
 
 static void end_attempt(struct origin_fetch *fetch)
 {
@@ -203,33 +149,11 @@ static void choose(struct origin_fetch *fetch)
 		report(fetch, FETCH_FAILED);
 }
 
-static void address_request(struct origin_fetch *fetch, struct http_request *request)
-{
-	const struct origin *origin = fetch->origin;
-
-	*request = fetch->request;
-	if (origin->host.length)
-		request->host = origin->host;
-	else if (!request->host.length)
-		request->host = origin->authority;
-	if (fetch->trail.count) {
-		redirect_address(&fetch->trail, fetch->group, request, &fetch->arena);
-		return;
-	}
-	if (origin->path_prefix.length && slice_starts_with(request->target, SLICE("/")))
-		request->target = ARENA_JOIN(&fetch->arena, origin->path_prefix, request->target);
-	if (fetch->group->sign && !fetch->check) {
-		http_fields_init(&request->fields, &fetch->arena);
-		http_fields_append_all(&request->fields, &fetch->request.fields);
-		fetch->group->sign(fetch->group->context, request);
-	}
-}
-
 static void send_request(struct origin_fetch *fetch)
 {
 	struct http_request request;
 
-	address_request(fetch, &request);
+	fetch_address_request(fetch, &request);
 	if (fetch->arena.overflowed) {
 		fail_attempt(fetch, ORIGIN_FAULT_EXHAUSTED, NULL);
 		return;
@@ -343,27 +267,6 @@ static bool fail_over(struct origin_fetch *fetch)
 	return true;
 }
 
-/* Takes out of a response what is only between this node and the origin. */
-static void present_response(struct origin_fetch *fetch)
-{
-	struct http_response *response = &fetch->response;
-
-	fetch->login_goes_on = fetch->logs_in && origin_login_goes_on(response);
-	fetch->body = &fetch->transfer.body;
-	if (fetch->trail.count)
-		redirect_present(&fetch->trail, fetch->group, response);
-	if (fetch->group->rewrites_locations && !fetch->trail.is_away)
-		origin_rewrite_locations(fetch->origin, &fetch->request, &response->fields);
-	if (fetch->group->sign && !fetch->check && response->status >= 300 &&
-	    response->status != 304) {
-		struct slice text = origin_replace_error_page(fetch->origin, response,
-							      stream_peek(fetch->permit.stream));
-
-		fetch->body = memory_body_init(&fetch->error_page,
-					       fetch->transfer.is_head ? SLICE("") : text, NULL);
-	}
-}
-
 /* What follows is another request, with retries of its own. */
 static void end_request(struct origin_fetch *fetch)
 {
@@ -435,7 +338,7 @@ static void handle_response(struct origin_fetch *fetch)
 	origin_note_response(fetch->origin, clock_monotonic_us() - fetch->started_us);
 	if (follow_redirect(fetch) || ask_for_new_link(fetch))
 		return;
-	present_response(fetch);
+	fetch_present_response(fetch);
 	report(fetch, FETCH_ANSWERED);
 }
 

@@ -198,6 +198,14 @@ void origin_group_drop(struct origin_group *group)
 	arena_release(&group->arena);
 }
 
+/* Clients can make up any number of guests. */
+static bool may_log_change(const struct origin *origin)
+{
+	static _Atomic int64_t next_ms;
+
+	return !origin_is_guest(origin) || log_is_due(&next_ms);
+}
+
 void origin_note_response(struct origin *origin, int64_t latency_us)
 {
 	size_t bucket = 0;
@@ -207,7 +215,7 @@ void origin_note_response(struct origin *origin, int64_t latency_us)
 		bucket++;
 	origin->sponsor->latency_buckets[bucket]++;
 	origin->sponsor->latency_sum_us += (uint64_t)latency_us;
-	if (breaker_succeed(&origin->breaker))
+	if (breaker_succeed(&origin->breaker) && may_log_change(origin))
 		log_line("origin %s is up again", origin->url);
 }
 
@@ -248,7 +256,8 @@ void origin_note_no_response(struct origin *origin, enum origin_fault fault, con
 	uint64_t subject = sent ? subject_of(sent) : 0;
 
 	origin_note_failure(origin, fault, cause);
-	if (!origin->group->peer && breaker_fail(&origin->breaker, subject, loop_now_ms()))
+	if (!origin->group->peer && breaker_fail(&origin->breaker, subject, loop_now_ms()) &&
+	    may_log_change(origin))
 		log_line("origin %s is down after %d failures in a row, the last %s", origin->url,
 			 BREAKER_FAILURES, origin_fault_describe(fault).token);
 }

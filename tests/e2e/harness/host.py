@@ -54,6 +54,11 @@ def free_port(host="127.0.0.1"):
     return holder.getsockname()[1]
 
 
+def is_listening(port, host="127.0.0.1"):
+    with socket.socket() as trial:
+        return trial.connect_ex((host, port)) == 0
+
+
 def wait_until(condition, what="the condition", timeout_s=PATIENCE_S):
     """Polls until condition() is true, and returns its value. `what` may be a function."""
     deadline = time.monotonic() + timeout_s

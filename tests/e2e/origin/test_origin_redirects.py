@@ -141,7 +141,7 @@ def test_where_one_user_is_sent_is_not_shown_to_the_next(origin, storage, follow
 
 def test_ranges_refills_and_retries_each_get_a_new_link(origin, storage, following):
     body = Seeded(12 * MIB)
-    blob, numbers, valid = Static(body), itertools.count(), set()
+    numbers, valid, cuts = itertools.count(), set(), [9 * MIB + 5]
 
     @origin.route("/blob")
     def _(request):
@@ -150,27 +150,26 @@ def test_ranges_refills_and_retries_each_get_a_new_link(origin, storage, followi
 
     @storage.route("/object")
     def _(request):
-        """A link works once."""
+        """A link works once, and the first response to reach the cut ends there."""
         if request.query not in valid:
             return request.respond(403, body="expired")
         valid.remove(request.query)
-        try:
-            blob(request)
-        finally:
-            blob.cut_at = None
+        first, _, last = request.headers.get("Range", "0-").removeprefix("bytes=").partition("-")
+        is_cut = cuts and int(first) < cuts[0] < int(last or len(body))
+        Static(body, cut_at=cuts.pop() if is_cut else None)(request)
 
     edge = following()
     for start in (5 * MIB, 0, 12 * MIB - 100):
         response = edge.get("/blob", {"Range": f"bytes={start}-{start + 99}"})
         assert (response.status, response.body) == (206, bytes(body[start:start + 100]))
-    assert storage.bytes_sent() < 8 * MIB
+    assert all("Range" in request.headers for request in storage.seen())
 
-    blob.cut_at = 3 * MIB + 5
     edge.get("/blob").check(body)
     assert edge.metric("ringside_fill_retries_total") >= 1
-    asked = storage.count()
+    asked = origin.count()
     edge.get("/blob").check(body)
-    assert origin.count() == storage.count() == asked
+    assert origin.count() == asked
+    assert len({request.query for request in storage.seen()}) == storage.count()
 
 
 def test_a_link_that_arrives_expired_is_asked_for_once_more(origin, storage, following):

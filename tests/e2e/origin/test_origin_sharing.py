@@ -87,6 +87,7 @@ def test_probes_take_an_origin_out_and_bring_it_back(origins, make_edge):
         "path": "/healthz", "interval": "20ms", "timeout": "50ms", "status": 404})["config"])
     assert edge.cli("reload").returncode == 0
     edge.wait_for_log(f"origin {origins[2].url} fails its health probes: no answer in time")
+    origins[2].wait_for_requests(4, "/healthz")
     asked = origins[0].count()
     wait_until(lambda: answerers(edge, 1) == [1], "the second origin to take over")
     origins[2].wait_for_requests(origins[2].count() + 2)

@@ -1,12 +1,12 @@
 """Balancers that name their clients with the PROXY protocol."""
 import contextlib
-import socket
 import subprocess
 
 import pytest
 
-from harness import MIB, PROTOCOLS, Client, Cut, Seeded, free_port, tool, wait_until
+from harness import MIB, PROTOCOLS, Client, Cut, RawClient, Seeded, free_port, tool, wait_until
 from harness.fronting import NO_STORE
+from harness.host import is_listening
 
 BALANCER, STRANGER = "127.0.0.8", "127.0.0.20"
 LINE = "PROXY TCP4 192.0.2.1 192.0.2.2 4000 80\r\n"
@@ -23,11 +23,6 @@ def last_client(origin):
     return origin.seen()[-1].headers["X-Forwarded-For"]
 
 
-def accepts(port):
-    with contextlib.suppress(ConnectionRefusedError), socket.create_connection(("127.0.0.1", port)):
-        return True
-
-
 @contextlib.contextmanager
 def haproxy(folder, targets):
     """Passes TCP on to each (address, option). Gives the address that it listens on for each."""
@@ -40,7 +35,7 @@ def haproxy(folder, targets):
                   for port, ((host, to), option) in zip(ports, targets)))
     with subprocess.Popen([tool("haproxy"), "-db", "-f", folder / "haproxy.cfg"]) as process:
         try:
-            wait_until(lambda: all(map(accepts, ports)), "HAProxy to listen")
+            wait_until(lambda: all(map(is_listening, ports)), "HAProxy to listen")
             yield [("127.0.0.1", port) for port in ports]
         finally:
             process.terminate()
@@ -85,13 +80,16 @@ def test_only_listed_senders_may_and_must_send_it(origin, make_edge):
     edge.wait_for_log(f"{BALANCER} is in proxy_protocol, but sent no valid PROXY header")
     assert origin.count() == asked
 
-    edge.write_config(configuration(origin, proxy_protocol=STRANGER,
-                                    client_timeouts={"head": "100ms"}))
+    edge.write_config(configuration(origin, proxy_protocol=STRANGER))
     assert edge.cli("reload").returncode == 0
+    wait_until(lambda: ask(STRANGER, LINE + REQUEST) == 200, "the new sender to be believed")
+
+
+def test_a_header_that_never_ends_gets_the_time_of_a_head(origin, make_edge):
+    edge = make_edge(config=configuration(origin, proxy_protocol=BALANCER,
+                                          client_timeouts={"head": "100ms"}))
     for protocol in ("http1", "tls"):
-        with socket.create_connection(edge.address(protocol), 30, (STRANGER, 0)) as stalled:
-            stalled.sendall(b"PROXY TCP4 ")
-            with contextlib.suppress(ConnectionResetError):
-                while stalled.recv(1000):
-                    pass
-    edge.wait_for_metric("ringside_connections_closed_total", {"reason": "idle_timeout"})
+        with RawClient(edge.address(protocol), source=BALANCER) as stalled:
+            stalled.send(b"PROXY TCP4 ")
+            assert stalled.read_to_end() == b""
+    edge.wait_for_metric("ringside_connections_closed_total", {"reason": "idle_timeout"}, equals=2)
