@@ -2,6 +2,7 @@
 #include "cli/commands.h"
 #include "cli/terminal.h"
 #include "cluster/authority.h"
+#include "cluster/site/site.h"
 
 #define TIMEOUT_S 30
 #define MEMBER_ROW "%-9s %6s %6s %9s  %-24s %s%s"
@@ -82,38 +83,59 @@ static enum cli_status certify(const struct cli_arguments *arguments)
 	return done ? CLI_DONE : cli_fail(&error);
 }
 
+static enum cli_status init(const struct cli_arguments *arguments)
+{
+	const struct site_order order = { .description = arguments->operands[1],
+					  .directory = arguments->operands[2],
+					  .joiner = cli_value(arguments, "join"),
+					  .renews = cli_flag(arguments, "renew") };
+	struct error error;
+
+	return site_init(&order, &error) ? CLI_DONE : cli_fail(&error);
+}
+
 static enum cli_status run(const struct cli_arguments *arguments)
 {
 	size_t count = arguments->operand_count;
 	const char *action = count ? arguments->operands[0] : "members";
 
+	if (strcmp(action, "init") == 0 && count == 3)
+		return init(arguments);
+	if (cli_flag(arguments, "join"))
+		return cli_wrong_usage(arguments, "--join is only for init FILE DIRECTORY");
 	if (strcmp(action, "certify") == 0 && count >= 3)
 		return certify(arguments);
 	if (cli_flag(arguments, "renew"))
-		return cli_wrong_usage(arguments, "--renew is only for certify DIRECTORY NAME...");
+		return cli_wrong_usage(
+			arguments, "--renew is only for init, and for certify DIRECTORY NAME...");
 	if (strcmp(action, "members") == 0 && count <= 1)
 		return show(arguments, "/v1/cluster", NULL, print_members);
 	if (strcmp(action, "owners") == 0 && count == 2)
 		return show(arguments, "/v1/cluster/owners",
 			    json_pack("{so}", "url", control_json_string(arguments->operands[1])),
 			    print_owners);
-	return cli_wrong_usage(arguments, "give members, owners URL or certify DIRECTORY NAME...");
+	return cli_wrong_usage(
+		arguments,
+		"give members, owners URL, init FILE DIRECTORY or certify DIRECTORY NAME...");
 }
 
 static const struct cli_option options[] = {
 	CLIENT_CONTROL_OPTION,
 	CLIENT_JSON_OPTION,
-	{ "renew", NULL, "certify: replace certificates that exist.", false },
+	{ "renew", NULL, "init, certify: replace certificates that exist.", false },
+	{ "join", "NAME", "init: make this node a new member of the running etcd.", false },
 	{ 0 },
 };
 
 const struct cli_command cluster_command = {
 	.name = "cluster",
-	.operands = "[members|owners|certify] [URL | DIRECTORY NAME[=ADDRESS,...]...]",
-	.summary = "Show a cluster's members, or make its certificates.",
+	.operands = "[members|owners|init|certify] [URL | FILE DIRECTORY | DIRECTORY "
+		    "NAME[=ADDRESS,...]...]",
+	.summary = "Show a cluster's members, or make its nodes' files.",
 	.details =
 		"members  their states, weights, shares of the slots and purge lag; the default\n"
 		"owners   the nodes that own a URL\n"
+		"init     makes a complete folder in DIRECTORY for each node that FILE describes\n"
 		"certify  makes a certificate for each node, and an authority if DIRECTORY has\n"
 		"         none; give the addresses of a host that runs etcd",
 	.options = options,
