@@ -1,6 +1,7 @@
 /* What all the workers' requests and fills share. */
 #pragma once
 
+#include "cache/cache.h"
 #include "cache/catalog.h"
 #include "cache/fill/window.h"
 #include "cache/live.h"

@@ -11,7 +11,7 @@ static void forward(struct cache_request *cache, struct http_request *outgoing)
 {
 	struct internal_request *request = CONTAINER_OF(cache, struct internal_request, cache);
 
-	forward_stamp(&request->node->identity, outgoing, NULL, cache->secure);
+	forward_stamp(&request->node->identity, outgoing, request->variables.client, cache->secure);
 	feed_stamp(request->node->facts.feed, &cache->asker, &outgoing->fields);
 	relay_decision_remove(&outgoing->fields);
 	zone_forward(request->runtime->zone, outgoing, &request->variables);
@@ -73,21 +73,38 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
 	return true;
 }
 
+static void take_route(struct internal_request *request, const struct route *route)
+{
+	request->runtime = zone_runtime_of_route(request->runtime, route);
+	request->cache.zone = &request->runtime->cache;
+	relay_decision_set(&request->request.fields,
+			   &(struct relay_decision){ .route_id = route ? route->id : SLICE("") });
+}
+
 bool internal_request_route(struct internal_request *request, struct error *error)
 {
 	struct http_request *message = &request->request;
 	const struct route *route =
 		route_find(request->runtime->zone, message, &request->variables);
 
-	request->runtime = zone_runtime_of_route(request->runtime, route);
-	request->cache.zone = &request->runtime->cache;
+	take_route(request, route);
 	if (!zone_shape_target(request->runtime->zone, &message->target, request->spelt_target,
 			       &request->arena))
 		return error_set(error, "a path here cannot have dot segments");
 	headers_withhold(request->runtime->zone, message, &request->variables);
-	relay_decision_set(&message->fields,
-			   &(struct relay_decision){ .route_id = route ? route->id : SLICE("") });
 	return !request->arena.overflowed || error_set(error, "out of memory");
+}
+
+bool internal_request_admit(struct internal_request *request, const struct address *client)
+{
+	struct zone_answer answer;
+
+	request->relay.client = request->variables.client = client;
+	if (zone_admit_ahead(request->runtime->zone, &request->request, &request->variables,
+			     &answer) != ZONE_SERVE)
+		return false;
+	take_route(request, answer.route);
+	return !request->arena.overflowed;
 }
 
 const char *internal_request_why_uncached(const struct internal_request *request)

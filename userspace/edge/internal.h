@@ -1,7 +1,7 @@
 /*
- * A GET that the node makes of its own cache, to warm, put, explain or purge a URL. It takes the
- * zone, path normalisation and key that a client's would, and skips access checks, counters and
- * the access log. It runs on the calling thread, which needs a loop.
+ * A GET that the node makes of its own cache, to warm, prefetch, put, explain or purge a URL. It
+ * takes the zone, path normalisation and key that a client's would, and skips access checks,
+ * counters and the access log. It runs on the calling thread, which needs a loop.
  */
 #pragma once
 
@@ -34,10 +34,16 @@ bool internal_request_init(struct internal_request *request, struct node *node, 
  */
 bool internal_request_route(struct internal_request *request, struct error *error);
 
-/* After that: why no client is ever served this from the cache, or NULL. */
+/*
+ * In place of that, for a request in a client's name, whose target the caller has set back to one
+ * with its tokens. False if that client would not be served. The address must outlast the request.
+ */
+bool internal_request_admit(struct internal_request *request, const struct address *client);
+
+/* After either: why no client is ever served this from the cache, or NULL. */
 const char *internal_request_why_uncached(const struct internal_request *request);
 
-/* On the main thread: asks the cache, which in a cluster is the owner's. */
+/* On the main thread or a worker: asks the cache, which in a cluster is the owner's. */
 void internal_request_start(struct internal_request *request);
 
 /* On the main thread: the name of the member that owns the URL, unless it is this node. */

@@ -31,6 +31,7 @@ struct node {
 	struct endpoints endpoints;
 	struct tls_server *tls; /* NULL without a TLS listener */
 	struct offload *offload;
+	struct prefetcher *prefetcher;
 	struct purge_notices purge_notices;
 	struct error lacks[NODE_MAX_LACKS];
 	const char *lack_texts[NODE_MAX_LACKS];

@@ -2,6 +2,7 @@
 
 #include "base/clock.h"
 #include "base/metrics.h"
+#include "edge/prefetch/prefetch.h"
 #include "edge/proxies.h"
 #include "edge/worker.h"
 #include "http/reply.h"
@@ -29,6 +30,7 @@ struct request {
 	struct cache_request cache; /* its `runtime` is set once the cache has been asked */
 	struct relay_order relay; /* in a cluster; its `claim` is set for a peer's request */
 	struct slice given_target;
+	struct http_request *as_given; /* only in a zone that prefetches */
 	bool was_redirected;
 	struct pending_purge *purge;
 	struct pacer *pacer;
@@ -317,6 +319,19 @@ static void tell_decision(struct request *request)
 	relay_decision_set(&request->exchange->request.fields, &decision);
 }
 
+/* Admission takes out the tokens and fields that the viewer's next segments must be judged by. */
+static void keep_as_given(struct request *request)
+{
+	struct http_exchange *exchange = request->exchange;
+
+	request->as_given = arena_allocate(&exchange->arena, sizeof(*request->as_given));
+	if (!request->as_given)
+		return;
+	*request->as_given = exchange->request;
+	http_fields_init(&request->as_given->fields, &exchange->arena);
+	http_fields_append_all(&request->as_given->fields, &exchange->request.fields);
+}
+
 static enum progress admit(struct request *request)
 {
 	struct zone_answer answer;
@@ -324,6 +339,8 @@ static enum progress admit(struct request *request)
 	if (request->relay.claim)
 		return take_decision(request);
 	request->given_target = request->exchange->request.target;
+	if (request->runtime->zone->has_prefetch)
+		keep_as_given(request);
 
 	enum zone_verdict verdict = zone_admit(request->runtime->zone, request->exchange,
 					       variables_of(request), &answer);
@@ -395,6 +412,12 @@ static void respond(struct cache_request *cache, struct http_response *response,
 	struct request *request = CONTAINER_OF(cache, struct request, cache);
 
 	request->sample.outcome = cache->outcome;
+	if (request->as_given && request->runtime->zone->prefetch.segments)
+		prefetch_notice(&(struct prefetch_viewer){ request->worker->node, request->runtime,
+							   request->as_given,
+							   request->exchange->client,
+							   cache->secure },
+				response, cache->outcome);
 	deliver(request, response, body);
 }
 

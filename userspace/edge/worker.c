@@ -5,6 +5,7 @@
 
 #include "base/clock.h"
 #include "base/thread.h"
+#include "edge/prefetch/prefetch.h"
 #include "edge/request.h"
 #include "http/http2/http2.h"
 #include "net/socket_budget.h"
@@ -183,6 +184,7 @@ static void tear_down(struct worker *worker)
 	wakeup_cancel(&worker->wakeup);
 	task_cancel(&worker->catch_up);
 	task_cancel(&worker->emptied);
+	prefetch_thread_finish();
 	cache_thread_finish();
 	relay_thread_finish();
 	origin_thread_finish();

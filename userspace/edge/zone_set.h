@@ -13,6 +13,7 @@ struct zone_runtime {
 	struct traffic *traffic;
 	struct config *config;
 	struct shared_origins *origins;
+	_Atomic int64_t prefetches_paid_us; /* all that changes: when their budget is whole again */
 
 	/* One for each of the zone's routes, with that route's zone and this one's counters. */
 	struct zone_runtime **routes;

@@ -19,6 +19,7 @@ struct admission {
 	struct http_request *request;
 	struct slice original_target, spelt_target; /* the second without tokens */
 	struct token_request seen;
+	bool is_counted; /* against the client's rate */
 	struct zone_answer *answer;
 };
 
@@ -251,7 +252,8 @@ static enum zone_verdict decide(struct admission *admission)
 		zone = admission->zone = &route->zone;
 	if (!admits_address(admission))
 		return reply(admission, 403, "address-denied", "this address has no access");
-	if (zone->limits.request_rate.count && check_rate(admission) != ZONE_SERVE)
+	if (zone->limits.request_rate.count && admission->is_counted &&
+	    check_rate(admission) != ZONE_SERVE)
 		return ZONE_ANSWER;
 	if (zone->https_redirect && !seen->secure)
 		return redirect_to_https(admission);
@@ -266,20 +268,18 @@ static enum zone_verdict decide(struct admission *admission)
 	return zone->s3 ? check_bucket_read(admission) : ZONE_SERVE;
 }
 
-enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
-			     struct variables *variables, struct zone_answer *answer)
+/* `seen` has the client, the scheme, the variables and the arena. */
+static enum zone_verdict admit(const struct zone *zone, struct http_request *request,
+			       struct token_request seen, bool is_counted,
+			       struct zone_answer *answer)
 {
-	struct http_request *request = &exchange->request;
 	struct admission admission = {
 		.whole = zone,
 		.zone = zone,
 		.request = request,
 		.original_target = request->target,
-		.seen = { .request = request,
-			  .client = ip_from_address(exchange->client),
-			  .variables = variables,
-			  .secure = exchange->secure,
-			  .arena = &exchange->arena },
+		.seen = seen,
+		.is_counted = is_counted,
 		.answer = answer,
 	};
 
@@ -287,7 +287,7 @@ enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exch
 	if (zone->has_tokens) {
 		admission.seen.query = query_of(request->target);
 		request->target = tokens_strip_target(zone, request->target,
-						      &admission.seen.path_token, &exchange->arena);
+						      &admission.seen.path_token, seen.arena);
 	}
 	admission.spelt_target = request->target;
 
@@ -296,10 +296,34 @@ enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exch
 	if (zone->has_tokens)
 		tokens_strip_fields(zone, &request->fields);
 	if (verdict == ZONE_SERVE)
-		headers_withhold(admission.zone, request, variables);
+		headers_withhold(admission.zone, request, seen.variables);
 
 	/* The checks may have seen less than the whole request. */
-	if (exchange->arena.overflowed)
+	if (seen.arena->overflowed)
 		return reply(&admission, 503, "no-memory", "there is no room for this request");
 	return verdict;
+}
+
+enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
+			     struct variables *variables, struct zone_answer *answer)
+{
+	struct token_request seen = { .request = &exchange->request,
+				      .client = ip_from_address(exchange->client),
+				      .variables = variables,
+				      .secure = exchange->secure,
+				      .arena = &exchange->arena };
+
+	return admit(zone, &exchange->request, seen, true, answer);
+}
+
+enum zone_verdict zone_admit_ahead(const struct zone *zone, struct http_request *request,
+				   struct variables *variables, struct zone_answer *answer)
+{
+	struct token_request seen = { .request = request,
+				      .client = ip_from_address(variables->client),
+				      .variables = variables,
+				      .secure = variables->secure,
+				      .arena = variables->arena };
+
+	return admit(zone, request, seen, false, answer);
 }

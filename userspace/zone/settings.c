@@ -387,6 +387,17 @@ static bool read_tag_header(struct reader *reader, const struct document_node *n
 
 static const struct value_type tag_header_value = VALUE(struct slice, read_tag_header);
 
+static const struct key prefetch_keys[] = {
+	KEY(zone_prefetch, "segments", segments, number_value, "how many to stay ahead of a viewer",
+	    .fallback = "3", .max = ZONE_MAX_PREFETCH_SEGMENTS),
+	KEY(zone_prefetch, "rate", rate, rate_value, "of prefetches, on each node",
+	    .fallback = "50/s"),
+	{ 0 },
+};
+
+static const struct value_type prefetch_section =
+	SECTION(zone_prefetch, prefetch_keys, .main_key = "segments");
+
 static const struct value_type validator_value = CHOICE(zone_validator, "etag", "date");
 static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
 
@@ -442,6 +453,7 @@ static const struct key zone_keys[] = {
 	    "the field in which the origin lists a response's tags", .flags = KEY_FIXED),
 	KEY(zone, "access", access, access_section, "access rules", .flags = KEY_LIST),
 	KEY(zone, "limits", limits, limit_section, "request-rate and bandwidth limits"),
+	KEY(zone, "prefetch", prefetch, prefetch_section, "fetching segments ahead of viewers"),
 	KEY(zone, "sharding", sharding, sharding_value, "what becomes of another node's requests",
 	    .fallback = "relay", .flags = KEY_FIXED),
 	KEY(zone, "replicas", replicas, number_value, "the nodes that keep what gets hits",
@@ -500,9 +512,11 @@ static bool finish_zone(struct reader *reader, const struct document_node *node,
 		return false;
 	if (!routes_inherit(reader, node, zone))
 		return false;
+	zone->has_prefetch = zone->prefetch.segments;
 	for (size_t i = 0; i < zone->routes.count; i++) {
 		struct zone *own = &zone->routes.items[i].zone;
 
+		zone->has_prefetch |= own->prefetch.segments != 0;
 		if (!finish_origins(reader, &(struct document_node){ .line = own->line }, own))
 			return false;
 	}

@@ -22,6 +22,13 @@ struct zone_limits {
 	uint64_t bandwidth_bytes_per_s, bandwidth_after_bytes;
 };
 
+#define ZONE_MAX_PREFETCH_SEGMENTS 16
+
+struct zone_prefetch {
+	unsigned segments; /* 0 for none */
+	struct rate rate;
+};
+
 enum zone_query_rule {
 	ZONE_QUERY_ALL,
 	ZONE_QUERY_NONE,
@@ -131,6 +138,7 @@ struct zone {
 	struct slice tag_header; /* in lower case; empty unless it was given */
 	LIST_OF(struct access_rule) access;
 	struct zone_limits limits;
+	struct zone_prefetch prefetch;
 	LIST_OF(struct error_page) error_pages;
 	bool drop_query, raw_path;
 
@@ -140,6 +148,7 @@ struct zone {
 	/* What follows from `s3`, and from the access rules of the zone and all its routes. */
 	bool strict_paths, has_tokens, has_path_tokens;
 	struct slice_list token_parameters, token_cookies;
+	bool has_prefetch; /* it or any of its routes has */
 };
 
 enum zone_verdict {
@@ -163,6 +172,13 @@ struct zone_answer {
  */
 enum zone_verdict zone_admit(const struct zone *zone, struct http_exchange *exchange,
 			     struct variables *variables, struct zone_answer *answer);
+
+/*
+ * The same for a request that the node makes ahead of the client whom `variables` describes. It
+ * does not count against that client's rate.
+ */
+enum zone_verdict zone_admit_ahead(const struct zone *zone, struct http_request *request,
+				   struct variables *variables, struct zone_answer *answer);
 
 /*
  * What zone_admit() would make of a target, without checking access: for an operator's purge,

@@ -551,6 +551,9 @@ enum head_result head_judge(struct fill *fill)
 		return HEAD_NO_MEMORY;
 	if (fill->purpose == FILL_PASS || stored_outlives_failure(fill, judgement.now_ms))
 		return unshare_response(fill, NULL);
+	/* What is not there yet may be by the time that a player asks. */
+	if (status >= 400 && media_is_prefetch(&fill->client_fields))
+		return unshare_response(fill, "prefetch");
 	if (http_request_is(&fill->request, "HEAD"))
 		return consider_head_response(fill, &judgement);
 	if (status == 304 && fill->conditional)

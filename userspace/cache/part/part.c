@@ -2,6 +2,7 @@
 
 #include "config/values.h"
 #include "edge/node_private.h"
+#include "edge/prefetch/prefetch.h"
 
 static const struct key keys[] = {
 	KEY(config, "hot_table_size", hot_table_bytes, size_value,
@@ -24,11 +25,15 @@ static bool create_cache(struct node *node, struct error *error)
 	options.offload = node->offload = offload_create(node->facts.worker_count, error);
 	if (node->offload)
 		node->facts.cache = cache_create(&options, error);
-	return node->facts.cache;
+	if (!node->facts.cache)
+		return false;
+	node->prefetcher = prefetcher_create(node->facts.cache);
+	return node->prefetcher || error_set(error, "out of memory");
 }
 
 static void destroy_cache(struct node *node)
 {
+	prefetcher_destroy(node->prefetcher);
 	if (node->facts.cache)
 		cache_destroy(node->facts.cache);
 }

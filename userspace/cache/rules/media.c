@@ -7,6 +7,8 @@
 #define USUAL_SEGMENT_S 10
 #define MAX_SEGMENT_S 30
 
+#define PURPOSE_FIELD SLICE("Sec-Purpose")
+
 static bool contains(struct slice text, struct slice part)
 {
 	return text.length && memmem(text.data, text.length, part.data, part.length);
@@ -43,6 +45,17 @@ enum media_kind media_classify(struct slice target, const struct http_fields *re
 				      "mp3 vtt webvtt")))
 		return MEDIA_SEGMENT;
 	return MEDIA_NONE;
+}
+
+bool media_is_prefetch(const struct http_fields *request)
+{
+	return slice_starts_with(http_fields_get_named(request, PURPOSE_FIELD), SLICE("prefetch"));
+}
+
+void media_mark_prefetch(struct http_fields *request)
+{
+	http_fields_remove_named(request, PURPOSE_FIELD);
+	http_fields_add_named(request, PURPOSE_FIELD, SLICE("prefetch"));
 }
 
 /* What lies between `start` and the next of `stops`; empty without `start`. */

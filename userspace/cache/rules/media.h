@@ -12,6 +12,10 @@ enum media_kind {
 /* By the name at the end of a target or URL, or by the response's type. */
 enum media_kind media_classify(struct slice target, const struct http_fields *response);
 
+/* A request that is made ahead of need says so as a browser's does, in Sec-Purpose. */
+bool media_is_prefetch(const struct http_fields *request);
+void media_mark_prefetch(struct http_fields *request);
+
 /* How far a stream had come when one version of its manifest was written. */
 struct media_progress {
 	uint64_t version; /* differs if the manifest does */

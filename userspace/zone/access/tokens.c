@@ -12,6 +12,15 @@ static size_t length_before_path(struct slice text)
 	return length;
 }
 
+struct slice tokens_path_prefix(struct slice target)
+{
+	size_t start = strlen(TOKENS_PATH_PREFIX);
+
+	if (!slice_starts_with(target, SLICE(TOKENS_PATH_PREFIX)))
+		return SLICE("");
+	return slice_make(target.data, start + length_before_path(slice_skip(target, start)));
+}
+
 struct slice tokens_strip_target(const struct zone *zone, struct slice target,
 				 struct slice *path_token, struct arena *arena)
 {

@@ -29,6 +29,9 @@ enum token_result {
 	TOKEN_VALID,
 };
 
+/* What a link for a directory has put in front of the path; empty for any other target. */
+struct slice tokens_path_prefix(struct slice target);
+
 /* The target without the zone's tokens. `path_token` is set if the path had one. */
 struct slice tokens_strip_target(const struct zone *zone, struct slice target,
 				 struct slice *path_token, struct arena *arena);
