@@ -29,6 +29,9 @@ PINNED_MAP(blocked_ipv6_v1, LPM_TRIE, struct xdp_ipv6_network, __u8, XDP_MAX_BLO
 PINNED_MAP(sources_v1, LRU_HASH, struct xdp_address, struct xdp_source, XDP_MAX_SOURCES, 0);
 PINNED_MAP(services_v1, HASH, struct xdp_service, __u8, XDP_MAX_SERVICES, BPF_F_NO_PREALLOC);
 PINNED_MAP(members_v1, HASH, __u32, struct xdp_member, XDP_MAX_MEMBERS, 0);
+PINNED_MAP(terms_v1, HASH, __u32, struct xdp_terms, XDP_MAX_MEMBERS, BPF_F_NO_PREALLOC);
+PINNED_MAP(heartbeats_v1, HASH, __u32, struct xdp_heartbeats, XDP_MAX_MEMBERS, 0);
+PINNED_MAP(uneven_v1, HASH, struct xdp_uneven, __u32, XDP_MAX_UNEVEN, BPF_F_NO_PREALLOC);
 PINNED_MAP(flows_v1, ARRAY, __u32, struct xdp_bucket, XDP_BUCKETS, 0);
 PINNED_MAP(xdp_settings_v1, ARRAY, __u32, struct xdp_settings, 1, 0);
 PINNED_MAP(xdp_counts_v1, PERCPU_ARRAY, __u32, struct xdp_counts, 1, 0);
@@ -51,11 +54,13 @@ struct route {
 	__u8 hops, flags;
 };
 
+/* By this node, or by another member to which it can be steered. */
 INLINE bool is_served(const struct xdp_address *address, __be16 port, __u8 protocol)
 {
-	struct xdp_service service = { *address, bpf_ntohs(port), protocol };
+	struct xdp_uneven key = { { *address, bpf_ntohs(port), protocol }, 0 };
 
-	return bpf_map_lookup_elem(&services_v1, &service);
+	return bpf_map_lookup_elem(&services_v1, &key.service) ||
+	       bpf_map_lookup_elem(&uneven_v1, &key);
 }
 
 /* Undecided for a service's TCP and ICMP errors, and for the tunnel. */
@@ -97,6 +102,15 @@ static __noinline enum xdp_reason classify(const struct xdp_md *context, struct 
 	return UNDECIDED;
 }
 
+/* The daemon looks whether the count moves. */
+INLINE void note_heartbeat(__u32 sender, __u8 state)
+{
+	const struct xdp_heartbeats *before = bpf_map_lookup_elem(&heartbeats_v1, &sender);
+	struct xdp_heartbeats now = { before ? before->count + 1 : 1, state };
+
+	bpf_map_update_elem(&heartbeats_v1, &sender, &now, BPF_ANY);
+}
+
 /* Leaves the client's packet in the frame, and the rest of its way in `route`. */
 INLINE enum xdp_reason leave_tunnel(struct xdp_md *context, const struct packet *packet,
 				    struct route *route)
@@ -107,7 +121,7 @@ INLINE enum xdp_reason leave_tunnel(struct xdp_md *context, const struct packet 
 
 	if (!packet_is_whole(context, packet, sizeof(struct udphdr) + 1))
 		return XDP_REASON_probe;
-	if (!tunnel || !packet_is_whole(context, packet, sizeof(*tunnel) + 1))
+	if (!tunnel || !packet_is_whole(context, packet, sizeof(*tunnel)))
 		return XDP_REASON_malformed;
 	if (tunnel->header.version != XDP_TUNNEL_VERSION)
 		return XDP_REASON_tunnel_version;
@@ -116,6 +130,12 @@ INLINE enum xdp_reason leave_tunnel(struct xdp_md *context, const struct packet 
 	if (!member || !address_equal(&member->address, &packet->source) ||
 	    xdp_is_ipv4(&member->address) != packet->is_ipv4)
 		return XDP_REASON_stranger;
+	if (tunnel->header.flags & XDP_TUNNEL_HEARTBEAT) {
+		note_heartbeat(sender, tunnel->header.state);
+		return XDP_REASON_probe;
+	}
+	if (!packet_is_whole(context, packet, sizeof(*tunnel) + 1))
+		return XDP_REASON_malformed;
 	route->hops = tunnel->header.hops;
 	route->flags = tunnel->header.flags;
 	if (!route->hops || route->hops > XDP_CANDIDATES)
@@ -230,6 +250,7 @@ static __noinline enum xdp_reason forward(struct xdp_md *context, struct packet 
 					  const struct xdp_member *member,
 					  const struct xdp_settings *settings)
 {
+	const struct xdp_terms *terms = bpf_map_lookup_elem(&terms_v1, &member->id);
 	struct xdp_tunnel_header header = {
 		.version = XDP_TUNNEL_VERSION,
 		.hops = route->hops + 1,
@@ -246,7 +267,8 @@ static __noinline enum xdp_reason forward(struct xdp_md *context, struct packet 
 			       : XDP_REASON_no_room;
 	for (int i = 1; i < XDP_CANDIDATES; i++)
 		header.candidates[i - 1] = bpf_htonl(route->bucket.candidates[i]);
-	if (!encapsulate(context, packet, member, &header, settings->tunnel_port,
+	if (!encapsulate(context, packet, member, &header,
+			 terms ? terms->tunnel_port : settings->tunnel_port,
 			 hash_flow(&packet->flow)))
 		return XDP_REASON_no_room;
 	if (ifindex != context->ingress_ifindex)
@@ -293,6 +315,30 @@ INLINE enum xdp_reason ask_candidates(struct xdp_md *context, struct packet *pac
 	return turn ? XDP_REASON_second_chance : XDP_REASON_owner;
 }
 
+/* Strikes off the candidates that lack the packet's service. False if this node lacks it. */
+static __noinline bool narrow(const struct packet *packet, struct route *route, __u32 self)
+{
+	const struct flow *flow = &packet->flow;
+	struct xdp_uneven key = { { flow->service, bpf_ntohs(flow->service_port), IPPROTO_TCP },
+				  0 };
+	const __u32 *holder = bpf_map_lookup_elem(&uneven_v1, &key);
+	__u32 left = 0;
+
+	if (!holder)
+		return true;
+#pragma unroll
+	for (int i = 0; i < XDP_CANDIDATES; i++) {
+		key.member = route->bucket.candidates[i];
+		if (bpf_map_lookup_elem(&uneven_v1, &key))
+			route->bucket.candidates[i] = 0;
+		left |= route->bucket.candidates[i];
+	}
+	if (!left && !route->hops)
+		route->bucket.candidates[0] = *holder;
+	key.member = self;
+	return !bpf_map_lookup_elem(&uneven_v1, &key);
+}
+
 INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, struct route *route,
 			     const struct xdp_settings *settings, enum role role)
 {
@@ -310,7 +356,7 @@ INLINE enum xdp_reason steer(struct xdp_md *context, struct packet *packet, stru
 			bucket->candidates[0] != settings->self &&
 			(!packet->is_syn || bpf_ktime_get_ns() > settings->current_until_ns);
 	}
-	if (asks_here_first) {
+	if (narrow(packet, route, settings->self) && asks_here_first) {
 		enum xdp_reason reason = claim(context, packet, route->hops);
 
 		if (reason != UNDECIDED)
@@ -334,6 +380,10 @@ INLINE enum xdp_reason judge(struct xdp_md *context, struct packet *packet,
 		if (classify(context, packet, settings->service_bits) != UNDECIDED ||
 		    packet->protocol == IPPROTO_UDP)
 			return XDP_REASON_tunnel_payload;
+		/* The card has judged the outer packet, and the stack would take that for this one.
+		 */
+		if (!checksum_holds(context, packet))
+			return XDP_REASON_malformed;
 	}
 	if (is_blocked(packet))
 		return XDP_REASON_blocked;

@@ -1,7 +1,7 @@
 /* Changing a frame. After a function here returns false, the frame is only fit to be dropped. */
 #pragma once
 
-#include "xdp_parse.h"
+#include "xdp_checksum.h"
 
 #define HOP_LIMIT 64
 #define QUOTED_BYTES 128
@@ -55,23 +55,6 @@ INLINE bool replace_link(struct xdp_md *context, const struct link_header *link,
 		frame->tags[1] = link->tags[1];
 	*protocol = is_ipv4 ? bpf_htons(ETH_P_IP) : bpf_htons(ETH_P_IPV6);
 	return true;
-}
-
-INLINE __u64 sum_words(const void *data, __u32 size)
-{
-	__u64 sum = 0;
-
-#pragma unroll
-	for (__u32 i = 0; i < size / 4; i++)
-		sum += ((const volatile __u32 *)data)[i];
-	return sum;
-}
-
-INLINE __u16 checksum_of(__u64 sum)
-{
-	for (int i = 0; i < 4; i++)
-		sum = (sum & 0xffff) + (sum >> 16);
-	return ~sum;
 }
 
 INLINE __u32 ip_header_size(bool is_ipv4)
@@ -201,8 +184,8 @@ INLINE bool make_too_big(struct xdp_md *context, const struct packet *packet, __
 		.mtu = bpf_htonl(mtu),
 	};
 	if (!is_ipv4)
-		sum = sum_words(&packet->flow, 2 * sizeof(struct xdp_address)) +
-		      bpf_htonl(sizeof(*message) + IPPROTO_ICMPV6);
+		sum = sum_pseudo_header(&packet->flow.service, &packet->flow.client, IPPROTO_ICMPV6,
+					sizeof(*message));
 	message->icmp.checksum = checksum_of(sum + sum_words(message, sizeof(*message)));
 	return true;
 }

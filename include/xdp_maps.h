@@ -13,6 +13,11 @@
 #define XDP_MAX_MEMBERS 512 /* with those that have left */
 #define XDP_BUCKETS 16384
 #define XDP_CANDIDATES 4
+#define XDP_MAX_UNEVEN                                                            \
+	65536 /* entries, one for a service and one for each member that lacks it \
+	       */
+#define XDP_MAX_INNER_MTU 16000 /* what the program can sum */
+#define XDP_LISTED_SERVICES 32
 
 /* X(reason, verdict), as docs/kernel.md explains them. A packet is counted under exactly one. */
 #define XDP_REASONS(X)            \
@@ -126,6 +131,8 @@ enum xdp_member_state {
 	XDP_MEMBER_ACTIVE,
 	XDP_MEMBER_DRAINING,
 	XDP_MEMBER_DEPARTED,
+	XDP_MEMBER_DEGRADED, /* it owns buckets only while no member is active */
+	XDP_MEMBER_SILENT, /* still listed, but its heartbeats have stopped */
 };
 
 struct xdp_member {
@@ -142,15 +149,38 @@ struct xdp_member {
 	char name[64];
 };
 
+/* What a member has said of itself. Those of 58d5f19 say nothing, and send no heartbeats. */
+struct xdp_terms {
+	__u16 tunnel_port;
+	__u16 service_count; /* of all; the first XDP_LISTED_SERVICES are in the list */
+	__u32 services_digest; /* likewise of all */
+	struct xdp_service services[XDP_LISTED_SERVICES];
+};
+
+struct xdp_heartbeats {
+	__u32 count;
+	enum xdp_member_state state; /* as the last one had it */
+};
+
+/*
+ * For a service that only some members have. With a member's id, the key says that this one lacks
+ * it. With 0, its value is the id of one that has it.
+ */
+struct xdp_uneven {
+	struct xdp_service service;
+	__u32 member;
+};
+
 #define XDP_TUNNEL_VERSION 1
 #define XDP_TUNNEL_SKIPPED 1 /* a candidate could not be asked */
+#define XDP_TUNNEL_HEARTBEAT 2 /* no packet follows */
 
 /* Between the UDP header and the client's IP packet. */
 struct xdp_tunnel_header {
 	__u8 version;
 	__u8 hops; /* from 1 */
 	__u8 flags;
-	__u8 reserved;
+	__u8 state; /* the sender's, in a heartbeat */
 	__be32 sender;
 	__be32 candidates[XDP_CANDIDATES - 1]; /* those still to be asked; 0 for none */
 };

@@ -136,6 +136,27 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps losing its route to faults."
 
+      - alert: RingsideBgpSessionDown
+        expr: ringside_bgp_session_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no BGP session with {{ $labels.neighbor }}; `ringside status` says more."
+
+      - alert: RingsideBfdSessionDown
+        expr: ringside_bfd_session_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no BFD session with {{ $labels.neighbor }}, which would be slow to notice its death."
+
+      - alert: RingsideMembersDiffer
+        expr: ringside_cluster_differences > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The members that {{ $labels.instance }} knows are set up differently; `ringside cluster` says how."
+
       - alert: RingsideClusterCertificateExpiring
         expr: (ringside_cluster_certificate_expiry_timestamp_seconds > 0) - time() < 30 * 86400
         labels: {severity: warning}

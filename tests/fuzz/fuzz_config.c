@@ -58,11 +58,11 @@ static void visit(const struct zone *zone)
 }
 
 /* No setting breaks out of its quotes. */
-static void check_bird_configuration(const struct config_anycast *settings)
+static void check_bird_configuration(const struct config *config)
 {
 	struct buffer text = { 0 };
 
-	bird_write_configuration(&text, settings);
+	bird_write_configuration(&text, config->anycast, &config->service_addresses);
 	for (struct slice rest = buffer_slice(&text); rest.length;) {
 		struct slice line = slice_cut(&rest, '\n');
 		size_t quotes = fuzz_count(line, '"');
@@ -102,6 +102,6 @@ void fuzz_one(struct slice input, struct arena *arena)
 		visit(zone);
 	}
 	if (config->anycast)
-		check_bird_configuration(config->anycast);
+		check_bird_configuration(config);
 	config_drop(config);
 }

@@ -2,6 +2,7 @@
 
 #include "anycast/settings.h"
 #include "base/clock.h"
+#include "cluster/traits.h"
 #include "edge/worker.h"
 #include "http/reply.h"
 #include "store/status.h"
@@ -11,6 +12,7 @@
 static const struct health_fault starting = { "the daemon is starting", true };
 static const struct health_fault hung = { "a worker is hung", false };
 static const struct health_fault no_disk = { "no disk is usable", true };
+static const struct health_fault no_zones = { "the node has no zones", true };
 static const struct health_fault catching_up = { "the node is catching up on purges", true };
 
 /* A connection reaches one worker only, so whichever answers must speak for all. */
@@ -37,6 +39,8 @@ const struct health_fault *health_find_fault(const struct node *node)
 		return &hung;
 	if (!store_usable_disk_count(node->facts.store))
 		return &no_disk;
+	if (cluster_fitness(node->facts.cluster) == CLUSTER_WITHOUT_ZONES)
+		return &no_zones;
 	return purge_log_standing(node->facts.purges) == PURGE_CATCHING_UP ? &catching_up : NULL;
 }
 
@@ -56,6 +60,8 @@ static void answer_ready(const struct node *node, struct http_exchange *exchange
 		http_exchange_reply(
 			exchange, 503, "not-ready",
 			slice_from_string(fault ? fault->text : "the node is draining"));
+	else if (cluster_fitness(node->facts.cluster) == CLUSTER_STANDS_BACK)
+		http_exchange_reply(exchange, 503, "not-ready", SLICE(HEALTH_STANDS_BACK));
 	else
 		http_exchange_reply(exchange, 200, "ready", SLICE("ready"));
 }

@@ -7,6 +7,8 @@
 /* No zone can need this name (RFC 6761), so /live and /ready on it take no customer's URL. */
 #define HEALTH_HOST "health.ringside.invalid"
 
+#define HEALTH_STANDS_BACK "the node's zones are not as published"
+
 /* Only what is a node's own: never an origin, etcd or a certificate, which all nodes share. */
 struct health_fault {
 	const char *text;

@@ -6,7 +6,7 @@
 #include "anycast/shedder.h"
 #include "base/clock.h"
 #include "base/log.h"
-#include "cluster/cluster.h"
+#include "cluster/traits.h"
 #include "config/schema.h"
 #include "edge/worker.h"
 #include "node/parts.h"
@@ -27,8 +27,10 @@ struct anycast {
 	struct shedder *shedder; /* NULL on a single node */
 
 	struct anycast_report report;
+	json_t *sessions;
 	int64_t heard_ms; /* 0 before the first report */
 	unsigned faulty_reports; /* in a row, up to FAULTY_REPORTS */
+	bool is_degraded; /* as the cluster has been told */
 
 	int64_t sampled_us, worker_cpu_us;
 	unsigned cpu_percent;
@@ -171,7 +173,19 @@ static bool is_faulty(const struct node *node)
 	return anycast->faulty_reports == FAULTY_REPORTS && !is_silent_for(anycast, 0);
 }
 
-void anycast_take_report(struct node *node, const struct anycast_report *report)
+/* True if that is news. */
+static bool tell_of_degrading(struct anycast *anycast)
+{
+	bool degraded = anycast->report.state == ROUTE_DEGRADED && !is_silent_for(anycast, 0);
+
+	if (!anycast->node->facts.cluster || degraded == anycast->is_degraded)
+		return false;
+	cluster_set_degraded(anycast->node->facts.cluster, degraded);
+	anycast->is_degraded = degraded;
+	return true;
+}
+
+void anycast_take_report(struct node *node, const struct anycast_report *report, json_t *sessions)
 {
 	struct anycast *anycast = node->facts.anycast;
 	uint64_t turned_away = atomic_load(&node->turned_away);
@@ -180,6 +194,8 @@ void anycast_take_report(struct node *node, const struct anycast_report *report)
 	anycast->is_full = turned_away != anycast->turned_away;
 	anycast->turned_away = turned_away;
 	anycast->report = *report;
+	json_decref(anycast->sessions);
+	anycast->sessions = json_incref(sessions);
 	anycast->heard_ms = clock_monotonic_ms();
 	/* Unless the answer tells of a drain, the announcer may announce on the strength of it. */
 	anycast->report.converged &= atomic_load(&anycast->node->is_asked_to_drain);
@@ -187,7 +203,7 @@ void anycast_take_report(struct node *node, const struct anycast_report *report)
 		anycast->faulty_reports = MIN(anycast->faulty_reports + 1, FAULTY_REPORTS);
 	else
 		anycast->faulty_reports = 0;
-	if (is_faulty(node) != was_faulty)
+	if (tell_of_degrading(anycast) || is_faulty(node) != was_faulty)
 		parts_update(node);
 	/* The next report then learns which of them did not stir. */
 	node_poke_workers(node);
@@ -208,6 +224,8 @@ struct anycast_status anycast_status(const struct node *node)
 
 	if (status.announcer_is_silent)
 		status.route = (struct anycast_report){ .reason = "the announcer is not running" };
+	else
+		status.sessions = anycast->sessions;
 	return status;
 }
 
@@ -243,6 +261,7 @@ static void update(struct node *node)
 	if (!anycast)
 		return;
 	sample_cpu(anycast);
+	tell_of_degrading(anycast);
 	if (anycast->shedder)
 		shedder_ask(anycast->shedder, wants_to_shed(anycast));
 }
@@ -261,6 +280,8 @@ static void leave(struct node *node)
 
 static void close_anycast(struct node *node)
 {
+	if (node->facts.anycast)
+		json_decref(node->facts.anycast->sessions);
 	free(node->facts.anycast);
 }
 

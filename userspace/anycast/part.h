@@ -26,10 +26,11 @@ struct anycast_status {
 	bool announcer_is_silent;
 	unsigned load_percent;
 	bool may_shed;
+	json_t *sessions; /* as the announcer last told of them, or NULL; borrowed */
 };
 
-/* These two need an `anycast` section. */
-void anycast_take_report(struct node *node, const struct anycast_report *report);
+/* These two need an `anycast` section. The first keeps a reference to `sessions`, or NULL. */
+void anycast_take_report(struct node *node, const struct anycast_report *report, json_t *sessions);
 struct anycast_status anycast_status(const struct node *node);
 
 extern const struct control_route anycast_routes[];

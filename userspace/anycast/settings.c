@@ -166,6 +166,8 @@ static const struct key anycast_keys[] = {
 	    .flags = KEY_FILTER),
 	KEY(config_anycast, "neighbors", neighbors, neighbor_section, "the routers",
 	    .flags = KEY_LIST),
+	KEY(config_anycast, "bird_socket", bird_socket, path_value, "BIRD's control socket",
+	    .fallback = "/run/bird/bird.ctl"),
 	KEY(config_anycast, "communities", communities, community_value, "added to each route",
 	    .flags = KEY_LIST),
 	KEY(config_anycast, "prepend", prepend, number_value, "how often a degraded route prepends",
@@ -268,4 +270,12 @@ bool anycast_settings_check(struct reader *reader, struct config *config,
 bool anycast_settings_are_same(const struct config_anycast *a, const struct config_anycast *b)
 {
 	return a && b ? a->digest == b->digest : a == b;
+}
+
+bool anycast_uses_bfd(const struct config_anycast *settings)
+{
+	for (size_t i = 0; i < settings->neighbors.count; i++)
+		if (settings->neighbors.items[i].bfd)
+			return true;
+	return false;
 }

@@ -40,6 +40,7 @@ struct config_anycast {
 	struct cidr_list prefixes; /* never empty; each has a service address */
 	LIST_OF(struct config_neighbor) neighbors;
 	LIST_OF(struct config_community) communities;
+	const char *bird_socket;
 	unsigned prepend;
 	int64_t bgp_hold_ms, converge_ms, hold_down_ms, max_hold_down_ms, watchdog_ms;
 	struct config_probe probe;
@@ -59,6 +60,8 @@ bool anycast_settings_check(struct reader *reader, struct config *config,
 			    const struct document_node *root);
 
 bool anycast_settings_are_same(const struct config_anycast *a, const struct config_anycast *b);
+
+bool anycast_uses_bfd(const struct config_anycast *settings);
 
 #define ANYCAST_PREFIX_TEXT_BYTES (INET6_ADDRSTRLEN + sizeof("/128"))
 

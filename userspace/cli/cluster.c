@@ -14,7 +14,11 @@ static void print_member(const json_t *member, const char *self)
 	struct figure weight;
 
 	(void)snprintf(weight.text, sizeof(weight.text), "%.0f", answer_number(member, "weight"));
-	terminal_line(MEMBER_ROW, answer_flag(member, "shedding") ? "shedding" : state, weight.text,
+	if (answer_flag(member, "shedding"))
+		state = "shedding";
+	else if (answer_flag(member, "degraded") && strcmp(state, "active") == 0)
+		state = "degraded";
+	terminal_line(MEMBER_ROW, state, weight.text,
 		      terminal_share(answer_number(member, "share"), 1).text,
 		      knows_lag ? terminal_count(answer_number(member, "purge_lag")).text : "-",
 		      answer_text(member, "peer"), name, strcmp(name, self) ? "" : " (this node)");
@@ -22,7 +26,7 @@ static void print_member(const json_t *member, const char *self)
 
 static void print_members(const json_t *answer)
 {
-	const json_t *member;
+	const json_t *member, *difference;
 	size_t i;
 
 	terminal_line("cluster %s", answer_text(answer, "name"));
@@ -32,6 +36,8 @@ static void print_members(const json_t *answer)
 	terminal_line(MEMBER_ROW, "STATE", "WEIGHT", "SHARE", "PURGE LAG", "ADDRESS", "MEMBER", "");
 	json_array_foreach(answer_member(answer, "members"), i, member)
 		print_member(member, answer_text(answer, "node"));
+	json_array_foreach(answer_member(answer, "differences"), i, difference)
+		terminal_line("difference: %s", json_string_value(difference) ?: "");
 }
 
 static void print_owners(const json_t *answer)

@@ -4,6 +4,7 @@
 #include "base/buffer.h"
 #include "cluster/cluster.h"
 #include "cluster/etcd/follower.h"
+#include "cluster/traits.h"
 
 enum cluster_file {
 	CLUSTER_FILE_CA,
@@ -31,6 +32,7 @@ struct cluster {
 	int64_t instance;
 	_Atomic int64_t claimed_lease; /* set before etcd can list it */
 	atomic_bool has_taken_over;
+	_Atomic enum cluster_fitness fitness;
 	pthread_t keeper;
 	bool keeper_started;
 	bool has_registered; /* ever; for the keeper alone */

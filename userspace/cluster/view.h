@@ -17,11 +17,25 @@ enum member_state {
 	MEMBER_DRAINING, /* it still answers, but owns no slot while any member is active */
 };
 
+#define MEMBER_LISTED_SERVICES 32
+
+/* What should be the same on all members, and may not be. */
+struct member_traits {
+	bool are_known; /* a member of 58d5f19 tells of none */
+	uint16_t tunnel_port; /* 0 unless it steers, and so sends heartbeats */
+	uint16_t service_count;
+	uint32_t services_digest; /* of all, also those that the list has no room for */
+	struct address services[MEMBER_LISTED_SERVICES];
+	char zone_difference[200]; /* how its zones depart from the published ones, or empty */
+};
+
 struct member {
 	char name[CLUSTER_NAME_MAX_BYTES + 1]; /* also a DNS name in its certificate */
 	unsigned weight;
 	enum member_state state;
 	bool shedding;
+	bool degraded; /* its route has a lower preference */
+	struct member_traits traits;
 	struct address peer; /* with mutual TLS */
 	struct address plaintext_peer; /* of the family AF_UNSPEC if it has none */
 	struct ip ipv4, ipv6; /* for encapsulated packets; of version 0 if it has none */

@@ -6,6 +6,7 @@
 #include <xdp/libxdp.h>
 
 #include "kernel/object.h"
+#include "kernel/ports.h"
 #include "kernel/unpin.h"
 #include "xdp.skel.h"
 
@@ -201,6 +202,17 @@ static bool add_in_mode(const struct kernel_xdp *xdp, struct kernel_interface *i
 	       add(xdp, interface, true, id, error);
 }
 
+static bool add_in_best_mode(const struct kernel_xdp *xdp, struct kernel_interface *interface,
+			     uint32_t *id, struct error *error)
+{
+	kernel_take_refusal(&(struct error){ 0 });
+	if (add_in_mode(xdp, interface, KERNEL_XDP_NATIVE, id, error))
+		return true;
+	if (!kernel_take_refusal(&interface->fallback))
+		interface->fallback = *error;
+	return add_in_mode(xdp, interface, KERNEL_XDP_GENERIC, id, error);
+}
+
 static void release(struct occupancy *found)
 {
 	if (found->lone_fd >= 0)
@@ -214,6 +226,10 @@ static bool attach(const struct kernel_xdp *xdp, struct kernel_interface *interf
 	enum kernel_xdp_mode mode = interface->mode ?: found.mode;
 	bool attached;
 
+	if (interface->mode == KERNEL_XDP_AUTO && mode == KERNEL_XDP_GENERIC)
+		error_format(&interface->fallback,
+			     "a program already ran in that mode; to try native mode again, stop "
+			     "the node and run 'ringside detach'");
 	if (found.mode != mode)
 		evict(interface->index, 0);
 	if (found.lone_fd >= 0 && found.mode == mode) {
@@ -221,11 +237,11 @@ static bool attach(const struct kernel_xdp *xdp, struct kernel_interface *interf
 		let_only(xdp, 0);
 		attached = run_alone(xdp, interface, found.lone_fd, id, error);
 	} else {
-		attached = (mode != KERNEL_XDP_GENERIC &&
-			    add_in_mode(xdp, interface, KERNEL_XDP_NATIVE, id, error)) ||
-			   (mode != KERNEL_XDP_NATIVE &&
-			    add_in_mode(xdp, interface, KERNEL_XDP_GENERIC, id, error));
+		attached = mode == KERNEL_XDP_AUTO ? add_in_best_mode(xdp, interface, id, error)
+						   : add_in_mode(xdp, interface, mode, id, error);
 	}
+	if (attached && interface->mode == KERNEL_XDP_GENERIC && kernel_xdp_settings(xdp).self)
+		kernel_stop_merging(interface);
 	release(&found);
 	found = inspect(interface->index);
 	interface->has_dispatcher = found.has_dispatcher;

@@ -176,3 +176,21 @@ void next_hop_refresh(struct xdp_next_hop *hop, const struct xdp_address *addres
 								       : (struct xdp_next_hop){ 0 };
 	close(exchange.fd);
 }
+
+struct next_hop_link next_hop_link(uint32_t ifindex)
+{
+	struct exchange exchange = { .fd = socket(AF_NETLINK, SOCK_RAW | SOCK_CLOEXEC,
+						  NETLINK_ROUTE) };
+	struct ifinfomsg message = { .ifi_index = (int)ifindex };
+	struct next_hop_link link = { 0 };
+
+	if (exchange.fd < 0)
+		return link;
+
+	struct bytes answer = ask(&exchange, RTM_GETLINK, &message, sizeof(message), NULL);
+
+	read_attribute(answer, IFLA_MTU, &link.mtu, sizeof(link.mtu));
+	read_attribute(answer, IFLA_MASTER, &link.master, sizeof(link.master));
+	close(exchange.fd);
+	return link;
+}

@@ -13,3 +13,11 @@
  * over a VLAN is the one below it.
  */
 void next_hop_refresh(struct xdp_next_hop *hop, const struct xdp_address *address, uint16_t port);
+
+struct next_hop_link {
+	uint32_t mtu;
+	uint32_t master; /* the index of the bond or bridge that it is a port of, or 0 */
+};
+
+/* Zeroed if there is no such interface. */
+struct next_hop_link next_hop_link(uint32_t ifindex);

@@ -13,17 +13,34 @@
 #include <unistd.h>
 
 #define BPFFS "/sys/fs/bpf"
+#define REFUSAL_MARK "Kernel error message: " /* libbpf hands those on only as warnings */
 
 /* libbpf's first warning of a load names the cause; those after it only tell of giving up. */
 static __thread char first_warning[256];
+static __thread char last_refusal[256];
 
 static int keep_first_warning(enum libbpf_print_level level, const char *format, va_list arguments)
 {
-	if (level == LIBBPF_WARN && !first_warning[0]) {
-		vsnprintf(first_warning, sizeof(first_warning), format, arguments);
-		first_warning[strcspn(first_warning, "\n")] = '\0';
-	}
+	char warning[sizeof(first_warning)];
+	const char *refusal;
+
+	if (level != LIBBPF_WARN)
+		return 0;
+	vsnprintf(warning, sizeof(warning), format, arguments);
+	warning[strcspn(warning, "\n")] = '\0';
+	if (!first_warning[0])
+		memcpy(first_warning, warning, sizeof(warning));
+	refusal = strstr(warning, REFUSAL_MARK);
+	if (refusal)
+		snprintf(last_refusal, sizeof(last_refusal), "%s", refusal + strlen(REFUSAL_MARK));
 	return 0;
+}
+
+bool kernel_take_refusal(struct error *refusal)
+{
+	error_format(refusal, "%s", last_refusal);
+	last_refusal[0] = '\0';
+	return refusal->text[0];
 }
 
 __attribute__((constructor)) static void keep_libbpf_off_the_log(void)

@@ -28,6 +28,9 @@ bool kernel_make_directory(const char *directory, struct error *error);
  */
 bool kernel_load(struct bpf_object *object, const char *directory, struct error *error);
 
+/* The kernel's own words for the last request of this thread that it refused; forgotten then. */
+bool kernel_take_refusal(struct error *refusal);
+
 /* Pins a program or a link, replacing in one step whatever had that name. */
 bool kernel_pin(int fd, const char *directory, const char *name, struct error *error);
 

@@ -90,13 +90,26 @@ void roster_merge(struct roster *roster, const struct xdp_member *members, size_
 	}
 }
 
+/* One that has yet to settle cannot take over from the degraded. */
+static bool has_active_owner(const struct roster *roster, int64_t now_ms)
+{
+	for (const struct xdp_member *at = roster->members; at < roster->members + roster->count;
+	     at++)
+		if (at->state == XDP_MEMBER_ACTIVE &&
+		    (at->owner_weight || now_ms - at->changed_ms >= ROSTER_SETTLE_MS))
+			return true;
+	return false;
+}
+
 bool roster_advance(struct roster *roster, int64_t now_ms)
 {
-	bool changed = false;
+	bool needs_degraded = !has_active_owner(roster, now_ms), changed = false;
 
 	for (size_t i = roster->count; i--;) {
 		struct xdp_member *member = &roster->members[i];
-		uint32_t due = member->state == XDP_MEMBER_ACTIVE ? member->weight : 0;
+		bool owns = member->state == XDP_MEMBER_ACTIVE ||
+			    (member->state == XDP_MEMBER_DEGRADED && needs_degraded);
+		uint32_t due = owns ? member->weight : 0;
 		int64_t age_ms = now_ms - member->changed_ms;
 
 		if (due < member->owner_weight ||
@@ -142,6 +155,22 @@ static void enter(struct rank *ranking, size_t count, struct rank rank)
 	}
 }
 
+/* Who is asked first gets the new flows that the owner cannot take, and a dead one hides the rest.
+ */
+enum turn {
+	TURN_EARLY,
+	TURN_LATE,
+	TURN_LAST,
+	TURN_COUNT
+};
+
+static enum turn turn_of(const struct xdp_member *member)
+{
+	if (roster_may_be_dead(member))
+		return TURN_LAST;
+	return member->owner_weight || member->state == XDP_MEMBER_ACTIVE ? TURN_EARLY : TURN_LATE;
+}
+
 static void fill_bucket(struct roster *roster, uint32_t index, struct xdp_bucket *bucket)
 {
 	struct rank owner = { 0 }, best[XDP_CANDIDATES] = { 0 };
@@ -160,11 +189,10 @@ static void fill_bucket(struct roster *roster, uint32_t index, struct xdp_bucket
 		if (best[i].member && best[i].member != owner.member)
 			chosen[count++] = best[i].member;
 
-	/* A departed member may be dead, and then hides the candidates after it. */
 	*bucket = (struct xdp_bucket){ 0 };
-	for (int departed = 0; departed <= 1; departed++)
+	for (enum turn turn = 0; turn < TURN_COUNT; turn++)
 		for (size_t i = 0; i < count; i++) {
-			if ((chosen[i]->state == XDP_MEMBER_DEPARTED) != departed)
+			if (turn_of(chosen[i]) != turn)
 				continue;
 			chosen[i]->owned_buckets += !placed;
 			bucket->candidates[placed++] = chosen[i]->id;

@@ -1,7 +1,8 @@
 /*
  * The members that take steered flows, and the flow table that follows from them.
  *
- * Each bucket ranks the members by weighted rendezvous hashing. Its owner is the best active one.
+ * Each bucket ranks the members by weighted rendezvous hashing. Its owner is the best active one,
+ * or the best degraded one if none is active.
  * Whoever owned it earlier is outranked only by members that have changed since, so the next best
  * are its second chances, and a node that has just joined derives them without knowing the past.
  */
@@ -22,6 +23,12 @@ struct roster {
 
 /* Never 0. */
 uint32_t roster_member_id(const char *name);
+
+/* Whether it has left or fallen silent. */
+static inline bool roster_may_be_dead(const struct xdp_member *member)
+{
+	return member->state == XDP_MEMBER_DEPARTED || member->state == XDP_MEMBER_SILENT;
+}
 
 /* NULL if there is none. */
 struct xdp_member *roster_find(struct roster *roster, uint32_t id);

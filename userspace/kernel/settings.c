@@ -23,6 +23,9 @@ static const struct key kernel_keys[] = {
 	KEY(config_kernel, "second_chance", second_chance_ms, duration_value,
 	    "how long a departed member or a former weight is remembered", .fallback = "5m",
 	    .min = 5000),
+	KEY(config_kernel, "heartbeat_timeout", heartbeat_timeout_ms, duration_value,
+	    "after how much silence a member gets no new flows", .fallback = "800ms", .min = 300,
+	    .max = 600000),
 	KEY(config_kernel, "sockmap", sockmap, switch_value,
 	    "whether plaintext requests are sharded in the kernel", .fallback = "on"),
 	{ 0 },
@@ -52,5 +55,6 @@ bool kernel_settings_are_same(const struct config_kernel *a, const struct config
 	       strcmp(a->pin_directory, b->pin_directory) == 0 && a->xdp_mode == b->xdp_mode &&
 	       a->syn_rate == b->syn_rate && a->syn_burst == b->syn_burst &&
 	       a->steering == b->steering && a->tunnel_port == b->tunnel_port &&
-	       a->second_chance_ms == b->second_chance_ms && a->sockmap == b->sockmap;
+	       a->second_chance_ms == b->second_chance_ms &&
+	       a->heartbeat_timeout_ms == b->heartbeat_timeout_ms && a->sockmap == b->sockmap;
 }

@@ -19,7 +19,7 @@ struct config_kernel {
 	unsigned syn_rate, syn_burst; /* for each source; a rate of 0 is no limit */
 	bool steering;
 	unsigned tunnel_port;
-	int64_t second_chance_ms;
+	int64_t second_chance_ms, heartbeat_timeout_ms;
 	bool sockmap;
 };
 

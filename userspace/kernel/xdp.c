@@ -56,6 +56,9 @@ static bool load(struct kernel_xdp *xdp, struct error *error)
 	xdp->blocked_ipv4_fd = bpf_map__fd(object->maps.blocked_ipv4_v1);
 	xdp->blocked_ipv6_fd = bpf_map__fd(object->maps.blocked_ipv6_v1);
 	xdp->members_fd = bpf_map__fd(object->maps.members_v1);
+	xdp->terms_fd = bpf_map__fd(object->maps.terms_v1);
+	xdp->heartbeats_fd = bpf_map__fd(object->maps.heartbeats_v1);
+	xdp->uneven_fd = bpf_map__fd(object->maps.uneven_v1);
 	xdp->flows_fd = bpf_map__fd(object->maps.flows_v1);
 	xdp->settings_fd = bpf_map__fd(object->maps.xdp_settings_v1);
 	xdp->counts_fd = bpf_map__fd(object->maps.xdp_counts_v1);
@@ -101,6 +104,21 @@ static bool set_services(int fd, const struct kernel_xdp_options *options, struc
 	return true;
 }
 
+struct address kernel_socket_address(const struct xdp_address *ip, uint16_t port)
+{
+	struct address address = { 0 };
+
+	if (xdp_is_ipv4(ip)) {
+		address.v4 = (struct sockaddr_in){ .sin_family = AF_INET, .sin_port = htons(port) };
+		memcpy(&address.v4.sin_addr, ip->bytes + 12, sizeof(address.v4.sin_addr));
+	} else {
+		address.v6 =
+			(struct sockaddr_in6){ .sin6_family = AF_INET6, .sin6_port = htons(port) };
+		memcpy(&address.v6.sin6_addr, ip->bytes, sizeof(address.v6.sin6_addr));
+	}
+	return address;
+}
+
 struct xdp_settings kernel_xdp_settings(const struct kernel_xdp *xdp)
 {
 	struct xdp_settings settings = { 0 };
@@ -114,14 +132,27 @@ void kernel_xdp_set_settings(const struct kernel_xdp *xdp, const struct xdp_sett
 	bpf_map_update_elem(xdp->settings_fd, &only_entry, settings, BPF_ANY);
 }
 
+uint64_t kernel_xdp_service_bits(const struct kernel_xdp *xdp)
+{
+	uint64_t bits = 0;
+
+	if (bpf_map_get_next_key(xdp->uneven_fd, NULL, &(struct xdp_uneven){ 0 }) == 0)
+		return UINT64_MAX;
+	for (size_t i = 0; i < xdp->service_count; i++)
+		bits |= xdp_service_bit(&xdp->services[i].address, xdp->services[i].port);
+	return bits;
+}
+
 static void apply_options(const struct kernel_xdp *xdp, const struct kernel_xdp_options *options)
 {
 	struct xdp_settings settings = kernel_xdp_settings(xdp);
+	struct xdp_uneven key;
 
-	settings.service_bits = 0;
-	for (size_t i = 0; i < options->service_count; i++)
-		settings.service_bits |=
-			xdp_service_bit(&options->services[i].address, options->services[i].port);
+	/* Without steering, nobody keeps these current. */
+	while (!options->self && bpf_map_get_next_key(xdp->uneven_fd, NULL, &key) == 0 &&
+	       bpf_map_delete_elem(xdp->uneven_fd, &key) == 0)
+		continue;
+	settings.service_bits = kernel_xdp_service_bits(xdp);
 	settings.syn_interval_ns = options->syn_rate ? SECOND_NS / options->syn_rate : 0;
 	settings.syn_credit_ns = settings.syn_interval_ns * (MAX(options->syn_burst, 1) - 1);
 	settings.self = options->self;
@@ -135,11 +166,14 @@ struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, str
 
 	if (!kernel_is_permitted(error) || !kernel_make_directory(options->directory, error))
 		return NULL;
-	xdp = calloc(1, sizeof(*xdp));
+	xdp = calloc(1, sizeof(*xdp) + options->service_count * sizeof(*xdp->services));
 	if (!xdp) {
 		error_format(error, "out of memory");
 		return NULL;
 	}
+	xdp->services = (struct xdp_service *)(xdp + 1);
+	for (; xdp->service_count < options->service_count; xdp->service_count++)
+		xdp->services[xdp->service_count] = options->services[xdp->service_count];
 	xdp->directory = options->directory;
 	xdp->token = random_u64() ?: 1;
 	xdp->lock_fd = kernel_xdp_lock(options->directory, error);

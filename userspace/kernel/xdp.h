@@ -7,6 +7,7 @@
 #include <net/if.h>
 
 #include "base/error.h"
+#include "net/address.h"
 #include "xdp_maps.h"
 
 #define KERNEL_XDP_MAX_INTERFACES 16
@@ -23,6 +24,7 @@ struct kernel_interface {
 	enum kernel_xdp_mode mode; /* as wanted, and then as attached */
 	bool has_dispatcher; /* so that other programs can run there too */
 	bool defers; /* it leaves encapsulation to a second program, which is slower */
+	struct error fallback; /* why `auto` came to generic mode, or empty */
 };
 
 struct kernel_xdp_options {
@@ -42,6 +44,10 @@ struct kernel_xdp {
 
 	int program_fd; /* of the type XDP, for an interface without a dispatcher */
 	int blocked_ipv4_fd, blocked_ipv6_fd, members_fd, flows_fd, settings_fd, counts_fd;
+	int terms_fd, heartbeats_fd, uneven_fd;
+
+	struct xdp_service *services; /* as in the options */
+	size_t service_count;
 
 	struct kernel_interface interfaces[KERNEL_XDP_MAX_INTERFACES];
 	size_t interface_count;
@@ -57,8 +63,13 @@ void kernel_xdp_close(struct kernel_xdp *xdp);
 struct xdp_bpf *kernel_xdp_open_object(const struct kernel_xdp *xdp, bool defers,
 				       struct error *error);
 
+struct address kernel_socket_address(const struct xdp_address *ip, uint16_t port);
+
 struct xdp_settings kernel_xdp_settings(const struct kernel_xdp *xdp);
 void kernel_xdp_set_settings(const struct kernel_xdp *xdp, const struct xdp_settings *settings);
+
+/* What the settings' `service_bits` must be, for this node's services and the uneven ones. */
+uint64_t kernel_xdp_service_bits(const struct kernel_xdp *xdp);
 
 /* Returns how many there are. */
 size_t kernel_xdp_read_members(const struct kernel_xdp *xdp,

@@ -1,6 +1,7 @@
 """What all nodes can suffer at once never takes them all off the air."""
 import contextlib
 import datetime
+import re
 from pathlib import Path
 
 import pytest
@@ -8,7 +9,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
 from harness import Gate, Seeded, certificate, wait_until
-from harness.anycast import TEST_TIMES, AnycastSite
+from harness.anycast import HEALTH, TEST_TIMES, AnycastSite
+from harness.cluster import merged
+from harness.xdp import steered_members, wait_for_owners
 
 pytestmark = pytest.mark.anycast
 
@@ -19,7 +22,7 @@ SMALL = {"max_connections": 32, "client_timeouts": {"head": "10m"},
 
 @pytest.fixture(scope="module")
 def site():
-    with AnycastSite(anycast={**TEST_TIMES, **OVERLOAD}, config=SMALL) as site:
+    with AnycastSite(anycast={**TEST_TIMES, **OVERLOAD}, config=SMALL, xdp=True) as site:
         yield site
 
 
@@ -76,6 +79,8 @@ def test_overload_lowers_the_preference_of_as_many_as_the_floor_allows(site):
         wait_until(lambda: len(site.router.next_hops()) == 2, "traffic to move")
         assert sorted(route["as_path"].count("65001")
                       for route in site.router.routes().values()) == [1, 1, 4]
+        calm = [node for node in site.nodes if site.router.state_of(node) == "announced"]
+        wait_for_owners(calm, calm)
         gate.open()
     site.wait_for_all()
 
@@ -85,7 +90,35 @@ def test_certificates_that_expire_everywhere_only_lower_the_preference(site, scr
     site.wait_for_all("degraded")
     site.nodes[0].announcer.wait_for("degraded", "a certificate has expired")
     wait_until(lambda: len(site.router.next_hops()) == 3, "three paths")
-    restart_all(site)
+    a, b, c = site.nodes
+    wait_until(lambda: {each["state"] for each in steered_members(a).values()} == {"degraded"})
+    wait_for_owners(site.nodes, site.nodes)
+
+    def renew(*nodes):
+        for node in nodes:
+            node.kill()
+            node.identity = None
+            node.start()
+            site.router.wait_for(node, "announced")
+
+    renew(a, b)
+    wait_for_owners(site.nodes, [a, b])
+    assert re.search(r"^degraded .* c$", a.cli("cluster").stdout, re.M)
+    renew(c)
+
+
+def test_a_node_without_zones_stays_off_the_air(site):
+    node = site.nodes[0]
+    node.kill()
+    node.write_config(merged(node.config, {"zones": None, "cluster": {
+        "etcd": {"endpoints": "https://127.0.0.1:2379"}}}))
+    node.start().announcer.wait_for("withdrawn", "the node has no zones")
+    site.router.wait_for(node, "withdrawn")
+    assert node.get("/ready", HEALTH).status == 503
+    assert "not ready: this node has no zones" in node.cli("status").stdout
+    node.kill()
+    node.write_config(node.config)
+    node.start()
     site.wait_for_all()
 
 

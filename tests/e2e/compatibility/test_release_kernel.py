@@ -74,6 +74,9 @@ def pinned_maps(node):
 
 def test_flows_are_steered_through_the_tunnel_to_the_other_version(lab, site):
     a, b = site.nodes
+    # Members have settled, which takes longer than a silent one is given.
+    for node in a, b:
+        assert [each["state"] for each in xdp_status(node)["steering"]["members"]] == ["active"] * 2
     assert flow_table(a) == flow_table(b)
     for service in SERVICES * 20:
         assert fetch(lab.client, service).check(BODY)

@@ -92,6 +92,8 @@ def test_alerts_fire_on_faults_and_not_on_a_healthy_node(edge, origin, scratch):
     healthy = {series: f"{float(value):f}+0x70" for series, value in healthy.items()}
     healthy.update({"ringside_cluster_joined": "1x70", 'ringside_peer_up{peer="b"}': "1x70",
                     "ringside_cluster_zones_stale": "0x70"})
+    healthy.update({f'ringside_{kind}_session_up{{neighbor="r"}}': "1x70"
+                    for kind in ("bgp", "bfd")}, ringside_cluster_differences="0x70")
 
     def case(faults, expected):
         series = {name: next((values for part, values in faults.items() if part in name), steady)
@@ -113,5 +115,7 @@ def test_alerts_fire_on_faults_and_not_on_a_healthy_node(edge, origin, scratch):
         case({"_joined": "0x70", "_peer_up": "0x70", "_zones_stale": "1x70",
               "_registrations": "0+1x70"},
              ["OutOfCluster", "PeerOff", "ZonesStale", "LeaseFlapping"]),
+        case({"_session_up": "0x70", "_differences": "1x70"},
+             ["BgpSessionDown", "BfdSessionDown", "MembersDiffer"]),
     ]}))
     promtool("test", "rules", scratch / "test.yml")

@@ -1,4 +1,4 @@
-"""What the host's kernel lacks: libxdp's dispatcher, and VLAN devices."""
+"""What the host's kernel lacks: libxdp's dispatcher, VLAN devices and bonds."""
 import os
 import re
 import socket
@@ -7,11 +7,11 @@ import subprocess
 
 import pytest
 
-from harness import authority, certificate, ringside, tool, wait_until
+from harness import ringside, tool, wait_until
 from harness.network import Network
-from harness.xdp import (CLIENT6, LISTENERS, SERVICE, SERVICE6, SERVICES, add_client, add_services,
-                         attached, bpf_file_system, counted, fetch, new_socket, send_syn,
-                         xdp_status)
+from harness.xdp import (CLIENT, CLIENT6, GATEWAY, LISTENERS, SERVICE, SERVICE6, SERVICES,
+                         add_client, add_services, attached, bpf_file_system, counted, fetch,
+                         lone_member, new_socket, send_syn, xdp_status)
 
 pytestmark = pytest.mark.time_limit(400)
 
@@ -77,13 +77,16 @@ def test_the_program_runs_beside_another_through_a_restart_and_a_detach(site):
     assert attached(site.host) and site.programs() == [other]
 
 
-def start_with_a_peer(site):
+def segment(port, flags):
+    """From the client to the service, with its checksum."""
+    header = struct.pack("!HH8xBB2x", port, 80, 5 << 4, flags)
+    summed = socket.inet_aton(CLIENT) + socket.inet_aton(SERVICE) + bytes([0, 6, 0, 20]) + header
+    return header + struct.pack("!H2x", -int.from_bytes(summed, "big") % 0xffff)
+
+
+def start_with_a_peer(site, **keys):
     """An emulated etcd is too slow, so the node inherits its peer from the pinned map."""
-    identity = certificate("a", NODE)
-    edge = site.edge(cluster={
-        "name": "test", "node": "a", "listen": f"{NODE}:7443", "ca": authority().cert,
-        "certificate": {"chain": identity.cert, "key": identity.key},
-        "etcd": {"endpoints": "https://127.0.0.1:2379"}}).start()
+    edge = site.edge(cluster=lone_member(NODE), **keys).start()
     edge.stop()
     addresses = [socket.inet_pton(socket.AF_INET6, f"::ffff:{each}") for each in (PEER, NODE)]
     member = struct.pack("=16s16s28xI12xI8x64s", *addresses, 1, PEER_ID, b"b")
@@ -109,16 +112,43 @@ def test_packets_are_steered_over_a_vlan(site, shares):
         peer.bind((PEER, TUNNEL_PORT))
         edge = start_with_a_peer(site)
         assert xdp_status(edge)["interfaces"] == [
-            {"name": "eth0", "mode": "native", "dispatcher": shares, "defers": shares}]
+            {"name": "eth0", "mode": "native", "dispatcher": shares, "defers": shares,
+             "fallback": None}]
 
-        ack = struct.pack("!HH8xBB6x", 40000, 80, 5 << 4, 0x10)
+        ack = segment(40000, 0x10)
         raw.sendto(ack, (SERVICE, 0))
         packet = wait_until(lambda: peer.recv(2000))[20:]  # past the empty probes
         assert packet[20:] == ack and counted(edge, "owner") == 1
 
-        syn = packet[:33] + b"\x02" + packet[34:]
+        syn = packet[:20] + segment(40000, 0x02)
         peer.sendto(struct.pack("!BB2xI12x", 1, 1, PEER_ID) + syn, (NODE, TUNNEL_PORT))
         wait_until(lambda: counted(edge, "listener"))
 
         raw.sendto(ack + bytes(1460), (SERVICE, 0))
         wait_until(lambda: "mtu 1452" in site.client.ip(f"route get {SERVICE}"))
+
+
+@pytest.mark.parametrize("mode", ["native", "generic"])
+def test_packets_are_steered_over_a_bond(site, mode):
+    site.host.ip("link add bond0 type bond mode active-backup", "link set eth0 down",
+                 "address flush dev eth0", "link set eth0 master bond0")
+    site.host.configure("bond0", f"{GATEWAY}/24", f"{NODE}/24")
+    site.client.configure("eth0", f"{PEER}/24")
+    for host in site.host, site.client:
+        host.run(tool("ethtool"), "-K", "eth0", "gro", "on")
+    with new_socket(site.client, PEER, socket.SOCK_DGRAM) as peer, \
+            new_socket(site.client, SERVICE, socket.SOCK_RAW, socket.IPPROTO_TCP) as raw:
+        peer.bind((PEER, TUNNEL_PORT))
+        edge = start_with_a_peer(site, kernel={"interfaces": "bond0", "xdp_mode": mode,
+                                               "pin_directory": site.pins})
+        assert xdp_status(edge)["interfaces"][0]["mode"] == mode
+        assert ("generic-receive-offload: off" in site.host.run(tool("ethtool"), "-k", "eth0")) \
+            == (mode == "generic")
+
+        raw.sendto(segment(40000, 0x10), (SERVICE, 0))
+        packet = wait_until(lambda: peer.recv(2000))[20:]
+        assert packet[20:] == segment(40000, 0x10)
+
+        peer.sendto(struct.pack("!BB2xI12x", 1, 1, PEER_ID) + packet[:20] + segment(40000, 0x02),
+                    (NODE, TUNNEL_PORT))
+        wait_until(lambda: counted(edge, "listener"))

@@ -64,18 +64,26 @@ def one_worker_frozen(edge):
 class Bird:
     """BIRD on a host, until its network closes."""
 
-    def __init__(self, host, configuration):
-        self.host, folder = host, scratch_folder()
-        host.network.callback(shutil.rmtree, folder)
-        self._socket = folder / "bird.ctl"
-        (folder / "bird.conf").write_text(configuration)
-        self.process = host.spawn(tool("bird"), "-d", "-c", folder / "bird.conf",
-                                  "-s", self._socket, stdout=subprocess.DEVNULL)
-        wait_until(lambda: self._socket.exists() or self.process.poll() is not None, "BIRD")
+    def __init__(self, host, configuration=None):
+        """It starts at once if it is given a configuration. `socket` is its control socket."""
+        self.host, self._folder = host, scratch_folder()
+        host.network.callback(shutil.rmtree, self._folder)
+        self.socket = self._folder / "bird.ctl"
+        if configuration:
+            self.start(configuration)
+
+    def start(self, configuration=None):
+        file = self._folder / "bird.conf"
+        if configuration:
+            file.write_text(configuration)
+        self.socket.unlink(missing_ok=True)
+        self.process = self.host.spawn(tool("bird"), "-d", "-c", file, "-s", self.socket,
+                                       stdout=subprocess.DEVNULL)
+        wait_until(lambda: self.socket.exists() or self.process.poll() is not None, "BIRD")
         assert self.process.poll() is None, "BIRD refused its configuration"
 
     def ask(self, command):
-        return subprocess.run([tool("birdc"), "-r", "-s", self._socket, command], text=True,
+        return subprocess.run([tool("birdc"), "-r", "-s", self.socket, command], text=True,
                               capture_output=True, timeout=PATIENCE_S).stdout
 
     def routes(self, prefix=PREFIX):
@@ -186,14 +194,17 @@ class AnycastSite(Lab):
 
     def _add_node(self):
         host, router = self.lan_host("node"), self.router.host
-        node = self.cluster.add_node(host=host, start=False,
-                                     **(self._xdp_options(host) if self._pins else {}))
+        bird, options = Bird(host), self._xdp_options(host) if self._pins else {}
+        node = self.cluster.add_node(host=host, start=False, **merged(
+            options, {"config": {"anycast": {"bird_socket": bird.socket}}}))
         node.visitor = node.host
         node.host.ip(f"route add default via {router.address}",
                      f"route add default via {router.address6}")
-        printed = ringside("announce", "--config", node.config_path, "--print-bird")
+        with host.entered():
+            printed = ringside("announce", "--config", node.config_path, "--print-bird")
         assert printed.returncode == 0, printed.stderr
-        node.bird = Bird(node.host, printed.stdout)
+        node.bird = bird
+        bird.start(printed.stdout)
         node.announcer = Announcer(node).start()
         node.start()
 

@@ -4,7 +4,9 @@ import json
 import socket
 import subprocess
 
-from .host import PATIENCE_S, scratch_folder, tool
+from .certificates import authority, certificate
+from .edge import ringside
+from .host import PATIENCE_S, scratch_folder, tool, wait_until
 
 SERVICE, SERVICE6 = SERVICES = ["192.0.2.1", "2001:db8::1"]
 CLIENT, CLIENT6 = "198.51.100.2", "2001:db8:c::2"
@@ -40,12 +42,61 @@ def add_services(host):
     host.ip(*(f"address add {service} dev lo" for service in SERVICES))
 
 
+def lone_member(address):
+    """The `cluster` section of a node that steers, but finds no etcd on its own loopback."""
+    identity = certificate("a", address)
+    return {"name": "test", "node": "a", "listen": f"{address}:7443", "ca": authority().cert,
+            "certificate": {"chain": identity.cert, "key": identity.key},
+            "etcd": {"endpoints": "https://127.0.0.1:2379"}}
+
+
 def counted(edge, reason):
     return edge.metric("ringside_xdp_packets_total", {"reason": reason})
 
 
 def xdp_status(edge):
     return edge.control("GET", "/v1/status").json().get("xdp")
+
+
+def steered_members(edge):
+    """{name: member}, as the node's table has them."""
+    return {member["name"]: member for member in xdp_status(edge)["steering"]["members"]}
+
+
+def weight(node):
+    return node.members()[node.name]["weight"]
+
+
+def wait_for_owners(nodes, owners):
+    """Until each node's table shares the buckets among `owners` by weight, and reaches them."""
+    weights = {owner.name: weight(owner) for owner in owners}
+
+    def agrees(node):
+        members = steered_members(node)
+        return all((member := members.get(name)) and member["reachable"] and
+                   abs(member["buckets"] / 16384 - share / sum(weights.values())) < 0.02
+                   for name, share in weights.items())
+    for node in filter(xdp_status, nodes):
+        wait_until(lambda: agrees(node), lambda: xdp_status(node))
+
+
+@contextlib.contextmanager
+def without_power(lab, host):
+    """The switch hears nothing of the host, and no other host's link changes."""
+    lab.lan.host.ip(f"link set {host.port} nomaster")
+    try:
+        yield
+    finally:
+        lab.lan.host.ip(f"link set {host.port} master switch")
+
+
+def reboot(edge, pin_directory):
+    """Starts it again without anything that it had in the kernel."""
+    edge.kill()
+    with edge.host.entered():
+        wait_until(lambda: ringside("detach", "--pin-directory", pin_directory).returncode == 0)
+    assert not pin_directory.exists()
+    edge.start()
 
 
 def attached(host, device="eth0"):

@@ -11,8 +11,8 @@ import pytest
 from harness import ROOT, ringside, tool, wait_until
 from harness.network import Network
 from harness.xdp import (CLIENT, CLIENT6, LISTENERS, SERVICE, SERVICE6, SERVICES, add_client,
-                         add_services, attached, bpf_file_system, counted, fetch, new_socket,
-                         send_syn, xdp_status)
+                         add_services, attached, bpf_file_system, counted, fetch, lone_member,
+                         new_socket, reboot, send_syn, xdp_status)
 
 pytestmark = pytest.mark.kernel
 
@@ -70,6 +70,44 @@ def test_a_daemon_without_root_blocks_a_network_from_the_service_only(site, serv
     assert fetch(site.client, service).status == 200
     assert "no such entry" in edge.cli("unblock", network).stderr
     assert "is not a network" in edge.cli("block", "example.com").stderr
+
+
+def test_the_block_list_survives_a_reboot_or_says_that_it_will_not(site):
+    edge = site.edge().start()
+    assert "no state directory" in edge.cli("block", "203.0.113.0/24").stderr
+    edge.write_config({**site.config(), "state_directory": "state"})
+    edge.restart()
+    assert edge.cli("block", CLIENT).stderr == ""
+    for action in ["block", "unblock"] * 60:
+        assert edge.control("POST", f"/v1/{action}", {"network": "203.0.113.0/25"}).status == 200
+    saved = edge.folder / "state/blocked"
+    assert len(saved.read_text().splitlines()) < 100
+    with saved.open("a") as file:
+        file.write("10.0.0.0/8")  # cut short by the power loss
+
+    reboot(edge, site.pins)
+
+    assert sorted(xdp_status(edge)["blocked"]) == [f"{CLIENT}/32", "203.0.113.0/24"]
+    assert_dropped(site, edge, "blocked")
+    edge.wait_for_log("ignoring 1 line")
+
+
+def test_generic_mode_says_why_and_keeps_ports_from_merging_packets(site):
+    """A bridge stands in for a bond, which the guest's tests have."""
+    def set_gro():
+        site.host.run(tool("ethtool"), "-K", "port", "gro", "on")
+
+    site.host.ip("link add both type bridge", "link add port master both type veth peer name far")
+    site.host.configure("both", "10.7.0.1/24")
+    set_gro()
+    edge = site.edge()
+    edge.write_config({**site.config(interfaces="both"), "cluster": lone_member("10.7.0.1")})
+    edge.start().wait_for_log("XDP on both falls back to the slower generic mode: .*native")
+    assert "generic-receive-offload: off" in site.host.run(tool("ethtool"), "-k", "port")
+    assert "both fell back to generic mode: " in edge.cli("status").stdout
+    assert "merges" not in edge.cli("status").stdout
+    set_gro()
+    assert "run 'ethtool -K port gro off'" in edge.cli("status").stdout
 
 
 def test_syns_beyond_the_burst_are_dropped(site):
@@ -139,6 +177,8 @@ def test_a_restart_follows_a_changed_configuration(site):
     site.host.ip("link add eth1 mtu 9000 type veth peer name far mtu 9000")
     edge = site.edge(interfaces=["eth0", "eth1"]).start()
     assert [each["mode"] for each in xdp_status(edge)["interfaces"]] == ["native", "generic"]
+    native, generic = (each["fallback"] for each in xdp_status(edge)["interfaces"])
+    assert native is None and "MTU" in generic
     edge.cli("block", CLIENT)
     edge.write_config({**site.config(xdp_mode="generic"), "service_addresses": SERVICE6})
     edge.restart()

@@ -1,144 +1,31 @@
 """A client, a Linux router with ECMP, and nodes on a switch that share the service addresses."""
 import contextlib
-import selectors
 import socket
 import struct
 
 import pytest
 
-from harness import KIB, Seeded, tool, wait_until
-from harness.cluster import Lab, merged
-from harness.host import PATIENCE_S
-from harness.xdp import (CLIENT, CLIENT6, LISTENERS, SERVICES, add_client, add_services,
-                         bpf_file_system, counted, fetch, new_socket, xdp_status)
+from harness import tool, wait_until
+from harness.cluster import merged
+from harness.steering import BODY, Downloads, open_site, routed_lab
+from harness.xdp import CLIENT, CLIENT6, SERVICES, counted, fetch, new_socket, weight, xdp_status
 
 pytestmark = [pytest.mark.kernel, pytest.mark.time_limit(180)]
 
-BODY = bytes(Seeded(512 * KIB))
-# More than a download's window, so it cannot arrive unless acknowledgements reach the right node.
-STEP_BYTES = 48 * KIB
 TCP_REPAIR, TCP_REPAIR_QUEUE, TCP_QUEUE_SEQ, TCP_RECV_QUEUE = 19, 20, 21, 1
-
-
-class Site:
-    def __init__(self, lab, cluster, steering, ipv6_tunnel):
-        self.lab, self.cluster = lab, cluster
-        self.steering, self.ipv6_tunnel = steering, ipv6_tunnel
-        self.mount = cluster.enter_context(bpf_file_system())
-        cluster.origin.serve("/video", BODY)
-        cluster.origin.serve("/a")
-        self.nodes = [self.add_node() for _ in range(3)]
-        if steering:
-            self.wait_for_owners(*self.nodes)
-        self.route(*self.nodes)
-
-    def add_node(self, **kernel):
-        host = self.lab.lan_host("node")
-        add_services(host)
-        host.ip(f"route add default via {self.lab.router.address}",
-                f"route add default via {self.lab.router.address6}")
-        host.sysctl("net.ipv4.tcp_wmem", "4096 16384 32768")
-        # Without it, veth drops what XDP transmits.
-        self.lab.lan.host.run(tool("ethtool"), "-K", host.port, "gro", "on")
-        return self.cluster.add_node(host=host, **LISTENERS, store=["ram:16M"], config={
-            "service_addresses": SERVICES, "user": "nobody", "shutdown_timeout": "100ms",
-            "cluster": {"addresses": host.address6 if self.ipv6_tunnel else host.address},
-            "kernel": {"interfaces": "eth0", "pin_directory": self.mount / host.port,
-                       "steering": self.steering, **kernel},
-        }, environment={"LIBXDP_BPFFS": str(self.mount)})
-
-    def route(self, *nodes):
-        """Has the router spread flows over these nodes, in this order."""
-        self.lab.router.ip(*(
-            f"route replace {service} " + " ".join(
-                f"nexthop via {node.host.address6 if ':' in service else node.host.address}"
-                for node in nodes) for service in SERVICES))
-
-    def wait_for_owners(self, *owners):
-        """Until every node's table shares the buckets among these by weight, and reaches them."""
-        total = sum(map(weight, owners))
-
-        def agrees(node):
-            members = {each["name"]: each for each in xdp_status(node)["steering"]["members"]}
-            return all((member := members.get(owner.name)) and member["reachable"] and
-                       abs(member["buckets"] / 16384 - weight(owner) / total) < 0.02
-                       for owner in owners)
-        for node in filter(xdp_status, self.cluster.running):
-            wait_until(lambda: agrees(node), lambda: xdp_status(node))
-
-    def counted(self, reason):
-        return sum(counted(node, reason) for node in self.cluster.running)
-
-
-def weight(node):
-    return node.members()[node.name]["weight"]
+TIMESTAMP_BYTES = 12
+# For tests that count on a table that stands still, however loaded the machine is.
+PATIENT = {"kernel": {"heartbeat_timeout": "10m"}}
 
 
 @pytest.fixture(scope="module")
 def lab():
-    with Lab(etcd_members=1) as lab:
-        lab.router = lab.lan_host("router")
-        for name in ["ipv4.ip_forward", "ipv6.conf.all.forwarding",
-                     "ipv4.fib_multipath_hash_policy", "ipv6.fib_multipath_hash_policy"]:
-            lab.router.sysctl(f"net.{name}", 1)
-        lab.client = add_client(lab, lab.router, "access")
+    with routed_lab() as lab:
         yield lab
 
 
-@contextlib.contextmanager
-def open_site(lab, steering=True, ipv6_tunnel=False):
-    with lab.cluster(nodes=0, zone={"sharding": "local"}) as cluster:
-        yield Site(lab, cluster, steering, ipv6_tunnel)
-
-
-class Downloads(contextlib.ExitStack):
-    """They advance only when told to, over IPv4 and IPv6 in turn."""
-
-    def __init__(self, client):
-        super().__init__()
-        self.client, self.received, self.resets = client, {}, 0
-
-    def start(self, count):
-        for number in range(count):
-            service = SERVICES[number % 2]
-            connection = self.enter_context(new_socket(self.client, service))
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 8 * KIB)
-            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-            connection.connect((service, 80))
-            connection.sendall(b"GET /video HTTP/1.1\r\nHost: site\r\nConnection: close\r\n\r\n")
-            self.received[connection] = bytearray()
-        self.advance()
-
-    def advance(self, step_bytes=STEP_BYTES):
-        with selectors.DefaultSelector() as waiting:
-            for connection, data in self.received.items():
-                waiting.register(connection, selectors.EVENT_READ, len(data) + step_bytes)
-            while waiting.get_map():
-                ready = waiting.select(PATIENCE_S)
-                assert ready, f"{len(waiting.get_map())} downloads are stuck"
-                for key, _ in ready:
-                    if not self._read(key.fileobj, key.data):
-                        waiting.unregister(key.fileobj)
-
-    def _read(self, connection, goal):
-        data = self.received[connection]
-        try:
-            piece = connection.recv(goal - len(data))
-        except ConnectionResetError:
-            self.resets += 1
-            del self.received[connection]
-            return False
-        data += piece
-        return piece and len(data) < goal
-
-    def finish(self):
-        self.advance(2 * len(BODY))
-        assert self.resets == 0
-        assert all(data.partition(b"\r\n\r\n")[2] == BODY for data in self.received.values())
-
-
 def test_downloads_survive_a_reshuffle_a_join_a_drain_and_a_change_of_weight(lab):
-    with open_site(lab) as site, Downloads(lab.client) as downloads:
+    with open_site(lab, config=PATIENT) as site, Downloads(lab.client) as downloads:
         a, b, c = site.nodes
         downloads.start(200)
         assert site.counted("owner") > 0
@@ -201,7 +88,7 @@ def test_a_dead_daemon_and_a_node_without_xdp_swallow_nothing(lab):
 
 
 def test_handshakes_with_syn_cookies_complete_at_a_second_chance(lab):
-    with open_site(lab, ipv6_tunnel=True) as site:
+    with open_site(lab, ipv6_tunnel=True, config=PATIENT) as site:
         a, b, c = site.nodes
         kill(b)  # so that its SYNs, and then their ACKs, need a second chance
         for node in a, c:
@@ -229,6 +116,11 @@ def describe_socket(node, connection):
                          f":{connection.getsockname()[1]}")
 
 
+def send_long_request(connection):
+    connection.sendall(b"HEAD /a HTTP/1.1\r\nHost: site\r\nPad: " + b"x" * 6000 + b"\r\n\r\n")
+    assert connection.recv(4096).startswith(b"HTTP/1.1 200")
+
+
 def too_big(connection, mtu):
     """An ICMP message about the server's next segment, with only 8 bytes of that."""
     (client, port, *_), service = connection.getsockname(), connection.getpeername()[0]
@@ -247,17 +139,47 @@ def too_big(connection, mtu):
 class TestPathMtu:
     @pytest.fixture(scope="class")
     def site(self, lab):
-        with open_site(lab, ipv6_tunnel=True) as site:
+        with open_site(lab, ipv6_tunnel=True, config=PATIENT) as site:
             site.route(site.nodes[0])
             yield site
 
-    def test_a_full_packet_that_must_be_encapsulated_is_no_black_hole(self, site, service):
+    @staticmethod
+    @contextlib.contextmanager
+    def narrowed(site):
+        """The way from the first node to the second has an MTU of 1,400."""
+        def wait_for_mtu(mtu):
+            wait_until(lambda: xdp_status(a)["steering"]["inner_mtu"] == mtu)
+
+        a, b, _ = site.nodes
+        a.host.ip(f"route add {b.host.address6} dev eth0 mtu lock 1400")
+        wait_for_mtu(1332)
+        yield
+        a.host.ip(f"route del {b.host.address6} dev eth0")
+        wait_for_mtu(1432)
+
+    def test_the_mss_fits_the_tunnel_so_that_no_icmp_is_needed(self, site, service):
         connection, _ = connect_elsewhere(site, service, site.nodes[0])
         told = site.counted("too_big")
-        connection.sendall(b"HEAD /a HTTP/1.1\r\nHost: site\r\nPad: " + b"x" * 6000 + b"\r\n\r\n")
-        assert connection.recv(4096).startswith(b"HTTP/1.1 200")
-        assert site.counted("too_big") > told
-        assert "mtu 1432" in site.lab.client.ip(f"route get {service}")
+        send_long_request(connection)
+        assert site.counted("too_big") == told
+
+    def test_a_full_packet_is_no_black_hole_when_the_tunnel_narrows(self, site, service):
+        def offered_mss():
+            with new_socket(site.nodes[0].host, service) as local:
+                local.connect((service, 80))
+                return local.getsockopt(socket.IPPROTO_TCP, socket.TCP_MAXSEG)
+
+        mss = 1432 - (60 if ":" in service else 40) - TIMESTAMP_BYTES
+        wait_until(lambda: offered_mss() == mss, offered_mss)
+        connection, _ = connect_elsewhere(site, service, site.nodes[0])
+        told = site.counted("too_big")
+        with self.narrowed(site):
+            send_long_request(connection)
+            assert site.counted("too_big") > told
+            assert "mtu 1332" in site.lab.client.ip(f"route get {service}")
+            wait_until(lambda: offered_mss() == mss - 100, offered_mss)
+        site.lab.client.ip("route flush cache")
+        site.lab.client.run(tool("ip"), "-6", "route", "flush", "cache")
 
     def test_too_big_with_8_bytes_reaches_the_node_that_has_the_flow(self, site, service):
         connection, holder = connect_elsewhere(site, service, site.nodes[0])

@@ -136,6 +136,39 @@ static void test_every_former_owner_survives_three_changes(void **state)
 	assert_finds(&veteran, &joiner);
 }
 
+static void test_a_degraded_member_owns_buckets_only_while_none_is_active(void **state)
+{
+	(void)state;
+	for (size_t i = 1; i < MEMBERS; i++)
+		members[i].state = XDP_MEMBER_DEGRADED;
+	see(&veteran, MEMBERS);
+	wait_ms(&veteran, ROSTER_SETTLE_MS);
+	assert_int_equal(owned(0), XDP_BUCKETS);
+	assert_finds(&veteran, &before);
+
+	members[0].state = XDP_MEMBER_DEGRADED;
+	see(&veteran, MEMBERS);
+	assert_int_equal(count_moved(), 0);
+
+	/* They carry on until a newcomer has settled. */
+	see(&veteran, MEMBERS + 1);
+	assert_int_equal(count_moved(), 0);
+	wait_ms(&veteran, ROSTER_SETTLE_MS);
+	assert_int_equal(owned(MEMBERS), XDP_BUCKETS);
+}
+
+static void test_a_silent_member_is_the_last_candidate_for_as_long_as_it_is_listed(void **state)
+{
+	(void)state;
+	members[3].state = XDP_MEMBER_SILENT;
+	see(&veteran, MEMBERS);
+	wait_ms(&veteran, 10 * MEMORY_MS);
+	assert_finds(&veteran, &before);
+	for (size_t i = 0; i < XDP_BUCKETS; i++)
+		for (size_t turn = 0; turn < XDP_CANDIDATES - 1; turn++)
+			assert_int_not_equal(veteran.buckets[i].candidates[turn], id_of(3));
+}
+
 static void test_a_departed_member_is_the_last_candidate_until_it_is_forgotten(void **state)
 {
 	(void)state;
@@ -178,6 +211,8 @@ int main(void)
 		ROSTER_TEST(test_a_joiner_derives_the_same_table_and_owns_nothing_at_first),
 		ROSTER_TEST(test_a_node_that_has_not_seen_a_drain_finds_the_new_owner),
 		ROSTER_TEST(test_every_former_owner_survives_three_changes),
+		ROSTER_TEST(test_a_degraded_member_owns_buckets_only_while_none_is_active),
+		ROSTER_TEST(test_a_silent_member_is_the_last_candidate_for_as_long_as_it_is_listed),
 		ROSTER_TEST(test_a_departed_member_is_the_last_candidate_until_it_is_forgotten),
 		ROSTER_TEST(test_flows_have_somewhere_to_go_when_all_drain),
 		ROSTER_TEST(test_departed_members_make_room),

@@ -8,6 +8,7 @@
 #include <unistd.h>
 
 #include "kernel/object.h"
+#include "kernel/terms.h"
 #include "kernel/xdp_sockets.h"
 
 #include <cmocka.h>
@@ -399,6 +400,78 @@ static void the_sender_of_a_packet_that_does_not_fit_is_told(void)
 	EXPECT(from_peer(packet, 1, RIG_PEER), no_room);
 }
 
+/* Every length takes another way through the sum. A frame may also have padding after its packet.
+ */
+static void a_steered_packet_that_was_damaged_is_dropped(void)
+{
+	struct frame data = { 0 }, packet, frame;
+
+	for (size_t i = 0; i < sizeof(data.bytes); i++)
+		data.bytes[i] = (uint8_t)(i * 131 + 7);
+	for (; data.length < 1800; data.length += data.length < 260 ? 1 : 97) {
+		packet = to_service(frame_tcp(data, CLIENT_PORT, RIG_PORT, TH_ACK), IPPROTO_TCP);
+		frame = frame_ethernet(from_peer(packet, 1, 0), tags);
+		assert_int_equal(run(&frame, frame.length).reason, XDP_REASON_unclaimed);
+		assert_int_equal(run(&frame, frame.length + 3).reason, XDP_REASON_unclaimed);
+		frame.bytes[frame.length - 1] ^= 1;
+		assert_int_equal(run(&frame, frame.length).reason, XDP_REASON_malformed);
+	}
+	packet = complaint(RIG_PORT, CLIENT_PORT);
+	EXPECT(from_peer(packet, 1, 0), unclaimed);
+	packet.bytes[packet.length - 1] ^= 1;
+	EXPECT(from_peer(packet, 1, 0), malformed);
+}
+
+static void a_members_heartbeat_is_counted_with_its_state(void)
+{
+	struct xdp_tunnel_header header = {
+		1, 0, XDP_TUNNEL_HEARTBEAT, XDP_MEMBER_DEGRADED, family.peer_id, { 0 }
+	};
+	struct xdp_heartbeats seen_there;
+
+	bpf_map_delete_elem(xdp->heartbeats_fd, &family.peer_id);
+	EXPECT(tunnel(NOTHING, header, family.peer, family.self), probe);
+	EXPECT(tunnel(NOTHING, header, family.peer, family.self), probe);
+	header.state = XDP_MEMBER_DRAINING;
+	EXPECT(tunnel(NOTHING, header, family.elsewhere, family.self), stranger);
+	assert_int_equal(bpf_map_lookup_elem(xdp->heartbeats_fd, &family.peer_id, &seen_there), 0);
+	assert_int_equal(seen_there.count, 2);
+	assert_int_equal(seen_there.state, XDP_MEMBER_DEGRADED);
+}
+
+/* One peer has only another service. The other states no terms, so it is taken to have this node's.
+ */
+static void packets_go_only_to_members_that_have_their_service(void)
+{
+	static struct roster roster = {
+		.self = RIG_SELF,
+		.count = 3,
+		.members = { { .id = RIG_SELF }, { .id = RIG_PEER }, { .id = RIG_PEER6 } }
+	};
+	struct xdp_service usual = { rig_address(family.service), RIG_PORT, IPPROTO_TCP };
+	struct xdp_service other = { rig_address(family.elsewhere), 8080, IPPROTO_TCP };
+	struct frame foreign = frame_ip(frame_tcp(NOTHING, CLIENT_PORT, 8080, TH_SYN),
+					family.client, family.elsewhere, IPPROTO_TCP);
+	struct xdp_tunnel_header header = { 1, 1, 0, 0, RIG_SELF, { 0 } };
+	struct xdp_terms terms = terms_make(&other, 1, RIG_TUNNEL_PORT);
+	struct xdp_terms own = terms_make(&usual, 1, RIG_TUNNEL_PORT);
+	struct xdp_settings settings = kernel_xdp_settings(xdp);
+
+	assert_true(terms_write(xdp, RIG_PEER, &terms) && terms_reconcile(xdp, &roster, &own));
+	settings.service_bits = kernel_xdp_service_bits(xdp);
+	kernel_xdp_set_settings(xdp, &settings);
+	TABLE(RIG_PEER, RIG_PEER6);
+	assert_sent(EXPECT(segment(TH_SYN), second_chance), segment(TH_SYN), &rig_ipv6, header);
+	TABLE(RIG_SELF, RIG_PEER6);
+	assert_sent(EXPECT(foreign, owner), foreign, &rig_ipv4, header);
+
+	assert_true(terms_write(xdp, RIG_PEER, &(struct xdp_terms){ 0 }) &&
+		    terms_reconcile(xdp, &roster, &own));
+	EXPECT(foreign, other);
+	TABLE(RIG_PEER);
+	EXPECT(segment(TH_SYN), owner);
+}
+
 static void odd_headers_have_their_outcomes(void)
 {
 	struct frame tcp = frame_tcp(NOTHING, CLIENT_PORT, RIG_PORT, TH_ACK), packet;
@@ -489,6 +562,9 @@ int main(void)
 		FIXTURE(an_unreachable_member_causes_no_reset),
 		FIXTURE(the_tunnel_takes_only_members_packets_for_services),
 		FIXTURE(the_sender_of_a_packet_that_does_not_fit_is_told),
+		FIXTURE(a_steered_packet_that_was_damaged_is_dropped),
+		FIXTURE(a_members_heartbeat_is_counted_with_its_state),
+		FIXTURE(packets_go_only_to_members_that_have_their_service),
 		FIXTURE(odd_headers_have_their_outcomes),
 		cmocka_unit_test(test_every_reason_has_a_fixture),
 	};

@@ -119,7 +119,7 @@ void xdp_rig_block(const struct kernel_xdp *xdp, const char *address, unsigned p
 	struct kernel_network network = { !strchr(address, ':'), { prefix_length, { 0 } } };
 
 	assert(inet_pton(network.is_ipv4 ? AF_INET : AF_INET6, address, network.key.address));
-	assert(kernel_block(xdp, &network) == 0);
+	assert(kernel_block(xdp, &network, KERNEL_BLOCKED_BY_NODE) == 0);
 }
 
 uint16_t rig_checksum(const void *data, size_t length, uint32_t sum)
@@ -177,6 +177,15 @@ struct frame frame_ip(struct frame inner, const char *from, const char *to, uint
 			      .ttl = 64,
 			      .protocol = protocol };
 
+	if (protocol == IPPROTO_TCP && inner.length >= sizeof(struct tcphdr)) {
+		uint8_t *field = inner.bytes + offsetof(struct tcphdr, th_sum);
+		uint16_t sum = 0;
+
+		memcpy(field, &sum, sizeof(sum));
+		sum = rig_checksum(inner.bytes, inner.length,
+				   rig_pseudo_sum(from, to, protocol, inner.length));
+		memcpy(field, &sum, sizeof(sum));
+	}
 	if (inet_pton(AF_INET6, from, &ipv6.ip6_src) && inet_pton(AF_INET6, to, &ipv6.ip6_dst))
 		return frame_prepend(inner, &ipv6, sizeof(ipv6));
 	assert(inet_pton(AF_INET, from, &ipv4.saddr) && inet_pton(AF_INET, to, &ipv4.daddr));

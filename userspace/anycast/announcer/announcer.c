@@ -5,6 +5,7 @@
 #include <systemd/sd-daemon.h>
 
 #include "anycast/announcer/beacon.h"
+#include "anycast/announcer/bird_control.h"
 #include "anycast/announcer/hook.h"
 #include "anycast/announcer/probe.h"
 #include "base/clock.h"
@@ -121,6 +122,7 @@ bool announcer_run(const struct config *config, const char *socket_path, struct 
 	ok = beacon_open(&announcer.beacon, &config->service_addresses, error) &&
 	     (announcer.prober || error_set(error, "out of memory"));
 	if (ok) {
+		bird_confine_bfd_ports(config->anycast);
 		ok = watch(&announcer, error);
 		sign_off(&announcer);
 	}

@@ -1,5 +1,7 @@
 #include "anycast/announcer/bird.h"
 
+#include <ifaddrs.h>
+
 #include "anycast/announcer/beacon.h"
 
 #define MED_STEP 100
@@ -73,6 +75,9 @@ static void write_neighbor(struct buffer *out, const struct config_anycast *sett
 		      settings->asn);
 	buffer_printf(out, "\tneighbor %s as %u;\n", ip_format(&neighbor->address, text).data,
 		      neighbor->asn);
+	/* Without the second, BIRD would give a session up for good if its address came late. */
+	if (neighbor->source.version)
+		buffer_printf(out, "\tstrict bind yes;\n\tfree bind yes;\n");
 	if (neighbor->multihop)
 		buffer_printf(out, "\tmultihop %u;\n", neighbor->multihop);
 	else
@@ -92,21 +97,80 @@ static void write_neighbor(struct buffer *out, const struct config_anycast *sett
 		      neighbor->asn == settings->asn ? "internal" : "external");
 }
 
-void bird_write_configuration(struct buffer *out, const struct config_anycast *settings)
+bool bird_is_service_address(const struct ip *ip, const struct ip_list *service_addresses)
+{
+	for (size_t i = 0; i < service_addresses->count; i++)
+		if (memcmp(ip, &service_addresses->items[i], sizeof(*ip)) == 0)
+			return true;
+	return false;
+}
+
+static struct ip ip_of(const struct sockaddr *given)
+{
+	struct address address = { 0 };
+
+	if (!given || (given->sa_family != AF_INET && given->sa_family != AF_INET6))
+		return (struct ip){ 0 };
+	memcpy(&address, given,
+	       given->sa_family == AF_INET ? sizeof(address.v4) : sizeof(address.v6));
+	return ip_from_address(&address);
+}
+
+static bool shares_link(const struct ifaddrs *own, const struct config_neighbor *neighbor)
+{
+	struct ip ip = ip_of(own->ifa_addr), mask = ip_of(own->ifa_netmask);
+	bool shares = ip.version == neighbor->address.version &&
+		      (!neighbor->interface || strcmp(neighbor->interface, own->ifa_name) == 0);
+
+	for (size_t i = 0; i < sizeof(ip.bytes); i++)
+		shares &= !((ip.bytes[i] ^ neighbor->address.bytes[i]) & mask.bytes[i]);
+	return shares;
+}
+
+void bird_find_source(struct config_neighbor *neighbor, const struct ip_list *service_addresses)
+{
+	struct ifaddrs *all;
+	unsigned count = 0;
+
+	if (neighbor->source.version || getifaddrs(&all) != 0)
+		return;
+	for (const struct ifaddrs *at = all; at; at = at->ifa_next) {
+		struct ip ip = ip_of(at->ifa_addr);
+
+		if (shares_link(at, neighbor) && !bird_is_service_address(&ip, service_addresses))
+			neighbor->source = count++ ? (struct ip){ 0 } : ip;
+	}
+	freeifaddrs(all);
+}
+
+/* Left to itself BIRD takes the lowest address, which may be one that all nodes have. */
+static void write_router_id(struct buffer *out, const struct config_anycast *settings,
+			    const struct ip_list *service_addresses)
 {
 	char text[INET6_ADDRSTRLEN];
-	bool uses_bfd = false;
 
-	buffer_printf(out, "# Made by `ringside announce --print-bird`.\n");
-	if (settings->router_id.version)
+	if (settings->router_id.version) {
 		buffer_printf(out, "router id %s;\n", ip_format(&settings->router_id, text).data);
+		return;
+	}
+	buffer_printf(out, "router id from ");
+	for (size_t i = 0; i < service_addresses->count; i++)
+		if (service_addresses->items[i].version == 4)
+			buffer_printf(out, "-%s/32, ",
+				      ip_format(&service_addresses->items[i], text).data);
+	buffer_printf(out, "\"*\";\n");
+}
+
+void bird_write_configuration(struct buffer *out, const struct config_anycast *settings,
+			      const struct ip_list *service_addresses)
+{
+	buffer_printf(out, "# Made by `ringside announce --print-bird`.\n");
+	write_router_id(out, settings, service_addresses);
 	buffer_printf(out, "\nprotocol device {}\n");
-	for (size_t i = 0; i < settings->neighbors.count; i++)
-		uses_bfd |= settings->neighbors.items[i].bfd;
-	if (uses_bfd)
-		buffer_printf(out, "\nprotocol bfd {\n\tinterface \"*\" { interval 300 ms; "
-				   "multiplier 3; };\n\tmultihop { interval 300 ms; "
-				   "multiplier 3; };\n}\n");
+	if (anycast_uses_bfd(settings))
+		buffer_printf(out, "\nprotocol bfd {\n\tstrict bind yes;\n"
+				   "\tinterface \"*\" { interval 300 ms; multiplier 3; };\n"
+				   "\tmultihop { interval 300 ms; multiplier 3; };\n}\n");
 	for (enum route_state state = ROUTE_ANNOUNCED; state > ROUTE_WITHDRAWN; state--) {
 		write_routes(out, settings, state, 4);
 		write_routes(out, settings, state, 6);

@@ -16,14 +16,46 @@ static const struct cli_option options[] = {
 	{ 0 },
 };
 
-static bool print_bird(const struct config_anycast *settings, struct error *error)
+static bool choose_sources(struct config *config, struct error *error)
 {
+	const struct ip_list *services = &config->service_addresses;
+	char text[INET6_ADDRSTRLEN];
+
+	if (bird_is_service_address(&config->anycast->router_id, services))
+		return error_set(error, "anycast.router_id is a service address, which all nodes "
+					"have; give one of this node's own");
+	for (size_t i = 0; i < config->anycast->neighbors.count; i++) {
+		struct config_neighbor *neighbor = &config->anycast->neighbors.items[i];
+
+		ip_format(&neighbor->address, text);
+		if (bird_is_service_address(&neighbor->source, services))
+			return error_set(
+				error,
+				"the source for the neighbor %s is a service address, which "
+				"all nodes have; give one of this node's own",
+				text);
+		bird_find_source(neighbor, services);
+		if (!neighbor->source.version)
+			(void)fprintf(
+				stderr,
+				"ringside: BIRD will listen on the service addresses too, unless "
+				"you give the neighbor %s a \"source\"\n",
+				text);
+	}
+	return true;
+}
+
+static bool print_bird(struct config *config, struct error *error)
+{
+	const struct config_anycast *settings = config->anycast;
 	struct buffer text = { 0 };
 	bool printed;
 
 	if (!settings->neighbors.count)
 		return error_set(error, "BIRD would have nobody to talk to; add anycast.neighbors");
-	bird_write_configuration(&text, settings);
+	if (!choose_sources(config, error))
+		return false;
+	bird_write_configuration(&text, settings, &config->service_addresses);
 	printed = !text.failed && fwrite(text.data, buffer_length(&text), 1, stdout) == 1 &&
 		  fflush(stdout) == 0;
 	if (!printed)
@@ -47,7 +79,7 @@ static enum cli_status run(const struct cli_arguments *arguments)
 	if (!config->anycast)
 		ok = error_set(&error, "%s has no anycast section; add one", flags.file);
 	else if (cli_flag(arguments, "print-bird"))
-		ok = print_bird(config->anycast, &error);
+		ok = print_bird(config, &error);
 	else
 		ok = announcer_run(config, config->control.socket ?: CONTROL_SYSTEM_SOCKET, &error);
 	config_drop(config);

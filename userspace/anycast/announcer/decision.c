@@ -3,6 +3,8 @@
 #include <limits.h>
 #include <stdio.h>
 
+#include "anycast/health.h"
+
 /* Shedding itself lowers the load, so taking it up again as quickly would oscillate. */
 #define CALM_FACTOR 3
 
@@ -79,6 +81,8 @@ static void offer(struct decision *decision, const struct observation *seen, int
 	if (seen->bad_certificate)
 		set_route(decision, ROUTE_DEGRADED, "a certificate has expired or is missing",
 			  now_ms);
+	else if (seen->stands_back)
+		set_route(decision, ROUTE_DEGRADED, HEALTH_STANDS_BACK, now_ms);
 	else if (!decision->route.wants_to_shed)
 		set_route(decision, ROUTE_ANNOUNCED, "the node is healthy", now_ms);
 	else if (seen->may_shed)

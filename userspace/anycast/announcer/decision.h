@@ -15,7 +15,7 @@ enum finding {
 struct observation {
 	enum finding finding;
 	char problem[ANYCAST_REASON_BYTES]; /* in plain words, unless it is healthy */
-	bool draining, overloaded, may_shed, bad_certificate;
+	bool draining, overloaded, may_shed, bad_certificate, stands_back;
 };
 
 struct decision {

@@ -8,6 +8,7 @@
 #include <sys/un.h>
 #include <unistd.h>
 
+#include "anycast/announcer/bird_control.h"
 #include "anycast/health.h"
 #include "base/buffer.h"
 #include "base/clock.h"
@@ -25,6 +26,8 @@ struct prober {
 	struct curl_slist *report_fields, *probe_fields;
 	int daemon_fd; /* readable once the daemon has ended; -1 while that cannot be watched */
 	bool daemon_died; /* and no observation has said so yet */
+	struct bird_watch bird;
+	bool daemon_takes_sessions; /* that of 58d5f19 would refuse the whole report */
 };
 
 struct transfer {
@@ -51,6 +54,7 @@ struct prober *prober_create(const struct config *config, const char *socket_pat
 		.probe_fields = curl_slist_append(NULL, "Host: " HEALTH_HOST),
 		.daemon_fd = -1,
 	};
+	bird_watch_init(&prober->bird, config->anycast);
 	if (prober->multi && prober->report_fields && prober->probe_fields)
 		return prober;
 	prober_destroy(prober);
@@ -61,6 +65,7 @@ void prober_destroy(struct prober *prober)
 {
 	if (!prober)
 		return;
+	bird_watch_release(&prober->bird);
 	curl_multi_cleanup(prober->multi);
 	curl_slist_free_all(prober->report_fields);
 	curl_slist_free_all(prober->probe_fields);
@@ -90,6 +95,7 @@ static void wait_a_little(struct prober *prober, int64_t limit_ms)
 	struct curl_waitfd death = { .fd = prober->daemon_fd, .events = CURL_WAIT_POLLIN };
 
 	prober->keep_alive(prober->context);
+	bird_watch_tend(&prober->bird);
 	curl_multi_poll(prober->multi, &death, death.fd >= 0, (int)MIN(limit_ms, MAX_WAIT_MS),
 			NULL);
 	if (!death.revents)
@@ -155,10 +161,11 @@ static void perform(struct prober *prober, struct transfer *transfers, size_t co
 static json_t *report(struct prober *prober, const struct anycast_report *route,
 		      struct observation *seen)
 {
-	json_t *body = json_pack("{ss ss sb sb sb sI}", "state", route_state_name(route->state),
+	json_t *body = json_pack("{ss ss sb sb sb sI sO*}", "state", route_state_name(route->state),
 				 "reason", route->reason, "healthy", route->healthy, "converged",
 				 route->converged, "wants_to_shed", route->wants_to_shed,
-				 "withdrawals", (json_int_t)route->withdrawals);
+				 "withdrawals", (json_int_t)route->withdrawals, "sessions",
+				 prober->daemon_takes_sessions ? prober->bird.sessions : NULL);
 	char *text = json_dumps(body, JSON_COMPACT);
 	struct transfer call;
 
@@ -264,6 +271,7 @@ static void read_findings(struct prober *prober, const json_t *answer, struct ob
 	seen->overloaded = says(answer, "overloaded");
 	seen->may_shed = says(answer, "may_shed");
 	seen->bad_certificate = says(answer, "bad_certificate");
+	seen->stands_back = says(answer, "stands_back");
 	if (prober->daemon_fd < 0 && !prober->daemon_died)
 		watch_daemon(prober);
 	if (fault)
@@ -279,6 +287,7 @@ void prober_observe(struct prober *prober, const struct anycast_report *route,
 
 	json_t *answer = prober->daemon_died ? NULL : report(prober, route, seen);
 
+	prober->daemon_takes_sessions = says(answer, "takes_sessions");
 	if (answer)
 		read_findings(prober, answer, seen);
 	json_decref(answer);

@@ -1,6 +1,6 @@
 /* A node's membership of a cluster. */
 #include "cluster/part/part.h"
-#include "cluster/cluster.h"
+#include "cluster/traits.h"
 #include "edge/node_private.h"
 #include "node/parts.h"
 
@@ -17,8 +17,9 @@ static bool open_cluster(struct node *node, struct error *error)
 static void update(struct node *node)
 {
 	const struct node_presence *presence = node->facts.presence;
-	bool takes_work =
-		node_state(node) == NODE_READY && !(presence && presence->is_faulty(node));
+	bool takes_work = node_state(node) == NODE_READY &&
+			  !(presence && presence->is_faulty(node)) &&
+			  cluster_fitness(node->facts.cluster) != CLUSTER_STANDS_BACK;
 
 	if (node->facts.cluster)
 		cluster_set_state(node->facts.cluster,

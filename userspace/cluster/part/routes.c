@@ -3,6 +3,7 @@
 
 #include "cluster/part/part.h"
 #include "cluster/record.h"
+#include "cluster/traits.h"
 #include "control/input.h"
 #include "control/metrics/exposition.h"
 #include "http/url.h"
@@ -66,6 +67,7 @@ static void reply_with_members(struct task *done)
 	for (size_t i = 0; i < listing->view->member_count; i++)
 		json_array_append_new(
 			members, describe_member(&listing->view->members[i], listing->lags[i]));
+	json_object_set_new(answer, "differences", cluster_view_differences(listing->view));
 	cluster_view_drop(listing->view);
 	json_object_set_new(answer, "members", members);
 	control_reply(listing->call, 200, answer);
@@ -139,6 +141,7 @@ json_t *cluster_describe(struct node *node)
 	struct cluster_view *view = cluster_hold_view(cluster);
 	json_t *section = describe_place(cluster), *summary = json_array();
 	const char *problem = json_string_value(json_object_get(section, "problem"));
+	json_t *differences = cluster_view_differences(view);
 
 	json_array_append_new(summary,
 			      json_sprintf("%s in %s: %zu member%s, %.1f%% of the slots here",
@@ -147,6 +150,13 @@ json_t *cluster_describe(struct node *node)
 					   100.0 * own_slots(view) / SHARD_SLOTS));
 	if (problem)
 		json_array_append_new(summary, json_sprintf("not joined: %s", problem));
+	if (cluster_fitness(cluster) == CLUSTER_WITHOUT_ZONES)
+		json_array_append_new(summary, json_string("not ready: this node has no zones"));
+	if (cluster_fitness(cluster) == CLUSTER_STANDS_BACK)
+		json_array_append_new(
+			summary, json_string("not ready: this node's zones are not as published"));
+	json_array_extend(summary, differences);
+	json_decref(differences);
 	json_object_update_new(section,
 			       json_pack("{si si so}", "member_count", (int)view->member_count,
 					 "slots", (int)own_slots(view), "summary", summary));
@@ -158,6 +168,7 @@ void cluster_expose(struct node *node, struct exposition *exposition)
 {
 	struct cluster *cluster = node_facts(node)->cluster;
 	struct cluster_view *view = cluster ? cluster_hold_view(cluster) : NULL;
+	json_t *differences = view ? cluster_view_differences(view) : NULL;
 	const struct {
 		const char *name, *help;
 		size_t value;
@@ -168,6 +179,9 @@ void cluster_expose(struct node *node, struct exposition *exposition)
 		  view ? view->member_count : 0 },
 		{ "ringside_cluster_slots", "Slots of which this node is the first owner.",
 		  view ? own_slots(view) : 0 },
+		{ "ringside_cluster_differences",
+		  "Ways in which members differ in tunnel port, service addresses or zones.",
+		  json_array_size(differences) },
 	};
 
 	for (size_t i = 0; i < ARRAY_LENGTH(gauges); i++) {
@@ -175,6 +189,7 @@ void cluster_expose(struct node *node, struct exposition *exposition)
 		if (view)
 			exposition_sample(exposition, "", (double)gauges[i].value);
 	}
+	json_decref(differences);
 	cluster_view_drop(view);
 }
 

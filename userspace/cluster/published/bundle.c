@@ -75,6 +75,20 @@ static const struct document_node *to_document(struct arena *arena, json_t *valu
 
 /* NOLINTEND(misc-no-recursion) */
 
+uint64_t bundle_digest(json_t *record)
+{
+	struct arena arena;
+
+	arena_init(&arena, 32 * ETCD_MAX_REQUEST_BYTES);
+
+	const struct document_node *settings =
+		to_document(&arena, json_object_get(record, "settings"));
+	uint64_t digest = arena.overflowed ? 0 : document_digest(settings);
+
+	arena_release(&arena);
+	return digest;
+}
+
 struct packer {
 	const char *file;
 	struct slice text;

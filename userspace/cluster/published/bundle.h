@@ -12,6 +12,9 @@
 /* Reads a file that has only `zones`. NULL and "FILE:LINE: cause" if it is wrong. */
 json_t *bundle_pack(const char *file, struct error *error);
 
+/* The document_digest() of one zone's settings, as its file had them; 0 if memory is short. */
+uint64_t bundle_digest(json_t *record);
+
 /* The files of unpacked zones, in memory. A zeroed one is ready for use. */
 struct bundle_files {
 	json_t *descriptors; /* by contents */

@@ -17,6 +17,7 @@
 #define PREFIX "zones/"
 #define COPY_NAME "zones.json"
 #define COPY_VERSION 1
+#define LOST "etcd has lost them, so the last copy stays; apply them all again"
 #define MARK "{\"version\":1}"
 #define MAX_SET_BYTES (32 * MIB) /* so that it fits one answer */
 #define START_WAIT_S 2
@@ -33,6 +34,7 @@ struct published_zones {
 	pthread_mutex_t status_lock; /* a writer of the rest holds both */
 	json_t *set;
 	struct error problem;
+	char hidden[128]; /* its writer holds only the second */
 };
 
 static void set_status(struct published_zones *zones, json_t *set, const char *problem)
@@ -51,7 +53,19 @@ static void set_status(struct published_zones *zones, json_t *set, const char *p
 void published_zones_status(struct published_zones *zones, struct published_zones_status *status)
 {
 	pthread_mutex_lock(&zones->status_lock);
-	*status = (struct published_zones_status){ json_object_size(zones->set), zones->problem };
+	*status = (struct published_zones_status){
+		.count = json_object_size(zones->set),
+		.problem = zones->problem,
+		.is_refused = *zones->problem.text && strcmp(zones->problem.text, LOST) != 0,
+	};
+	memcpy(status->hidden, zones->hidden, sizeof(status->hidden));
+	pthread_mutex_unlock(&zones->status_lock);
+}
+
+void published_zones_note_hidden(struct published_zones *zones, const char *name)
+{
+	pthread_mutex_lock(&zones->status_lock);
+	(void)snprintf(zones->hidden, sizeof(zones->hidden), "%s", name);
 	pthread_mutex_unlock(&zones->status_lock);
 }
 
@@ -152,8 +166,7 @@ static bool catch_up(struct published_zones *zones, struct etcd_result *result)
 	if (!set)
 		return false;
 	if (!last_change(result) && json_object_size(zones->set))
-		set_status(zones, zones->set,
-			   "etcd has lost them, so the last copy stays; apply them all again");
+		set_status(zones, zones->set, LOST);
 	else if (json_equal(set, zones->set))
 		set_status(zones, zones->set, "");
 	else if (apply(zones, set) && *zones->copy_path)

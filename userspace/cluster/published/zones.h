@@ -39,8 +39,11 @@ enum published_zones_outcome published_zones_publish(struct published_zones *zon
 struct published_zones_status {
 	size_t count; /* in the set that is in use here */
 	struct error problem; /* why that is not the one in etcd, or empty */
+	bool is_refused; /* by this node, as against lost by etcd */
+	char hidden[128]; /* as below */
 };
 
-/* These do not wait. */
+/* These do not wait. The first names a zone that the node's file replaces with another, or "". */
+void published_zones_note_hidden(struct published_zones *zones, const char *name);
 void published_zones_status(struct published_zones *zones, struct published_zones_status *status);
 bool published_zones_has(struct published_zones *zones, const char *name);

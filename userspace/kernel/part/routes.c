@@ -1,14 +1,14 @@
-/* XDP in the status and the metrics, and the routes that change its block list. */
-#include <errno.h>
+/* XDP in the status and the metrics. */
 #include <stdlib.h>
 
-#include "control/input.h"
 #include "control/metrics/exposition.h"
 #include "kernel/blocklist.h"
+#include "kernel/next_hop.h"
 #include "kernel/object.h"
 #include "kernel/part/part.h"
+#include "kernel/ports.h"
 
-/* Status is polled every second, and each entry costs a system call. */
+/* Status is polled every second, and each entry costs two system calls. */
 #define MAX_BLOCKED_LISTED 1000
 #define MAX_BLOCKED_IN_SUMMARY 20
 
@@ -20,13 +20,32 @@ static const struct reason {
 #undef X
 };
 
-static json_t *describe_network(const struct kernel_network *network)
+static void note_merging(const char *port, void *summary)
 {
-	struct ip ip = { .version = network->is_ipv4 ? 4 : 6 };
-	char text[INET6_ADDRSTRLEN];
+	json_array_append_new(
+		summary, json_sprintf("%s merges packets, which then look too big to steer; run "
+				      "'ethtool -K %s gro off'",
+				      port, port));
+}
 
-	memcpy(ip.bytes, network->key.address, sizeof(ip.bytes));
-	return json_sprintf("%s/%u", ip_format(&ip, text).data, network->key.prefix_length);
+static void describe_troubles(const struct kernel_xdp *program,
+			      const struct kernel_interface *interface, json_t *summary)
+{
+	uint32_t master = next_hop_link((uint32_t)interface->index).master;
+	char name[IF_NAMESIZE];
+
+	if (*interface->fallback.text)
+		json_array_append_new(summary,
+				      json_sprintf("%s fell back to generic mode: %s",
+						   interface->name, interface->fallback.text));
+	if (!kernel_xdp_settings(program).self)
+		return;
+	if (interface->mode == KERNEL_XDP_GENERIC)
+		kernel_visit_merging_ports(interface->index, note_merging, summary);
+	if (master && if_indextoname(master, name))
+		json_array_append_new(
+			summary, json_sprintf("%s is a port of %s; to steer, list that instead",
+					      interface->name, name));
 }
 
 static void describe_interfaces(const struct kernel_xdp *program, json_t *section, json_t *summary)
@@ -37,14 +56,18 @@ static void describe_interfaces(const struct kernel_xdp *program, json_t *sectio
 		const struct kernel_interface *interface = &program->interfaces[i];
 		const char *mode = interface->mode == KERNEL_XDP_NATIVE ? "native" : "generic";
 
-		json_array_append_new(list,
-				      json_pack("{ss ss sb sb}", "name", interface->name, "mode",
-						mode, "dispatcher", interface->has_dispatcher,
-						"defers", interface->defers));
+		json_array_append_new(
+			list, json_pack("{ss ss sb sb so}", "name", interface->name, "mode", mode,
+					"dispatcher", interface->has_dispatcher, "defers",
+					interface->defers, "fallback",
+					*interface->fallback.text
+						? control_json_string(interface->fallback.text)
+						: json_null()));
 		json_array_append_new(summary, json_sprintf("on %s, %s, %s", interface->name, mode,
 							    interface->has_dispatcher
 								    ? "under a dispatcher"
 								    : "without a dispatcher"));
+		describe_troubles(program, interface, summary);
 	}
 	json_object_set_new(section, "interfaces", list);
 }
@@ -54,21 +77,27 @@ static void describe_blocked(const struct kernel_xdp *program, json_t *section, 
 	struct kernel_network networks[MAX_BLOCKED_LISTED + 1];
 	size_t found = kernel_list_blocked(program, networks, ARRAY_LENGTH(networks));
 	size_t count = MIN(found, MAX_BLOCKED_LISTED);
-	json_t *list = json_array();
+	json_t *list = json_array(), *shared = json_array();
 
 	for (size_t i = 0; i < count; i++) {
-		json_t *name = describe_network(&networks[i]);
+		bool is_shared = kernel_blockers(program, &networks[i]) & KERNEL_BLOCKED_BY_CLUSTER;
+		char name[KERNEL_NETWORK_TEXT_BYTES];
 
-		if (name && i < MAX_BLOCKED_IN_SUMMARY)
-			json_array_append_new(summary,
-					      json_sprintf("blocks %s", json_string_value(name)));
-		json_array_append_new(list, name);
+		json_array_append_new(list, json_string(kernel_network_format(&networks[i], name)));
+		if (is_shared)
+			json_array_append_new(shared, json_string(name));
+		if (i < MAX_BLOCKED_IN_SUMMARY)
+			json_array_append_new(
+				summary,
+				json_sprintf("blocks %s%s", name,
+					     is_shared ? ", as the whole cluster does" : ""));
 	}
 	if (count > MAX_BLOCKED_IN_SUMMARY)
 		json_array_append_new(summary, json_sprintf("and %s%zu more networks",
 							    found > count ? "over " : "",
 							    count - MAX_BLOCKED_IN_SUMMARY));
 	json_object_set_new(section, "blocked", list);
+	json_object_set_new(section, "blocked_by_cluster", shared);
 	json_object_set_new(section, "more_blocked", json_boolean(found > count));
 }
 
@@ -83,18 +112,25 @@ static int by_name(const void *first, const void *second)
 		      ((const struct xdp_member *)second)->name);
 }
 
+static const char *state_name(const struct xdp_member *member)
+{
+	static const char *const names[] = {
+		[XDP_MEMBER_ACTIVE] = "active",	    [XDP_MEMBER_DRAINING] = "draining",
+		[XDP_MEMBER_DEPARTED] = "departed", [XDP_MEMBER_DEGRADED] = "degraded",
+		[XDP_MEMBER_SILENT] = "silent",
+	};
+
+	return member->state < ARRAY_LENGTH(names) ? names[member->state] : "unknown";
+}
+
 static json_t *describe_member(const struct xdp_member *member, const struct xdp_settings *settings)
 {
 	struct ip ip = kernel_ip_of(&member->address);
 	char text[INET6_ADDRSTRLEN];
 
 	return json_pack("{so ss ss sb si}", "name", control_json_string(member->name), "address",
-			 ip_format(&ip, text).data, "state",
-			 member->state == XDP_MEMBER_ACTIVE	? "active"
-			 : member->state == XDP_MEMBER_DRAINING ? "draining"
-								: "departed",
-			 "reachable", is_reachable(member, settings), "buckets",
-			 (int)member->owned_buckets);
+			 ip_format(&ip, text).data, "state", state_name(member), "reachable",
+			 is_reachable(member, settings), "buckets", (int)member->owned_buckets);
 }
 
 static json_t *describe_steering(const struct kernel_xdp *program, json_t *summary)
@@ -115,6 +151,10 @@ static json_t *describe_steering(const struct kernel_xdp *program, json_t *summa
 		owners += member->owned_buckets > 0;
 		if (member->id == settings.self)
 			own_buckets = member->owned_buckets;
+		if (member->state == XDP_MEMBER_SILENT)
+			json_array_append_new(
+				summary,
+				json_sprintf("%s is silent, and gets no new flows", member->name));
 		if (!is_reachable(member, &settings) && member->state != XDP_MEMBER_DEPARTED)
 			json_array_append_new(
 				summary, json_sprintf("no next hop to %s through these interfaces",
@@ -159,64 +199,3 @@ void kernel_expose(struct node *node, struct exposition *out)
 		exposition_clear_labels(out);
 	}
 }
-
-static bool take_network(struct control_call *call, struct kernel_network *network)
-{
-	struct error error;
-	struct slice text;
-	struct cidr cidr;
-
-	if (!control_take_text(call, call->input, "network", &text))
-		return false;
-	control_call_note(call, SLICE(""), "network", text);
-	if (!cidr_parse(&cidr, text, &error))
-		return control_fail(call, CONTROL_BAD_REQUEST, "%s", error.text);
-	*network = (struct kernel_network){ .is_ipv4 = cidr.first.version == 4 };
-	memcpy(network->key.address, cidr.first.bytes, sizeof(cidr.first.bytes));
-	for (size_t i = 0; i < (network->is_ipv4 ? 4 : 16); i++)
-		network->key.prefix_length +=
-			8 - __builtin_popcount(cidr.first.bytes[i] ^ cidr.last.bytes[i]);
-	return control_facts(call)->kernel ||
-	       control_fail(
-		       call, CONTROL_CONFLICT,
-		       "XDP is not attached; set the key 'kernel.interfaces' and start as root");
-}
-
-static void change_block_list(struct control_call *call,
-			      int (*change)(const struct kernel_xdp *,
-					    const struct kernel_network *))
-{
-	struct kernel_network network;
-	int result;
-
-	if (!take_network(call, &network))
-		return;
-	result = change(control_facts(call)->kernel->program, &network);
-	if (!result)
-		control_reply(call, 200, json_pack("{so}", "network", describe_network(&network)));
-	else if (result == ENOENT)
-		control_reply_fault(call, CONTROL_NOT_FOUND,
-				    "the block list has no such entry; 'ringside status' shows it");
-	else if (result == ENOSPC)
-		control_reply_fault(call, CONTROL_CONFLICT,
-				    "the block list is full, at %d networks", XDP_MAX_BLOCKED);
-	else
-		control_reply_fault(call, CONTROL_FAILED, "cannot change the block list: %s",
-				    strerror(result));
-}
-
-static void run_block(struct control_call *call)
-{
-	change_block_list(call, kernel_block);
-}
-
-static void run_unblock(struct control_call *call)
-{
-	change_block_list(call, kernel_unblock);
-}
-
-const struct control_route kernel_routes[] = {
-	{ "POST", "/v1/block", CONFIG_ROLE_ADMIN, CONTROL_CHANGES_NODE, "network", run_block },
-	{ "POST", "/v1/unblock", CONFIG_ROLE_ADMIN, CONTROL_CHANGES_NODE, "network", run_unblock },
-	{ 0 },
-};

@@ -1,4 +1,5 @@
 """The announcer on one node: hooks, flapping, BFD, and the configuration that it prints."""
+import re
 import socket
 import subprocess
 from pathlib import Path
@@ -7,12 +8,13 @@ import pytest
 import yaml
 
 from harness import ringside, tool, wait_until
-from harness.anycast import HEALTH, SERVICE, TEST_TIMES, AnycastSite, Announcer, frozen
+from harness.anycast import HEALTH, SERVICE, TEST_TIMES, AnycastSite, Announcer, Bird, frozen
 from harness.network import Network
 
 pytestmark = pytest.mark.anycast
 
 ZONES = {"zones": {"site": {"hosts": ["*"], "origin": "http://127.0.0.1:1"}}}
+PORT_RANGE = "/proc/sys/net/ipv4/ip_local_port_range"
 RECORD = 'echo "$1|$RINGSIDE_ROUTE|$RINGSIDE_PREFIXES|$RINGSIDE_REASON" >>"$0"'
 
 
@@ -123,12 +125,88 @@ def test_a_second_announcer_is_refused(make_node):
     assert devices(node) == {"up"}
 
 
-def test_bfd_takes_the_route_of_a_node_that_falls_silent():
-    with AnycastSite(1, {**TEST_TIMES, "bgp_hold_time": "1h"}, bfd=True) as site:
-        node = site.nodes[0]
+def wait_for_sessions(node, bgp, bfd):
+    wait_until(lambda: [(each["bgp"], each["bfd"]) for each in node.announcer.route()["neighbors"]]
+               == [(bgp, bfd)] * 2, node.announcer.route)
+
+
+class TestWithBfd:
+    @pytest.fixture(scope="class")
+    def site(self):
+        with AnycastSite(1, {**TEST_TIMES, "bgp_hold_time": "1h"}, bfd=True) as site:
+            yield site
+
+    @pytest.fixture
+    def node(self, site):
         wait_until(lambda: site.router.ask("show bfd sessions").count(" Up ") == 2, "BFD")
+        wait_for_sessions(site.nodes[0], "established", "up")
+        return site.nodes[0]
+
+    def test_bird_sends_from_high_ports_and_listens_on_its_own_addresses(self, node):
+        lines = node.host.run(tool("ss"), "-Hlntup").splitlines()
+        bound = [re.match(r"\[?([^]%]+).*:(\d+)$", line.split()[4]).groups()
+                 for line in lines if '"bird"' in line]
+        assert {address for address, _ in bound} == {node.host.address, node.host.address6}
+        ports = sorted(int(port) for _, port in bound)
+        assert ports[:4] == [179, 179, 3784, 3784] and len(ports) == 6 and ports[4] >= 49152
+        assert node.host.run("cat", PORT_RANGE).split() == ["49152", "65535"]
+
+    def test_status_and_metrics_follow_the_death_of_bird(self, site, node):
+        def sessions_up():
+            return [node.metric(f"ringside_{kind}_session_up", {"neighbor": router})
+                    for kind in ("bgp", "bfd")]
+
+        router = site.router.host.address
+        assert f"neighbor {router}: BGP established, BFD up" in node.cli("status").stdout
+        assert sessions_up() == [1, 1]
+
+        node.bird.process.kill()
+        wait_for_sessions(node, "down", "down")
+        status = node.cli("status").stdout
+        assert "route withdrawn: no BGP session is established" in status
+        assert f"BIRD does not answer on {node.bird.socket}" in status
+        assert sessions_up() == [0, 0]
+        assert node.metric("ringside_route_state", {"state": "announced"}) == 0
+
+        node.bird.start()
+        node.announcer.wait_for("announced")
+
+    def test_bfd_takes_the_route_of_a_node_that_falls_silent(self, site, node):
         with frozen(node.bird.process):
             site.router.wait_for(node, "withdrawn")
+            node.announcer.wait_for("withdrawn", "no BGP session")
+            assert node.announcer.route()["bird_problem"].endswith("it hangs")
+
+
+def test_bird_keeps_off_a_service_address_and_takes_new_ports_for_bfd(make_node):
+    """BIRD runs first, with low ports. The service address is the host's lowest."""
+    def bfd_ports():
+        lines = node.host.run(tool("ss"), "-Hlnu").splitlines()
+        return {int(line.split()[3].rpartition(":")[2]) for line in lines} - {3784}
+
+    node = make_node()
+    node.host.sysctl("net.ipv4.ip_local_port_range", "20000 30000")
+    node.host.ip("link add eth0 type veth peer name far", "link set far up",
+                 "address del 10.0.0.1/32 dev lo", f"address add {SERVICE} dev lo")
+    node.host.configure("eth0", "203.0.113.7/24")
+    bird = Bird(node.host)
+    anycast = {"asn": 65001, "bird_socket": bird.socket,
+               "neighbors": [{"address": "203.0.113.1", "asn": 65000, "bfd": True}]}
+
+    def print_bird(**keys):
+        node.write_config({**ZONES, "service_addresses": SERVICE, "anycast": {**anycast, **keys}})
+        with node.host.entered():
+            return ringside("announce", "--config", node.config_path, "--print-bird")
+
+    assert "router_id is a service address" in print_bird(router_id=SERVICE).stderr
+    assert 'neighbor 10.9.0.1 a "source"' in print_bird(
+        neighbors=[{"address": "10.9.0.1", "asn": 1, "multihop": 2}]).stderr
+    bird.start(print_bird().stdout)
+    assert "Router ID is 203.0.113.7" in bird.ask("show status")
+    assert max(wait_until(bfd_ports)) <= 30000
+
+    node.announcer.start()
+    wait_until(lambda: min(bfd_ports(), default=0) >= 49152, bfd_ports)
 
 
 def test_bird_takes_every_kind_of_neighbor(scratch):
