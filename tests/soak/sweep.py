@@ -33,6 +33,7 @@ FILES = {
 EXCHANGES = [
     *((name, False, "GET", {}, "http1") for name in FILES),
     *((name, True, "GET", {}, "http1") for name in ("large", "coded", "varying", "validated")),
+    ("large", False, "GET", {}, "h2"),
     ("text", False, "GET", GZIP, "h2"),
     ("text", True, "GET", GZIP, "http1"),
     ("film", False, "GET", RANGE, "http1"),
