@@ -170,17 +170,21 @@ CHOSEN := $(or $(VARIANT),release)
 scenarios = RINGSIDE=$(call binary,$(1)) $(RUN_$(1)) $(PYTEST) tests/e2e $(2:%=--suite %) \
 	-n $(E2E_JOBS) $(if $(filter user root,$(2)),$(E2E_SELECT_$(1))) $(ARGS)
 
-# $(call in_turn,TARGET...) gives each target the machine to itself, and says how long it took.
+timed-%: FORCE
+	@start=$$(date +%s) && $(MAKE) $* && echo "$* passed in $$(($$(date +%s) - start)) s"
+
+# $(call in_turn,TARGET...) gives each target the machine to itself.
 define in_turn
-$(foreach target,$(1),+@start=$$(date +%s) && $(MAKE) $(target) && \
-	echo "$(target) passed in $$(($$(date +%s) - start)) s"
+$(foreach target,$(1),+@$(MAKE) timed-$(target)
 )
 endef
 
-# `make test-all` runs these after `make test`. The files included below add theirs.
-SUITES := test-root test-asan test-tsan test-vm
+# `make test-all` runs these after `make test`. The files included below add theirs. A suite that
+# leaves a core idle, while it emulates or downloads, runs beside others of its kind.
+SUITES := test-root test-asan test-tsan
+SHARING_SUITES := test-vm
 
-.PHONY: test test-all test-unit test-e2e test-user conformance bench $(SUITES)
+.PHONY: test test-all test-unit test-e2e test-user conformance bench $(SUITES) $(SHARING_SUITES)
 test:
 	@$(SETUP) unit e2e conformance
 	@$(MAKE) test-unit $(call binary,$(CHOSEN)) VARIANT=$(CHOSEN)
@@ -188,6 +192,7 @@ test:
 
 test-all: test
 	$(call in_turn,$(SUITES))
+	+@$(MAKE) --output-sync=recurse $(sort $(SHARING_SUITES:%=timed-%))
 
 test-asan test-tsan: test-%:
 	@$(MAKE) test-unit $(call binary,$*) VARIANT=$*

@@ -44,7 +44,7 @@ update: $(IMAGE)/root.squashfs
 run-image: $(IMAGE)/disk.img setup-boot
 	@exec $(APPLIANCE)/run $< $(if $(ORIGIN),'$(ORIGIN)')
 
-SUITES += test-image-quick
+SHARING_SUITES += test-image-quick
 test-image-quick: IMAGE_TESTS := -m "not slow"
 test-image test-image-quick: image setup-image-test setup-bird
 	RINGSIDE=build/ringside $(PYTEST) tests/e2e/image $(IMAGE_TESTS) $(ARGS)

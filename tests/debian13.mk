@@ -1,6 +1,6 @@
 # make test-debian13   builds without a warning and runs test-user in a Debian 13 root; needs root
 
-SUITES += test-debian13
+SHARING_SUITES += test-debian13
 
 .PHONY: test-debian13
 test-debian13: setup-debian13

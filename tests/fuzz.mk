@@ -24,7 +24,7 @@ $(foreach target,$(FUZZ_TARGETS),$(eval \
 $(FUZZ_TARGETS:%=build/fuzz/fuzz_%):
 	$(call step,LINK) $(call link,fuzz) -fsanitize=fuzzer $(subst $<,$(filter %.o,$^),$(wrapped))
 
-SUITES += test-fuzz
+SHARING_SUITES += test-fuzz
 
 .PHONY: fuzz test-fuzz
 fuzz test-fuzz: setup-fuzz
