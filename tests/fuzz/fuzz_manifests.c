@@ -1,5 +1,6 @@
-/* HLS playlists and DASH presentations. */
+/* HLS playlists and DASH presentations, and what prefetching makes of them. */
 #include "cache/manifest/manifest.h"
+#include "edge/prefetch/tracks.h"
 #include "fuzz.h"
 
 #define NOW_MS 1000000000000
@@ -8,6 +9,8 @@
 
 static size_t reference_count;
 static unsigned last_track;
+static struct slice first_segment;
+static struct arena *input_arena;
 
 void fuzz_start(void)
 {
@@ -20,7 +23,33 @@ static bool visit(struct manifest_reader *reader, const struct manifest_referenc
 	assert(!reference->available_ms || reader->is_live);
 	assert(reference->available_ms >= 0 && reference->available_ms <= NOW_MS + AHEAD_MS);
 	last_track = reference->track;
+	if (reference->is_segment && !first_segment.length)
+		first_segment = arena_copy(input_arena, reference->url);
 	return ++reference_count < ENOUGH_REFERENCES || error_set(reader->error, "enough");
+}
+
+static void try_tracks(struct slice input, const struct http_url *manifest, struct arena *arena)
+{
+	struct window_budget budget = { 0 };
+	struct tracks *tracks = tracks_create(&budget, 16 * KIB);
+	struct tracks_query query = {
+		.zone = SLICE("z"), .wanted = 3, .wall_ms = NOW_MS, .arena = arena
+	};
+	struct http_url url;
+
+	tracks_begin_reading(tracks, 1, true, 0);
+	tracks_end_reading(tracks, 1, listing_create(1, query.zone, manifest, input, NOW_MS), 0);
+	assert(budget.used_bytes <= 16 * KIB);
+	if (http_url_parse(&url, first_segment, arena)) {
+		query.host = url.authority;
+		query.target = url.target;
+		tracks_find_next(tracks, &query);
+	}
+	for (size_t i = 0; i < query.count && !arena->overflowed; i++)
+		assert(slice_starts_with(query.next[i], SLICE("/")) &&
+		       !fuzz_count(query.next[i], '\n'));
+	tracks_destroy(tracks);
+	assert(!budget.used_bytes);
 }
 
 void fuzz_one(struct slice input, struct arena *arena)
@@ -35,8 +64,12 @@ void fuzz_one(struct slice input, struct arena *arena)
 	fuzz_require(http_url_parse(&reader.url, SLICE("https://cdn.test/film/a?k=1"), arena),
 		     &error);
 	reference_count = last_track = 0;
+	first_segment = SLICE("");
+	input_arena = arena;
 
 	bool is_sound = manifest_read(&reader, input);
 
 	assert(is_sound == !error.text[0]);
+	if (is_sound && !reader.is_live)
+		try_tracks(input, &reader.url, arena);
 }

@@ -74,10 +74,19 @@ def test_it_stays_ahead_of_a_viewer_until_the_stream_ends(make_edge, origin):
     site.play("/ranges/d.ts", fetched=2)
     assert site.prefetched("/ranges") == ["e.ts", "f.ts"] and site.edge.metric(RESULTS) == 6
 
-    # A stop does not wait for a prefetch.
+    # A stop waits for no prefetch, no manifest, and no viewer who was ahead of the manifest.
     origin.serve("/ranges/g.ts", gate=(gate := Gate()))
     site.edge.get("/ranges/e.ts").wait_for_body()
-    gate.wait_reached()
+    site.offer("/slow")
+
+    @origin.route("/slow/i.m3u8")
+    def _(request):
+        if "Sec-Purpose" in request.headers:
+            gate.hold()
+        request.respond(200, {"Cache-Control": "no-store"}, playlist(["a.ts", "b.ts"]))
+    site.edge.get("/slow/i.m3u8").wait_for_body()
+    gate.wait_reached(2)
+    site.edge.get("/slow/a.ts").wait_for_body()
     site.edge.stop()
 
 
@@ -114,7 +123,8 @@ def test_a_viewer_prefetches_only_what_that_viewer_may_have(make_edge, origin):
                {"paths": "/few/*", "limits": {"request_rate": "1/h", "request_burst": 3}}])
 
     def sign(path, *options):
-        link = ringside("sign", "--config", site.edge.config_path, *options, f"http://localhost{path}")
+        link = ringside("sign", "--config", site.edge.config_path, *options,
+                        f"http://localhost{path}")
         return link.stdout.strip().removeprefix("http://localhost")
 
     for folder in "/paid/1", "/club", "/open", "/mixed", "/off", "/few":

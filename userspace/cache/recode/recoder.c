@@ -85,7 +85,8 @@ static struct object *make_recoding(const struct object *source, enum coding cod
 	struct object_place place = recoder_place(source, coding);
 	struct object_content content = {
 		.kind = OBJECT_RESPONSE,
-		.placement = { source->content.placement.tier, source->content.placement.affinity },
+		.placement = { .tier = source->content.placement.tier,
+			       .affinity = source->content.placement.affinity },
 		.length = body.length,
 		.tail = body,
 	};

@@ -106,6 +106,7 @@ static bool end_track(struct builder *builder)
 	return is_done;
 }
 
+/* The target starts with a slash, so the text is empty only before the first. */
 static void add_segment(struct builder *builder, struct slice target, int64_t available_ms)
 {
 	struct slice path = path_of(target), text = buffer_slice(&builder->text);
@@ -139,9 +140,9 @@ static bool visit(struct manifest_reader *reader, const struct manifest_referenc
 			goes_on = end_track(builder);
 		builder->track = reference->track;
 		builder->key = key;
-		if (!arena.overflowed)
-			add_segment(builder, slice_skip(target, tokens_path_prefix(target).length),
-				    reference->available_ms);
+		target = slice_skip(target, tokens_path_prefix(target).length);
+		if (slice_starts_with(target, SLICE("/")))
+			add_segment(builder, target, reference->available_ms);
 	}
 	goes_on &= !arena.overflowed;
 	arena_release(&arena);
@@ -164,7 +165,11 @@ struct listing *listing_create(uint64_t name, struct slice zone, const struct ht
 	struct listing *listing = malloc(sizeof(*listing));
 	struct error error;
 	struct builder builder = {
-		.reader = { *url, wall_ms, AHEAD_MS, &error, visit },
+		.reader = { .url = *url,
+			    .now_ms = wall_ms,
+			    .ahead_ms = AHEAD_MS,
+			    .error = &error,
+			    .visit = visit },
 		.listing = listing,
 		.zone = zone,
 	};

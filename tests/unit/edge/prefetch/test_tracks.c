@@ -41,6 +41,7 @@ static void test_what_follows(void **state __attribute__((unused)))
 		{ "s1\n#EXT-X-MAP:URI=\"i\"\ns2\ns2\ns3", "/f/s1", "/f/s2 /f/s3" },
 		{ "s1\ns2\nhttp://b.test/f/s3\ns4", "/f/s1", "/f/s2" },
 		{ "#EXT-X-STREAM-INF:BANDWIDTH=1\nlow\nhigh", "/f/low", "" },
+		{ "/_token/1.x\ns1\n/_token/1.x?a\ns2", "/f/s1", "/f/s2" },
 		{ "s1\ns2", "/f/s1?me", "/f/s2?me" },
 		{ "s1?you\ns2?you", "/f/s1?me", "/f/s2?me" },
 		{ "s1?t=1\ns2?t=2", "/f/s1?t=1", "/f/s2?t=2" },
