@@ -1,4 +1,4 @@
-"""What a hit costs with ten times the objects, zones or connections, and under purge rules."""
+"""What a hit costs with ten times the objects, zones or connections, and with purges or routes."""
 import contextlib
 import functools
 import json
@@ -18,6 +18,7 @@ class Step(NamedTuple):
     workload: Workload
     zones: int = 1
     purge_rules: int = 0
+    routes: int = 0
 
 
 def ladders(settings):
@@ -38,13 +39,27 @@ def ladders(settings):
                         for count in counts(64, 640, 6400)],
         "purges": [Step(Workload(f"{count:,} purge rules", KIB, objects=1000), purge_rules=count)
                    for count in counts(0, 100_000)],
+        "routes": [Step(Workload(f"{count} routes", KIB, objects=1000), routes=count)
+                   for count in (0, 50)],
     })
 
 
-def with_zones(origin, count):
+def routes(count):
+    """Prefixes, suffixes and conditions that a request fails, and a last route that it takes."""
+    def failing(number):
+        return [{"paths": f"/section{number}/*"}, {"paths": f"/page{number}.html"},
+                {"paths": f"*.type{number}x"}, {"paths": [f"/api/v{number}/*", f"/v{number}/*"]},
+                {"when": {"cookies": f"session{number}_*"}}][number % 5]
+    return [*({**failing(number), "cache": "bypass"} for number in range(count - 1)),
+            {"paths": "/*", "ttl": "1d"}]
+
+
+def with_zones(origin, count, route_count):
     zones = {f"zone{number}": {"hosts": [f"site{number}.test", f"*.site{number}.test"],
                                "origin": origin.url} for number in range(count)}
     zones["zone0"]["hosts"].append("localhost")
+    if route_count:
+        zones["zone0"]["routes"] = routes(route_count)
     return Ringside(None, config=json.dumps({"zones": zones}))
 
 
@@ -61,7 +76,7 @@ def add_purge_rules(edge, prefix, count):
 
 def prepare(stack, settings, origin, step):
     """Starts and warms a daemon and its client; returns the function that times one turn."""
-    edge = stack.enter_context(with_zones(origin, step.zones))
+    edge = stack.enter_context(with_zones(origin, step.zones, step.routes))
     prefix = origin.offer(step.workload.size)
     fill(edge, origin, step.workload, prefix)
     add_purge_rules(edge, prefix, step.purge_rules)
