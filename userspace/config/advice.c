@@ -16,12 +16,13 @@ static const struct hint {
 	enum place places;
 	const char *words, *text;
 } hints[] = {
-	{ AT_TOP, "server servers http sites site domains vhosts",
+	{ AT_TOP, "server servers http sites site host name domains vhosts",
 	  "each site is a zone, under \"zones\"" },
 	{ AT_TOP, "cache cache_dir cache_size storage disk disks path size max_size",
 	  "objects are kept in \"stores\"" },
 	{ AT_TOP, "port bind address", "addresses go in \"listen\" and \"listen_tls\"" },
 	{ AT_TOP, "timeout timeouts", "see \"client_timeouts\", and a zone's \"origin\"" },
+	{ AT_TOP, "threads processes", "write \"workers\"" },
 	{ AT_TOP, "group", "the daemon takes the groups of its \"user\"" },
 	{ AT_TOP, "log logs logging", "requests are logged to \"access_log\"" },
 	{ AT_TOP | IN_ZONE, "ssl tls https cert certificate key chain",
@@ -31,7 +32,12 @@ static const struct hint {
 	{ IN_ZONE, "url urls server servers proxy target source origins",
 	  "the server behind is the \"origin\"" },
 	{ IN_ZONE, "port", "ports go in \"listen\" at the top level, or in the origin's URL" },
-	{ IN_ZONE, "rules match prefix", "\"routes\" choose requests, by \"paths\" and \"when\"" },
+	{ IN_ZONE, "respond when strip_prefix", "it goes in a route, under \"routes\"" },
+	{ IN_ZONE, "status body", "a route's \"respond\" gives a status and a body" },
+	{ IN_ZONE, "query ignore parameters vary", "\"cache_key\" says what tells objects apart" },
+	{ IN_ZONE, "force_https force_ssl", "write \"https_redirect: true\"" },
+	{ IN_ZONE, "rules match prefix path paths",
+	  "\"routes\" choose requests, by \"paths\" and \"when\"" },
 	{ IN_ZONE, "methods method", "a route's \"when\" chooses requests by method" },
 	{ IN_ZONE, "headers header", "write \"request_headers\" or \"response_headers\"" },
 	{ IN_ZONE, "redirect redirects", "a route's \"respond\" can redirect" },
@@ -48,7 +54,12 @@ static const struct hint {
 	{ IN_ZONE, "bucket region access_key secret_key", "a bucket's keys go under \"s3\"" },
 	{ IN_ZONE | IN_ORIGIN, "timeout timeouts read_timeout",
 	  "\"origin\" has \"connect_timeout\" and \"progress_timeout\"" },
-	{ IN_ZONE | IN_ORIGIN, "user username password",
+	{ IN_ZONE | IN_ORIGIN, "probe health_check healthcheck",
+	  "write \"health\" under \"origin\"" },
+	{ IN_ZONE | IN_ORIGIN, "weight weights",
+	  "an item of the origin's \"urls\" can have a \"weight\"" },
+	{ IN_ORIGIN, "user", "send credentials with \"request_headers\"" },
+	{ IN_ZONE | IN_ORIGIN, "username password",
 	  "send credentials to an origin with \"request_headers\"" },
 	{ IN_ORIGIN, "port path scheme address server servers backup ssl tls",
 	  "an origin is a whole URL, in \"urls\"" },
@@ -59,7 +70,8 @@ static const struct hint {
 	{ ANYWHERE, "server_name server_names", "a zone's names go in \"hosts\"" },
 	{ ANYWHERE, "proxy_pass upstream upstreams backend backends director",
 	  "the server behind a zone is its \"origin\"" },
-	{ ANYWHERE, "location locations if", "a zone's \"routes\" choose requests" },
+	{ ANYWHERE, "location locations if",
+	  "each of a zone's \"routes\" has \"paths\" and \"when\"" },
 	{ ANYWHERE, "return synth", "a route's \"respond\" answers without an origin" },
 	{ ANYWHERE, "rewrite", "a route can \"strip_prefix\", or \"respond\" with a redirect" },
 	{ ANYWHERE, "root alias index try_files fastcgi_* uwsgi_*",
@@ -101,6 +113,7 @@ static const struct hint {
 	{ ANYWHERE, "set_real_ip_from real_ip_header",
 	  "write \"trusted_proxies\" at the top level" },
 	{ ANYWHERE, "log_format", "\"access_log\" has a \"format\"" },
+	{ ANYWHERE, "http2", "that is always on with TLS; remove the line" },
 	{ ANYWHERE, "error_log", "errors go to standard error" },
 	{ ANYWHERE, "include", "the configuration is one file; YAML anchors can repeat a part" },
 };
@@ -164,6 +177,16 @@ static void consider_keys(struct suggestion *suggestion, const struct value_type
 			suggestion_consider(suggestion, key->name);
 }
 
+/* A word that is part of several keys could stand for any of them. */
+static bool is_ambiguous(const struct value_type *section, const char *word)
+{
+	size_t count = 0;
+
+	for (const struct key *key = section->keys; key->name; key++)
+		count += strcasestr(key->name, word) != NULL;
+	return count > 1;
+}
+
 static void list_keys(struct reader *reader, const struct value_type *section,
 		      const struct document_node *name)
 {
@@ -205,7 +228,7 @@ void advice_refuse_key(struct reader *reader, const struct value_type *section,
 	else if (is_outer && !is_slip)
 		reader_report(reader, line, "\"%s\" belongs %s", word,
 			      outer == reader->root ? "at the top level" : "one level up");
-	else if (suggestion.best)
+	else if (is_slip || (suggestion.best && !is_ambiguous(section, word)))
 		reader_report(reader, line, "unknown key \"%s\"; did you mean \"%s\"?", word,
 			      suggestion.best);
 	else

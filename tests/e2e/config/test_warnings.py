@@ -7,7 +7,7 @@ import pytest
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 
-from harness import certificate, ringside
+from harness import ROOT, certificate, ringside
 
 pytestmark = pytest.mark.release_only
 
@@ -86,3 +86,11 @@ def test_an_error_is_shown_without_warnings_and_names_its_zone(scratch):
     result = ringside("check", scratch / "c.yaml")
     assert result.returncode == 1 and result.stderr.count("\n") == 1
     assert 'zone "site": ' in result.stderr and "a/b" in result.stderr
+
+
+def test_advice_names_only_keys_that_exist():
+    source = (ROOT / "userspace/config/advice.c").read_text()
+    named = set(re.findall(r'\\"([a-z_0-9]+)[\\:]', source))
+    manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
+    keys = {key.split(".")[-1] for key in re.findall(r"^\| `([\w.]+)` \|", manual, re.M)}
+    assert len(named) > 30 and named <= keys
