@@ -1,135 +1,18 @@
 #include "config/advice.h"
 
-enum place {
-	AT_TOP = 1 << 0,
-	IN_ZONE = 1 << 1, /* or in a route */
-	IN_ORIGIN = 1 << 2,
-	ELSEWHERE = 1 << 3,
-	ANYWHERE = AT_TOP | IN_ZONE | IN_ORIGIN | ELSEWHERE,
-};
-
-/*
- * The words of nginx and Varnish, and natural guesses. A final "*" stands for any ending. The first
- * row that fits applies.
- */
-static const struct hint {
-	enum place places;
-	const char *words, *text;
-} hints[] = {
-	{ AT_TOP, "server servers http sites site host name domains vhosts",
-	  "each site is a zone, under \"zones\"" },
-	{ AT_TOP, "cache cache_dir cache_size storage disk disks path size max_size",
-	  "objects are kept in \"stores\"" },
-	{ AT_TOP, "port bind address", "addresses go in \"listen\" and \"listen_tls\"" },
-	{ AT_TOP, "timeout timeouts", "see \"client_timeouts\", and a zone's \"origin\"" },
-	{ AT_TOP, "threads processes", "write \"workers\"" },
-	{ AT_TOP, "group", "the daemon takes the groups of its \"user\"" },
-	{ AT_TOP, "log logs logging", "requests are logged to \"access_log\"" },
-	{ AT_TOP | IN_ZONE, "ssl tls https cert certificate key chain",
-	  "write \"certificates\", with \"chain\" and \"key\"" },
-	{ IN_ZONE, "name", "a zone's name is the key above its settings" },
-	{ IN_ZONE, "domain domains hostname hostnames", "a zone's names go in \"hosts\"" },
-	{ IN_ZONE, "url urls server servers proxy target source origins",
-	  "the server behind is the \"origin\"" },
-	{ IN_ZONE, "port", "ports go in \"listen\" at the top level, or in the origin's URL" },
-	{ IN_ZONE, "respond when strip_prefix", "it goes in a route, under \"routes\"" },
-	{ IN_ZONE, "status body", "a route's \"respond\" gives a status and a body" },
-	{ IN_ZONE, "query ignore parameters vary", "\"cache_key\" says what tells objects apart" },
-	{ IN_ZONE, "force_https force_ssl", "write \"https_redirect: true\"" },
-	{ IN_ZONE, "rules match prefix path paths",
-	  "\"routes\" choose requests, by \"paths\" and \"when\"" },
-	{ IN_ZONE, "methods method", "a route's \"when\" chooses requests by method" },
-	{ IN_ZONE, "headers header", "write \"request_headers\" or \"response_headers\"" },
-	{ IN_ZONE, "redirect redirects", "a route's \"respond\" can redirect" },
-	{ IN_ZONE, "max_age lifetime cache_time cache_ttl", "lifetimes are set with \"ttl\"" },
-	{ IN_ZONE, "cache_control",
-	  "\"ttl\" is for the edge, and \"response_headers\" is for browsers" },
-	{ IN_ZONE, "bypass no_cache nocache",
-	  "write \"cache: bypass\", in a route for some requests" },
-	{ IN_ZONE, "allow deny countries deny_countries jwt signed_link secure_link*",
-	  "such rules go under \"access\"" },
-	{ IN_ZONE, "purge ban purgers", "\"purge_from\" lists who may purge" },
-	{ IN_ZONE, "tags xkey surrogate_key", "\"tag_header\" names the field with the tags" },
-	{ IN_ZONE, "rate_limit ratelimit request_rate bandwidth", "see \"limits\"" },
-	{ IN_ZONE, "bucket region access_key secret_key", "a bucket's keys go under \"s3\"" },
-	{ IN_ZONE | IN_ORIGIN, "timeout timeouts read_timeout",
-	  "\"origin\" has \"connect_timeout\" and \"progress_timeout\"" },
-	{ IN_ZONE | IN_ORIGIN, "probe health_check healthcheck",
-	  "write \"health\" under \"origin\"" },
-	{ IN_ZONE | IN_ORIGIN, "weight weights",
-	  "an item of the origin's \"urls\" can have a \"weight\"" },
-	{ IN_ORIGIN, "user", "send credentials with \"request_headers\"" },
-	{ IN_ZONE | IN_ORIGIN, "username password",
-	  "send credentials to an origin with \"request_headers\"" },
-	{ IN_ORIGIN, "port path scheme address server servers backup ssl tls",
-	  "an origin is a whole URL, in \"urls\"" },
-	{ IN_ORIGIN, "headers", "write \"request_headers\" one level up" },
-	{ IN_ORIGIN, "ca verify insecure",
-	  "origins are always verified; name a private authority in \"ca_file\"" },
-
-	{ ANYWHERE, "server_name server_names", "a zone's names go in \"hosts\"" },
-	{ ANYWHERE, "proxy_pass upstream upstreams backend backends director",
-	  "the server behind a zone is its \"origin\"" },
-	{ ANYWHERE, "location locations if",
-	  "each of a zone's \"routes\" has \"paths\" and \"when\"" },
-	{ ANYWHERE, "return synth", "a route's \"respond\" answers without an origin" },
-	{ ANYWHERE, "rewrite", "a route can \"strip_prefix\", or \"respond\" with a redirect" },
-	{ ANYWHERE, "root alias index try_files fastcgi_* uwsgi_*",
-	  "Ringside serves no files and runs no programs; make a web server the \"origin\"" },
-	{ ANYWHERE, "ssl_certificate*", "write \"certificates\", with \"chain\" and \"key\"" },
-	{ ANYWHERE, "proxy_set_header",
-	  "a zone's \"request_headers\" change what the origin gets" },
-	{ ANYWHERE, "add_header proxy_hide_header more_set_headers expires",
-	  "a zone's \"response_headers\" change what clients get" },
-	{ ANYWHERE, "proxy_cache_path", "objects are kept in \"stores\", at the top level" },
-	{ ANYWHERE, "proxy_cache_key hash_data vcl_hash", "a zone has a \"cache_key\"" },
-	{ ANYWHERE, "proxy_cache_valid default_ttl", "a zone's \"ttl\" sets lifetimes" },
-	{ ANYWHERE, "proxy_cache_use_stale proxy_cache_background_update default_grace",
-	  "a zone's \"stale\" and \"grace\" allow old content" },
-	{ ANYWHERE, "proxy_cache_bypass proxy_no_cache pass pipe uncacheable",
-	  "give those requests a route with \"cache: bypass\"" },
-	{ ANYWHERE, "proxy_ignore_headers", "see a zone's \"ttl\", \"cache\" and \"cookies\"" },
-	{ ANYWHERE, "proxy_cache_purge", "a zone's \"purge_from\" lists who may purge" },
-	{ ANYWHERE, "proxy_cache proxy_cache_lock* proxy_cache_revalidate slice do_stream",
-	  "that is always on; remove the line" },
-	{ ANYWHERE,
-	  "proxy_connect_timeout proxy_read_timeout proxy_send_timeout "
-	  "first_byte_timeout between_bytes_timeout",
-	  "a zone's \"origin\" has \"connect_timeout\" and \"progress_timeout\"" },
-	{ ANYWHERE, "proxy_redirect", "see \"rewrite_locations\" under a zone's \"origin\"" },
-	{ ANYWHERE, "proxy_ssl_*",
-	  "origins are always verified; see \"ca_file\" under \"origin\"" },
-	{ ANYWHERE, "gzip* do_gzip", "a zone's \"compress\" is on by default" },
-	{ ANYWHERE, "limit_req* limit_rate*", "see a zone's \"limits\"" },
-	{ ANYWHERE, "acl", "a zone's \"access\" and \"purge_from\" list networks" },
-	{ ANYWHERE, "error_page", "a zone has \"error_pages\"" },
-	{ ANYWHERE, "esi do_esi ssi", "Ringside does not assemble pages from parts" },
-	{ ANYWHERE, "vcl vcl_* sub", "Ringside runs no scripts; see a zone's \"routes\"" },
-	{ ANYWHERE, "worker_processes", "write \"workers\" at the top level" },
-	{ ANYWHERE, "worker_connections", "write \"max_connections\" at the top level" },
-	{ ANYWHERE, "keepalive_timeout send_timeout client_header_timeout",
-	  "see \"client_timeouts\" at the top level" },
-	{ ANYWHERE, "resolver", "write \"name_servers\" at the top level" },
-	{ ANYWHERE, "set_real_ip_from real_ip_header",
-	  "write \"trusted_proxies\" at the top level" },
-	{ ANYWHERE, "log_format", "\"access_log\" has a \"format\"" },
-	{ ANYWHERE, "http2", "that is always on with TLS; remove the line" },
-	{ ANYWHERE, "error_log", "errors go to standard error" },
-	{ ANYWHERE, "include", "the configuration is one file; YAML anchors can repeat a part" },
-};
-
-static enum place place_of(const struct reader *reader, const struct value_type *section)
+static enum hint_place place_of(const struct reader *reader, const struct value_type *section)
 {
 	if (section == reader->root)
-		return AT_TOP;
+		return HINT_AT_TOP;
 	if (section->noun || section->overrides)
-		return IN_ZONE;
-	return reader->key && strcmp(reader->key->name, "origin") == 0 ? IN_ORIGIN : ELSEWHERE;
+		return HINT_IN_ZONE;
+	return reader->key && strcmp(reader->key->name, "origin") == 0 ? HINT_IN_ORIGIN
+								       : HINT_ELSEWHERE;
 }
 
-static const char *find_hint(struct slice name, enum place place)
+static const char *find_hint(const struct hint *hints, struct slice name, enum hint_place place)
 {
-	for (size_t i = 0; i < ARRAY_LENGTH(hints); i++) {
+	for (size_t i = 0; hints[i].words; i++) {
 		struct slice rest = slice_from_string(hints[i].words);
 
 		while (hints[i].places & place && rest.length) {
@@ -205,7 +88,7 @@ void advice_refuse_key(struct reader *reader, const struct value_type *section,
 		       const struct document_node *mapping, const struct document_node *name)
 {
 	const char *word = name->text.data, *parent = find_parent(section, mapping, name);
-	const char *hint = find_hint(name->text, place_of(reader, section));
+	const char *hint = find_hint(reader->hints, name->text, place_of(reader, section));
 	const struct key *zones = schema_find_key(section, "zones");
 	const struct value_type *outer = reader->outer_section;
 	struct suggestion suggestion = { .word = name->text };

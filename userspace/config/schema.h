@@ -23,6 +23,7 @@ struct config_memory {
 struct reader {
 	const struct config_flags *flags;
 	const struct value_type *root; /* the whole file, to say where a misplaced key belongs */
+	const struct hint *hints; /* for keys that do not exist */
 	struct config_memory *memory;
 	struct arena *arena; /* of `memory` */
 	const char *directory; /* that relative paths start at; NULL for the current one */

@@ -8,6 +8,7 @@
 #include "http/url.h"
 #include "node/consistency.h"
 #include "node/flags.h"
+#include "node/hints.h"
 #include "zone/access/tokens.h"
 
 #define MAX_FILE_BYTES (64 * MIB)
@@ -98,6 +99,7 @@ static struct config *create(struct reader *reader, const struct config_flags *f
 	config->memory = memory;
 	*reader = (struct reader){ .flags = flags,
 				   .root = config_schema(),
+				   .hints = config_hints,
 				   .memory = memory,
 				   .arena = &memory->arena,
 				   .error = error };

@@ -89,7 +89,7 @@ def test_an_error_is_shown_without_warnings_and_names_its_zone(scratch):
 
 
 def test_advice_names_only_keys_that_exist():
-    source = (ROOT / "userspace/config/advice.c").read_text()
+    source = (ROOT / "userspace/node/hints.c").read_text()
     named = set(re.findall(r'\\"([a-z_0-9]+)[\\:]', source))
     manual = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
     keys = {key.split(".")[-1] for key in re.findall(r"^\| `([\w.]+)` \|", manual, re.M)}
