@@ -33,8 +33,10 @@ static struct origin_redirect_policy redirect_policy(const struct zone *zone, st
 
 		fields[i] = (struct origin_own_field){ rule->name, is_set };
 	}
-	return (struct origin_redirect_policy){ given->hosts.items, given->hosts.count, fields,
-						count, given->is_public };
+	return (struct origin_redirect_policy){
+		given->hosts.items, given->hosts.count, fields, count,
+		given->is_public,   zone->tag_header
+	};
 }
 
 static struct shared_origins *create(const struct zone_runtime *runtime, struct error *error)

@@ -118,6 +118,7 @@ static bool add_redirects(struct origin_group *group, const char *name_servers,
 		fields[i] = policy.own_fields[i];
 		fields[i].name = arena_copy(arena, fields[i].name);
 	}
+	policy.tag_header = arena_copy(arena, policy.tag_header);
 	policy.hosts = hosts;
 	policy.own_fields = fields;
 	group->redirects = policy;

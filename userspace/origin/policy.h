@@ -30,6 +30,7 @@ struct origin_redirect_policy {
 	const struct origin_own_field *own_fields;
 	size_t own_field_count;
 	bool is_public; /* what they lead to is for everyone, whoever was redirected */
+	struct slice tag_header; /* a field that counts as Surrogate-Key; may be empty */
 };
 
 /*

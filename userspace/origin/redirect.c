@@ -91,18 +91,19 @@ static bool is_personal(const struct origin_redirect_policy *policy,
 }
 
 static void inherit(struct redirect_trail *trail, const struct http_fields *redirect,
-		    struct arena *arena)
+		    struct slice tag_header, struct arena *arena)
 {
 	if (!trail->count)
 		http_fields_init(&trail->inherited, arena);
 	http_fields_for_each(field, redirect) {
-		bool is_origins_own = field->id == HTTP_SET_COOKIE ||
-				      field->id == HTTP_SURROGATE_KEY ||
-				      field->id == HTTP_CACHE_TAG;
+		enum http_field_id id = slice_equal_nocase(field->name, tag_header)
+						? HTTP_SURROGATE_KEY
+						: field->id;
+		bool is_origins_own =
+			id == HTTP_SET_COOKIE || id == HTTP_SURROGATE_KEY || id == HTTP_CACHE_TAG;
 
-		if (field->id == HTTP_VARY || (is_origins_own && !trail->is_away))
-			http_fields_add(&trail->inherited, field->id,
-					arena_copy(arena, field->value));
+		if (id == HTTP_VARY || (is_origins_own && !trail->is_away))
+			http_fields_add(&trail->inherited, id, arena_copy(arena, field->value));
 	}
 	trail->is_private |= says(redirect, "private");
 	trail->is_unstorable |= says(redirect, "no-store");
@@ -132,7 +133,7 @@ bool redirect_follow(struct redirect_trail *trail, const struct origin *origin, 
 	    !http_url_resolve(&url, &base, arena_copy(arena, location), arena) ||
 	    !is_listed(policy, &url) || (base.secure && !url.secure))
 		return false;
-	inherit(trail, &response->fields, arena);
+	inherit(trail, &response->fields, policy->tag_header, arena);
 	trail->is_private |=
 		!trail->count && is_personal(policy, &request->fields, &response->fields);
 	trail->is_away |= url.secure != base.secure || !slice_equal(url.authority, base.authority);

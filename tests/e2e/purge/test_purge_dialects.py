@@ -130,6 +130,20 @@ def test_tags_outlast_a_304_and_are_replaced_by_its_own(origin, make_edge):
         assert edge.get("/a").hit == hit
 
 
+def test_a_redirect_that_is_followed_hands_on_its_tags(origin, make_origin, make_edge):
+    storage = make_origin()
+    storage.serve("/file")
+    origin.route("/a", lambda request: request.respond(
+        302, {"Location": f"{storage.url}/file", "X-Site-Tags": "node:1"}))
+    config = zone(origin, tag_header="X-Site-Tags")
+    config["zones"]["site"]["origin"] = {"urls": origin.url, "follow_redirects": storage.authority}
+    edge = make_edge(config=config)
+
+    assert [edge.get("/a").hit for _ in range(2)] == [False, True]
+    assert edge.request("BAN", "/", {"Cache-Tags": "node:1"}).status == 200
+    assert not edge.get("/a").hit
+
+
 def test_the_command_and_the_method_agree_on_a_final_star(origin, make_edge):
     edge = start(origin, make_edge)
     for target, prefix, gone in [("/blog*", "/blog", [ONE, TWO, FEED]),

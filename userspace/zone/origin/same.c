@@ -64,5 +64,6 @@ bool zone_origins_are_same(const struct zone *a, const struct zone *b)
 {
 	return is_same_section(&a->origin, &b->origin) && s3_bucket_is_same(a->s3, b->s3) &&
 	       (!a->origin.follow_redirects.hosts.count ||
-		write_same_fields(&a->request_headers, &b->request_headers));
+		(write_same_fields(&a->request_headers, &b->request_headers) &&
+		 slice_equal(a->tag_header, b->tag_header)));
 }
