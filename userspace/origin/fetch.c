@@ -134,7 +134,7 @@ static struct origin *next_origin(struct origin_fetch *fetch)
 
 static void choose(struct origin_fetch *fetch)
 {
-	if (!fetch->order.origins && !fetch->check &&
+	if (!fetch->order.count && !fetch->check &&
 	    !origin_order_make(&fetch->order, fetch->group, &fetch->request, fetch->shift,
 			       &fetch->arena))
 		fetch->fault = ORIGIN_FAULT_EXHAUSTED;

@@ -93,7 +93,7 @@ def documented_examples():
     example = (ROOT / "image/ringside.yaml").read_text()
     yield example
     yield re.sub(r"(?m)^( *)# (?= *(?:- |[a-z_]+:))", r"\1", example).replace("/etc/ringside/", "")
-    for page in "configuration", "access", "from-nginx":
+    for page in "configuration", "access", "from-nginx", "origins":
         for text in re.findall(r"```yaml\n(.*?)```", (ROOT / f"docs/{page}.md").read_text(), re.S):
             zone = ZONE.partition("    origin:")[0] if text.startswith("origin:") else ZONE
             yield text if "zones:" in text else zone + textwrap.indent(text, "    ")
