@@ -140,7 +140,7 @@ static long scan_host(__u32 index, struct sockmap_session **context)
 	return GO_ON;
 }
 
-static long copy_directory(__u32 index, struct sockmap_session **context)
+static long copy_path(__u32 index, struct sockmap_session **context)
 {
 	struct sockmap_session *session = *context;
 
@@ -193,12 +193,13 @@ static __always_inline enum sockmap_reason find_slot(struct sockmap_session *ses
 	    scan(session, session->host_length, scan_host, UNDECIDED) != UNDECIDED)
 		return SOCKMAP_REASON_host;
 
-	__u32 directory_length = found->directory_end - found->path_at;
+	__u32 path_end = found->query_at ?: found->target_end;
+	__u32 length = (session->shards_by_url ? path_end : found->directory_end) - found->path_at;
 
-	session->key.length = session->name_length + directory_length;
+	session->key.length = session->name_length + length;
 	if (session->key.length > SHARD_KEY_MAX_BYTES)
 		return SOCKMAP_REASON_path;
-	scan(session, directory_length, copy_directory, UNDECIDED);
+	scan(session, length, copy_path, UNDECIDED);
 	session->slot = hash_key(&session->key);
 	return UNDECIDED;
 }

@@ -2,9 +2,10 @@
  * The shard function, for BPF programs and the daemon alike.
  *
  * A request's key is its Host name in lower case and without the port, then its path up to and
- * including the last slash: "Example.COM:80" and "/a/b/c.ts?x=/" give "example.com/a/b/". Its slot
- * is the low 16 bits of the key's xxHash64 with seed 0. A program passes a request whose key is
- * longer than SHARD_KEY_MAX_BYTES to the daemon.
+ * including the last slash: "Example.COM:80" and "/a/b/c.ts?x=/" give "example.com/a/b/". In a zone
+ * that is sharded by URL it has the whole path, without the query. Its slot is the low 16 bits of
+ * the key's xxHash64 with seed 0. A program passes a request whose key is longer than
+ * SHARD_KEY_MAX_BYTES to the daemon.
  */
 #pragma once
 

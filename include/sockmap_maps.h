@@ -99,4 +99,6 @@ struct sockmap_session {
 	struct shard_key key;
 	__u32 head_length;
 	__u8 head[SOCKMAP_MAX_HEAD_BYTES + sizeof(__u64)]; /* a word may be read at any offset */
+
+	__u32 shards_by_url; /* the zone of `host` does; the daemon writes it with that */
 };

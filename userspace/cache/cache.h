@@ -42,6 +42,7 @@ struct cache_zone {
 	struct slice any_host; /* unless empty, it stands for every host in keys and purges */
 	bool ignores_scheme; /* in keys */
 	bool is_bypassed;
+	bool shards_by_url; /* and not by directory */
 	bool compress;
 	bool ignore_client_directives;
 	bool validates_by_date; /* the ETag of a response with Last-Modified is dropped */

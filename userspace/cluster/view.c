@@ -237,12 +237,12 @@ static uint64_t hash_long_key(struct slice name, struct slice directory)
 	return XXH64_digest(&state);
 }
 
-uint16_t cluster_slot(struct slice host, struct slice path)
+uint16_t cluster_slot_by(struct slice host, struct slice path, bool by_url)
 {
 	struct slice name = http_host_name(host), directory = slice_cut(&path, '?');
 	struct shard_key key;
 
-	while (directory.length && directory.data[directory.length - 1] != '/')
+	while (!by_url && directory.length && directory.data[directory.length - 1] != '/')
 		directory.length--;
 	if (name.length + directory.length > SHARD_KEY_MAX_BYTES)
 		return shard_slot(hash_long_key(name, directory));
@@ -252,4 +252,9 @@ uint16_t cluster_slot(struct slice host, struct slice path)
 		memcpy(key.bytes + name.length, directory.data, directory.length);
 	key.length = (uint32_t)(name.length + directory.length);
 	return shard_slot(shard_hash(&key));
+}
+
+uint16_t cluster_slot(struct slice host, struct slice path)
+{
+	return cluster_slot_by(host, path, false);
 }

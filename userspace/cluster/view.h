@@ -77,3 +77,6 @@ uint8_t cluster_view_find(const struct cluster_view *view, struct slice name);
 
 /* For a Host value as it was sent, and a path that may have a query. */
 uint16_t cluster_slot(struct slice host, struct slice path);
+
+/* As cluster_slot(), but with `by_url` the file's name counts too. The query never does. */
+uint16_t cluster_slot_by(struct slice host, struct slice path, bool by_url);

@@ -118,11 +118,11 @@ static void consider_sockmap(struct request *request, const struct http_response
 		exchange->declined =
 			!suits || (!is_hit && request->sample.outcome != TRAFFIC_LOCAL);
 	else if (suits && is_hit && request->relay.is_from_first_owner)
-		sockmap_client_offer(&(struct sockmap_worker){ facts->sockmap, facts->cluster,
-							       facts->relay, facts->config->cluster,
-							       request->worker->index },
-				     exchange, request->reference->zone_set->generation,
-				     request->relay.purge_sequence);
+		sockmap_client_offer(
+			&(struct sockmap_worker){ facts->sockmap, facts->cluster, facts->relay,
+						  facts->config->cluster, request->worker->index },
+			exchange, &request->runtime->cache,
+			request->reference->zone_set->generation, request->relay.purge_sequence);
 }
 
 /* Every response leaves through here. */
@@ -382,7 +382,8 @@ static enum progress redirect_to_owner(struct request *request)
 	    request->was_redirected || request->cache.asker_keeps)
 		return NEXT_STEP;
 
-	struct slice location = relay_redirect(request->exchange, request->given_target, arena);
+	struct slice location = relay_redirect(&request->runtime->cache, request->exchange,
+					       request->given_target, arena);
 
 	if (!location.length)
 		return NEXT_STEP;

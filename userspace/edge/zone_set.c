@@ -162,6 +162,7 @@ static struct zone_runtime *create_runtime(struct config *config, const struct z
 			   .compress = zone->compress,
 			   .ignore_client_directives = zone->ignore_client_cache_control,
 			   .validates_by_date = zone->validate_by == ZONE_BY_DATE,
+			   .shards_by_url = zone->shard_by == ZONE_SHARD_BY_URL,
 			   .replicas = zone->sharding == ZONE_LOCAL ? 0 : zone->replicas,
 			   .adjust = adjust,
 			   .choose_tier = choose_tier,

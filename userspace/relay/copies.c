@@ -214,7 +214,7 @@ void relay_spread_invalidation(struct cache_observer *observer, struct cache_req
 	if (!zone->replicas)
 		return;
 
-	struct relay_route route = relay_route(relay_thread(), url);
+	struct relay_route route = relay_route(relay_thread(), zone, url);
 	struct relay_request *waiter = relay_request_of(cause);
 
 	send_invalidation(route.first, url, waiter);

@@ -8,6 +8,7 @@
 #include "relay/peer.h"
 #include "relay/relay.h"
 #include "relay/sketch.h"
+#include "relay/skew.h"
 
 #define RELAY_REPLICA_MARKS (1 << 18)
 #define RELAY_ROUTES_HELP "Requests for what another node owns, by where they were taken."
@@ -24,6 +25,8 @@ struct relay {
 	pthread_mutex_t peers_lock;
 	struct list peers;
 
+	struct skew skew;
+
 	_Atomic int64_t replication_due_us; /* when the copies so far will have been paid for */
 	_Atomic uint32_t replica_marks[RELAY_REPLICA_MARKS]; /* of the versions lately copied */
 };
@@ -34,6 +37,7 @@ struct relay_thread {
 	uint8_t self;
 	struct relay_peer *peers[CLUSTER_MAX_MEMBERS]; /* by the view's indexes, once needed */
 	unsigned running_copies;
+	int64_t sampled_ms; /* when it last took a sample for `skew` */
 	struct relay_sketch sketch;
 };
 
@@ -85,7 +89,8 @@ struct relay_request {
 /* The calling thread's, with the current view. */
 struct relay_thread *relay_thread(void);
 
-struct relay_route relay_route(struct relay_thread *thread, const struct http_request *request);
+struct relay_route relay_route(struct relay_thread *thread, const struct cache_zone *zone,
+			       const struct http_request *request);
 
 /* relay_request.c */
 

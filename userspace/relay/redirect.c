@@ -14,23 +14,24 @@ static bool takes_subdomains(struct slice host)
 }
 
 /* Redirected clients bring no news of a failure, so the owners are probed. */
-static struct relay_peer *choose_owner(const struct http_request *request)
+static struct relay_peer *choose_owner(const struct cache_zone *zone,
+				       const struct http_request *request)
 {
-	struct relay_route route = relay_route(relay_thread(), request);
+	struct relay_route route = relay_route(relay_thread(), zone, request);
 
 	if (!route.first || relay_peer_check(route.first))
 		return route.first;
 	return route.second && relay_peer_check(route.second) ? route.second : NULL;
 }
 
-struct slice relay_redirect(const struct http_exchange *exchange, struct slice target,
-			    struct arena *arena)
+struct slice relay_redirect(const struct cache_zone *zone, const struct http_exchange *exchange,
+			    struct slice target, struct arena *arena)
 {
 	const struct http_request *request = &exchange->request;
 	bool is_read = http_request_is_read(request);
 	struct relay_peer *owner =
 		is_read && !exchange->request_body && takes_subdomains(request->host)
-			? choose_owner(request)
+			? choose_owner(zone, request)
 			: NULL;
 	struct slice name = slice_from_string(owner ? owner->member.name : NULL);
 	char label[CLUSTER_NAME_MAX_BYTES];

@@ -43,6 +43,7 @@ struct relay *relay_create(struct cluster *cluster, struct error *error)
 	relay->settings = cluster_settings(cluster);
 	relay->observer.invalidated = relay_spread_invalidation;
 	pthread_mutex_init(&relay->peers_lock, NULL);
+	pthread_mutex_init(&relay->skew.lock, NULL);
 	list_init(&relay->peers);
 	if (create_tls(relay, error))
 		return relay;
@@ -66,6 +67,7 @@ void relay_destroy(struct relay *relay)
 	while ((link = list_pop(&relay->peers)))
 		relay_peer_destroy(CONTAINER_OF(link, struct relay_peer, link));
 	pthread_mutex_destroy(&relay->peers_lock);
+	pthread_mutex_destroy(&relay->skew.lock);
 	tls_server_destroy(relay->tls_server);
 	tls_client_drop(relay->tls_client);
 	free(relay);
@@ -120,10 +122,12 @@ static struct relay_peer *peer_at(struct relay_thread *thread, uint8_t index)
 	return thread->peers[index];
 }
 
-struct relay_route relay_route(struct relay_thread *thread, const struct http_request *request)
+struct relay_route relay_route(struct relay_thread *thread, const struct cache_zone *zone,
+			       const struct http_request *request)
 {
 	const struct cluster_view *view = thread->view;
-	struct slot_owners owners = view->slots[cluster_slot(request->host, request->target)];
+	struct slot_owners owners =
+		view->slots[cluster_slot_by(request->host, request->target, zone->shards_by_url)];
 	struct relay_route route = {
 		.first = peer_at(thread, owners.first),
 		.second = peer_at(thread, owners.second),
@@ -137,9 +141,10 @@ struct relay_route relay_route(struct relay_thread *thread, const struct http_re
 
 const char *relay_other_owner(const struct cache_request *request)
 {
-	struct relay_peer *owner = request->zone->replicas
-					   ? relay_route(relay_thread(), request->request).first
-					   : NULL;
+	struct relay_peer *owner =
+		request->zone->replicas
+			? relay_route(relay_thread(), request->zone, request->request).first
+			: NULL;
 
 	return owner ? owner->member.name : NULL;
 }

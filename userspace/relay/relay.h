@@ -50,8 +50,8 @@ void relay_acknowledge(struct http_response *response, struct arena *arena);
  * In a zone that redirects: the URL of the owner for this request, whose target was `target` before
  * it was admitted. Empty if the request is to be answered without a redirect.
  */
-struct slice relay_redirect(const struct http_exchange *exchange, struct slice target,
-			    struct arena *arena);
+struct slice relay_redirect(const struct cache_zone *zone, const struct http_exchange *exchange,
+			    struct slice target, struct arena *arena);
 
 /* The host that a redirect to this one was made from; empty if it is not of that form. */
 struct slice relay_redirected_from(struct slice host);

@@ -227,8 +227,22 @@ static bool keep_hot(struct relay_request *request)
 	return true;
 }
 
+/* At most one a millisecond, which a busy worker does not feel. */
+static void sample_for_skew(struct relay_request *request)
+{
+	struct relay_thread *thread = request->thread;
+	const struct cache_request *local = &request->local;
+
+	if (thread->sampled_ms == loop_now_ms() || !local->zone->replicas || !is_read(local))
+		return;
+	thread->sampled_ms = loop_now_ms();
+	skew_note(&thread->relay->skew, local->zone->name, local->zone->shards_by_url,
+		  local->request, thread->sampled_ms);
+}
+
 static void serve_client(struct relay_request *request)
 {
+	sample_for_skew(request);
 	/* The node that the client came to knows better where these belong. */
 	if (request->order->has_hopped &&
 	    (request->route.first || !is_read(&request->local) || is_hot(request)))
@@ -291,7 +305,7 @@ void relay_request_start(struct relay_order *order)
 	task_init(&request->task, run);
 	list_init(&request->invalidations);
 	if (outer->zone->replicas)
-		request->route = relay_route(request->thread, outer->request);
+		request->route = relay_route(request->thread, outer->zone, outer->request);
 	if (order->claim)
 		serve_peer(request, order->claim);
 	else

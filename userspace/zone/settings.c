@@ -400,6 +400,7 @@ static const struct value_type prefetch_section =
 
 static const struct value_type validator_value = CHOICE(zone_validator, "etag", "date");
 static const struct value_type sharding_value = CHOICE(zone_sharding, "relay", "local", "redirect");
+static const struct value_type shard_key_value = CHOICE(zone_shard_key, "directory", "url");
 
 static const struct value_type caching_value = CHOICE(zone_caching, "normal", "bypass", "force");
 
@@ -456,6 +457,8 @@ static const struct key zone_keys[] = {
 	KEY(zone, "prefetch", prefetch, prefetch_section, "fetching segments ahead of viewers"),
 	KEY(zone, "sharding", sharding, sharding_value, "what becomes of another node's requests",
 	    .fallback = "relay", .flags = KEY_FIXED),
+	KEY(zone, "shard_by", shard_by, shard_key_value, "what decides the owner of a request",
+	    .fallback = "directory", .flags = KEY_FIXED),
 	KEY(zone, "replicas", replicas, number_value, "the nodes that keep what gets hits",
 	    .fallback = "1", .min = 1, .max = 2, .flags = KEY_FIXED),
 	{ 0 },

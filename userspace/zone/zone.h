@@ -110,6 +110,12 @@ enum zone_sharding {
 	ZONE_REDIRECT,
 };
 
+/* What decides a request's slot, besides its Host. */
+enum zone_shard_key {
+	ZONE_SHARD_BY_DIRECTORY,
+	ZONE_SHARD_BY_URL,
+};
+
 struct zone {
 	struct slice name; /* a NUL follows it */
 	unsigned line;
@@ -121,6 +127,7 @@ struct zone {
 	bool compress, ignore_client_cache_control;
 	enum zone_validator validate_by;
 	enum zone_sharding sharding;
+	enum zone_shard_key shard_by;
 	unsigned replicas;
 
 	enum zone_caching caching;

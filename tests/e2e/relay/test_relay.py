@@ -21,6 +21,8 @@ def cluster(lab):
     zones = {
         "local": {"sharding": "local"},
         "redirect": {"sharding": "redirect"},
+        "flat": {"shard_by": "url"},
+        "flat-redirect": {"shard_by": "url", "sharding": "redirect"},
         "replicated": {"replicas": 2},
         "ruled": {"access": [{"paths": ["*/secret"], "deny": [lab.outside.address]}],
                   "request_headers": {"add": {"X-Zone": "in"}},
@@ -163,6 +165,46 @@ def test_a_redirect_names_the_owner_and_is_made_only_once(cluster):
     assert a.get(path, host="redirect").hit
     assert c.get(path, host="node-a.redirect").hit
     assert cluster.origin.seen(path)[0].headers["X-Forwarded-Host"] == "redirect"
+
+
+def test_a_zone_may_spread_the_files_of_one_directory(cluster):
+    a, b, c = cluster.nodes
+    paths = [f"/{number}.jpg" for number in range(60)]
+    for path in paths:
+        static = cluster.origin.serve(path, b"old")
+        assert a.get(path, host="flat").body == b"old"
+        assert b.get(path, host="flat").hit and cluster.origin.count(path) == 1
+    holders = [[node.name for node in cluster.nodes if holds(node, "flat", path)] for path in paths]
+    assert set(map(tuple, holders)) == {("a",), ("b",), ("c",)}
+    assert holders == [[c.owners(f"{path}?v=1", "flat")[0]] for path in paths]
+
+    static.replace(b"new")
+    other = next(node for node in (a, b) if [node.name] != holders[-1])
+    assert other.request("PUT", path, body=b"new", host="flat").status == 200
+    assert other.get(path, host="flat").body == b"new"
+
+    targets = {a.get(path, host="flat-redirect").headers.get("Location", "")[:13] for path in paths}
+    assert targets == {"", "http://node-b", "http://node-c"}
+
+
+def test_the_status_points_out_a_directory_that_one_node_serves_alone(cluster):
+    def skew_after(host, paths):
+        for path in paths:
+            assert client.get(path, {"Host": host}).status == 200
+        return entry.control("GET", "/v1/status").json()["peers"].get("skew")
+
+    entry, client = cluster["b"], cluster["b"].client()
+    paths = [f"/photos/{number}.jpg" for number in range(32)]
+    for path in paths:
+        cluster.origin.serve(path)
+    skew = wait_until(lambda: skew_after("localhost", paths))
+    assert (skew["zone"], skew["directory"]) == ("site", "localhost/photos/")
+    assert skew["owner"] == entry.owners(paths[0])[0] and skew["percent"] > 50
+    assert '"shard_by: url" in the zone site' in entry.cli("status").stdout
+
+    # Neither one hot file nor a zone that is spread already calls for that advice.
+    wait_until(lambda: not skew_after("localhost", paths[:1] * 32))
+    assert not skew_after("flat", paths * 10)
 
 
 def test_the_origins_own_error_is_passed_on_and_not_asked_again(cluster):

@@ -202,6 +202,18 @@ static void the_kernel_the_daemon_and_libxxhash_choose_the_same_slot(void **stat
 		relay(request);
 		assert_int_equal(session->slot, XXH64(key, key_length, 0) % SHARD_SLOTS);
 		assert_int_equal(session->slot, cluster_slot(given, slice_from_string(target)));
+		if (key_length + strlen("f.ts") > SHARD_KEY_MAX_BYTES)
+			continue;
+		memcpy(key + key_length, "f.ts", strlen("f.ts"));
+		session->shards_by_url = true;
+		session->state = SOCKMAP_IDLE;
+		relay(request);
+		session->shards_by_url = false;
+		assert_int_equal(session->slot,
+				 XXH64(key, key_length + (i % 3 ? strlen("f.ts") : 0), 0) %
+					 SHARD_SLOTS);
+		assert_int_equal(session->slot,
+				 cluster_slot_by(given, slice_from_string(target), true));
 	}
 }
 

@@ -106,6 +106,14 @@ static json_t *describe_slot(struct cluster *cluster, uint16_t slot)
 	return answer;
 }
 
+static uint16_t find_slot(const struct control_call *call, const struct http_url *url)
+{
+	const struct zone_runtime *runtime = zone_set_find_by_host(call->zone_set, url->authority);
+
+	return cluster_slot_by(url->authority, url->target,
+			       runtime && runtime->cache.shards_by_url);
+}
+
 static void run_get_owners(struct control_call *call)
 {
 	struct cluster *cluster = control_require_cluster(call);
@@ -117,8 +125,7 @@ static void run_get_owners(struct control_call *call)
 		return;
 	arena_init(&arena, MAX_URL_BYTES);
 	if (http_url_parse(&url, text, &arena))
-		control_reply(call, 200,
-			      describe_slot(cluster, cluster_slot(url.authority, url.target)));
+		control_reply(call, 200, describe_slot(cluster, find_slot(call, &url)));
 	else
 		control_reply_fault(call, CONTROL_BAD_REQUEST,
 				    "give a whole URL, such as https://example.com/a/b");

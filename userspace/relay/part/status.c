@@ -1,8 +1,10 @@
 /* What this node has had to do with each of the other members. */
+#include "base/clock.h"
+#include "control/json.h"
 #include "control/metrics/exposition.h"
 #include "origin/stats.h"
 #include "relay/part/part.h"
-#include "relay/peer.h"
+#include "relay/private.h"
 
 struct family {
 	const char *name, *help;
@@ -109,6 +111,34 @@ void relay_expose(struct node *node, struct exposition *out)
 	write_transports(out, &peers, NULL);
 }
 
+/* NULL if there is none. It adds a line to `summary`. */
+static json_t *describe_skew(struct relay *relay, json_t *summary)
+{
+	struct cluster_view *view = cluster_hold_view(relay->cluster);
+	struct skew_sample worst;
+	unsigned percent =
+		skew_find(&relay->skew, view->member_count, clock_monotonic_ms(), &worst);
+	uint8_t owner = percent ? view->slots[worst.slot].first : CLUSTER_NOBODY;
+	json_t *skew = NULL;
+
+	if (owner != CLUSTER_NOBODY) {
+		const char *name = view->members[owner].name;
+		char line[512];
+
+		(void)snprintf(
+			line, sizeof(line),
+			"%u%% of requests are for %s, which %s owns alone; \"shard_by: url\" "
+			"in the zone %s would spread them",
+			percent, worst.directory, name, worst.zone);
+		json_array_append_new(summary, control_json_string(line));
+		skew = json_pack("{so so ss si}", "zone", control_json_string(worst.zone),
+				 "directory", control_json_string(worst.directory), "owner", name,
+				 "percent", (int)percent);
+	}
+	cluster_view_drop(view);
+	return skew;
+}
+
 json_t *relay_describe(struct node *node)
 {
 	struct relay_peers peers;
@@ -127,5 +157,6 @@ json_t *relay_describe(struct node *node)
 		json_array_append_new(off, json_string(name));
 		json_array_append_new(summary, json_sprintf("%s is marked off", name));
 	}
-	return json_pack("{s:o, s:o}", "marked_off", off, "summary", summary);
+	return json_pack("{s:o, s:o*, s:o}", "marked_off", off, "skew",
+			 describe_skew(node_facts(node)->relay, summary), "summary", summary);
 }

@@ -369,7 +369,8 @@ static struct sockmap_client *create(struct sockmap_thread *thread,
 }
 
 void sockmap_client_offer(const struct sockmap_worker *worker, struct http_exchange *exchange,
-			  uint64_t generation, uint64_t purge_sequence)
+			  const struct cache_zone *zone, uint64_t generation,
+			  uint64_t purge_sequence)
 {
 	const struct http_request *request = &exchange->request;
 	struct http_connection *connection = exchange->reused_connection;
@@ -379,7 +380,9 @@ void sockmap_client_offer(const struct sockmap_worker *worker, struct http_excha
 		return;
 
 	const struct cluster_view *view = thread->view;
-	uint8_t owner = view->slots[cluster_slot(request->host, request->target)].first;
+	uint8_t owner =
+		view->slots[cluster_slot_by(request->host, request->target, zone->shards_by_url)]
+			.first;
 
 	if (owner == CLUSTER_NOBODY || owner == view->self || view->self == CLUSTER_NOBODY)
 		return;
@@ -396,6 +399,7 @@ void sockmap_client_offer(const struct sockmap_worker *worker, struct http_excha
 
 	if (!session || !sockmap_set_host(session, request->host, http_host_name(request->host)))
 		return;
+	session->shards_by_url = zone->shards_by_url;
 
 	/* Members have other indexes in another view. */
 	if (session->generations.members != view->generation)

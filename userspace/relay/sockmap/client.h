@@ -33,4 +33,5 @@ bool sockmap_suits_response(const struct http_request *request,
  * up to that sequence. On an exchange with a `reused_connection`, before responding.
  */
 void sockmap_client_offer(const struct sockmap_worker *worker, struct http_exchange *exchange,
-			  uint64_t generation, uint64_t purge_sequence);
+			  const struct cache_zone *zone, uint64_t generation,
+			  uint64_t purge_sequence);

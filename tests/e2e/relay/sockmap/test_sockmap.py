@@ -32,6 +32,7 @@ class Rig:
         self.cluster, self.origin, self.pins = cluster, cluster.origin, pins
         self.address = cluster.lab.outside.address
         zones = {"local": {"sharding": "local"},
+                 "flat": {"shard_by": "url"},
                  "limited": {"limits": {"request_rate": "1000/s"}},
                  "signed": {"access": [{"paths": ["/x"], "signed_link": {"secrets": "s" * 16}}]},
                  "ruled": {"access": [{"paths": ["*/secret"], "deny": [self.address]}],
@@ -440,3 +441,20 @@ def test_a_restart_keeps_the_counters_and_without_privileges_the_daemon_relays(l
         assert "no sockmap" in rig.entry.cli("status").stdout
         raw = rig.entry.raw()
         assert [ask(raw, path).body for _ in range(5)] == [b"hello"] * 5
+
+
+def test_the_kernel_finds_the_owner_of_each_file_in_a_zone_that_is_sharded_by_url(rig):
+    def is_relayed(path):
+        before = rig.entry.metric("ringside_relay_requests_total")
+        rig.origin.serve(path)
+        wait_until(lambda: rig.entry.get(path, host="flat").hit)
+        return rig.entry.metric("ringside_relay_requests_total") > before
+
+    relayed = {path: is_relayed(path) for path in (f"/flat/{number}.png" for number in range(10))}
+    theirs = [path for path in relayed if relayed[path]]
+    raw = rig.lent(theirs[0], "flat")
+    with rig.counting(response=len(theirs), declined=0):
+        for path in theirs:
+            assert ask(raw, path, "flat").hit
+    with rig.counting(local=1, request=0):
+        assert ask(raw, next(path for path in relayed if not relayed[path]), "flat").hit
