@@ -43,7 +43,8 @@ def curl(edge, path, accepted):
 
 @pytest.mark.tsan
 def test_popular_text_is_recoded_whoever_gzipped_it_and_survives_a_restart(edge, origin):
-    bodies = {"/small": text(50 * KIB), "/chunked": text(300 * KIB), "/theirs": text(200 * KIB)}
+    bodies = {"/small": text(50 * KIB), "/chunked": text(300 * KIB),
+              "/theirs": b"".join(text(50 * KIB, seed) for seed in range(4))}
     origin.serve("/small", bodies["/small"], TEXT)
     origin.serve("/chunked", bodies["/chunked"], TEXT)
     origin.serve("/theirs", gzip.compress(bodies["/theirs"]), {**TEXT, "Content-Encoding": "gzip"})

@@ -247,7 +247,7 @@ class Judge:
         require(has_ended and decoded == plain, "brotli that is cut short")
         require(visit.fields["Content-Length"] == str(len(visit.body)), "a wrong length")
         self._check_digests(visit, visit.body, visit.body)
-        return "whole, coded"
+        return "whole, recoded"
 
     def _check_whole(self, visit, coded, plain):
         if coding_of(visit.fields) == "br":
