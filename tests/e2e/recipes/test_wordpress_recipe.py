@@ -33,12 +33,17 @@ class Browser:
         return response
 
 
+def is_shared(response):
+    """A request that comes while the first response is still being stored joins its fetch."""
+    return response.hit or "collapsed" in response.cache_status
+
+
 def visitors_share_pages_and_files(site):
     assert site.edge.get(POST, {"Host": site.host}).headers["Location"] == URL + POST
     first = Browser(site).visit(POST)
-    assert (first.status, first.hit) == (200, False) and "Welcome to WordPress" in first.text
-    assert Browser(site).visit(f"{POST}?utm_source=mail").hit
-    assert [site.get("/wp-includes/js/wp-embed.js").hit for _ in range(2)] == [False, True]
+    assert (first.status, is_shared(first)) == (200, False) and "Welcome to WordPress" in first.text
+    assert is_shared(Browser(site).visit(f"{POST}?utm_source=mail"))
+    assert [is_shared(site.get("/wp-includes/js/wp-embed.js")) for _ in range(2)] == [False, True]
 
 
 def log_in(site):
@@ -55,12 +60,12 @@ def log_in(site):
 def nobody_else_sees_what_the_editor_sees(site, editor):
     for path in POST, "/":  # one is stored already, and the editor is first to ask for the other
         page = editor.visit(path)
-        assert not page.hit and 'id="wpadminbar"' in page.text
+        assert not is_shared(page) and 'id="wpadminbar"' in page.text
         assert "wpadminbar" not in Browser(site).visit(path).text
     assert "For members only" in editor.visit("/diary/").text
     assert Browser(site).visit("/diary/").status == 404
     assert "For members only" in editor.visit("/diary/").text
-    assert editor.visit("/wp-includes/js/wp-embed.js").hit
+    assert is_shared(editor.visit("/wp-includes/js/wp-embed.js"))
 
 
 def a_password_opens_a_post_for_one_reader(site):
@@ -85,7 +90,7 @@ def logging_out_returns_to_the_cache(editor):
     link = re.search(r"/wp-login\.php\?action=logout[^'\"]*", editor.visit(POST).text)[0]
     assert editor.visit(re.sub("&amp;|&#038;", "&", link)).status == 302
     page = editor.visit(POST)
-    assert page.hit and "wpadminbar" not in page.text
+    assert is_shared(page) and "wpadminbar" not in page.text
 
 
 @pytest.mark.time_limit(180)
