@@ -14,6 +14,7 @@
 	X(warm) \
 	X(put) \
 	X(reload) \
+	X(upgrade) \
 	X(drain) \
 	X(resume) \
 	X(block) \

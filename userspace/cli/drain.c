@@ -1,5 +1,6 @@
 #include <unistd.h>
 
+#include "base/log.h"
 #include "cli/client.h"
 #include "cli/commands.h"
 #include "cli/terminal.h"
@@ -70,6 +71,8 @@ static enum cli_status run(const struct cli_arguments *arguments)
 
 	bool waits = answer_flag(answer, "anycast") && !cli_flag(arguments, "no-wait");
 
+	if (*answer_text(answer, "warning"))
+		log_line("warning: %s", answer_text(answer, "warning"));
 	terminal_line("%s: %.0f request(s) running", answer_text(answer, "state"),
 		      answer_number(answer, "running_requests"));
 	json_decref(answer);

@@ -5,6 +5,8 @@
 #include "edge/lifecycle.h"
 #include "edge/service.h"
 #include "node/process.h"
+#include "upgrade/inheritance.h"
+#include "upgrade/part/part.h"
 
 static const struct cli_option options[] = {
 	{ "config", "FILE", "The configuration; flags override it.", false },
@@ -19,6 +21,7 @@ static const struct cli_option options[] = {
 	{ "state", "DIRECTORY", "For the purge journal (default STORE.state).", false },
 	{ "workers", "N", "Threads that serve (default: one for each core).", false },
 	{ "control", "SOCKET", "The path of the control socket.", false },
+	{ "handover", "FD", "Given by `ringside upgrade` to the new process.", false },
 	{ 0 },
 };
 
@@ -53,7 +56,7 @@ static struct config_flags gather_flags(const struct cli_arguments *arguments, c
 	return flags;
 }
 
-static bool run_node(const struct config_flags *flags, struct error *error)
+static bool run_node(const struct config_flags *flags, const char *handover, struct error *error)
 {
 	struct control *control = NULL;
 	struct node *node;
@@ -62,6 +65,8 @@ static bool run_node(const struct config_flags *flags, struct error *error)
 
 	process_prepare();
 	service_block_signals();
+	if (handover && !inheritance_begin((int)strtol(handover, NULL, 10), error))
+		return false;
 	node = node_open(flags, error);
 	if (!node)
 		return false;
@@ -88,10 +93,12 @@ static enum cli_status serve(const struct cli_arguments *arguments)
 	flags = gather_flags(arguments, room);
 	if (!config_check_flags(&flags, &error))
 		status = cli_wrong_usage(arguments, "%s", error.text);
-	else if (!run_node(&flags, &error))
+	else if (!run_node(&flags, cli_value(arguments, "handover"), &error))
 		status = cli_fail(&error);
+	if (status != CLI_DONE)
+		inheritance_refuse(&error);
 	free(room);
-	return status;
+	return upgrade_outlast(status);
 }
 
 const struct cli_command serve_command = {

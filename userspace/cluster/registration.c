@@ -6,6 +6,7 @@
 #include "base/metrics.h"
 #include "base/random.h"
 #include "base/thread.h"
+#include "cluster/handover.h"
 #include "cluster/private.h"
 #include "cluster/record.h"
 
@@ -271,7 +272,7 @@ void registration_give_up(struct cluster *cluster)
 	struct error error;
 
 	set_lease(cluster, (struct cluster_lease){ 0 });
-	if (clock_monotonic_ms() < lease.held_until_ms &&
+	if (clock_monotonic_ms() < lease.held_until_ms && !cluster_is_shared() &&
 	    !revoke_briefly(cluster, lease.id, &error))
 		log_line("this node stays listed until its lease ends: %s", error.text);
 }

@@ -1,7 +1,6 @@
 #include "control/control.h"
 
 #include <stdlib.h>
-#include <unistd.h>
 
 #include "base/log.h"
 #include "control/audit.h"
@@ -18,6 +17,7 @@
 struct entrance {
 	struct control_dispatcher dispatcher;
 	struct http_server *server;
+	struct task emptied;
 };
 
 struct control {
@@ -96,6 +96,38 @@ struct control *control_start(struct node *node, struct error *error)
 	return NULL;
 }
 
+static void do_nothing(struct task *task)
+{
+	(void)task;
+}
+
+static void retire_entrance(struct entrance *entrance)
+{
+	task_init(&entrance->emptied, do_nothing);
+	http_server_stop(entrance->server, &entrance->emptied);
+}
+
+void control_retire(struct control_service *service)
+{
+	struct control *control = CONTAINER_OF(service, struct control, service);
+
+	retire_entrance(&control->local);
+	retire_entrance(&control->remote);
+}
+
+bool control_wind_down(struct control_service *service)
+{
+	struct control *control = CONTAINER_OF(service, struct control, service);
+	size_t connections = http_server_connection_count(control->local.server) +
+			     http_server_connection_count(control->remote.server);
+
+	if (connections && connections <= service->stream_count) {
+		http_server_abort(control->local.server);
+		http_server_abort(control->remote.server);
+	}
+	return !connections;
+}
+
 static void stop_loop(struct task *task)
 {
 	(void)task;
@@ -124,7 +156,7 @@ void control_stop(struct control *control)
 		return;
 	control->service.stopping = true;
 	if (control->socket_path[0])
-		unlink(control->socket_path);
+		listener_unlink(control->socket_path);
 	close_entrance(&control->remote);
 	close_entrance(&control->local);
 	while (control->service.call_count)

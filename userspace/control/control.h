@@ -7,6 +7,7 @@
 #include "base/error.h"
 
 struct control;
+struct control_service;
 struct node;
 
 /*
@@ -15,6 +16,12 @@ struct node;
  * error. If the default one cannot be had, that is logged and the node runs without.
  */
 struct control *control_start(struct node *node, struct error *error);
+
+/* Stops listening, since another process does. Calls that are running go on. */
+void control_retire(struct control_service *service);
+
+/* Then, now and again: cuts the feeds once only they are left. True when no caller is. */
+bool control_wind_down(struct control_service *service);
 
 /* Ends the calls that are running, which may run the loop, and frees. NULL is ignored. */
 void control_stop(struct control *control);

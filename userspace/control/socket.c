@@ -69,7 +69,7 @@ int control_socket_bind(const struct config *config, char path[PATH_MAX], struct
 	error_format(error,
 		     "cannot give %s to its group: %s; join that group, or correct control.group",
 		     path, strerror(errno));
-	close(fd);
-	unlink(path);
+	listener_close(fd);
+	listener_unlink(path);
 	return -1;
 }

@@ -4,11 +4,16 @@
 #include <unistd.h>
 
 #include "base/clock.h"
+#include "base/log.h"
+#include "cluster/cluster.h"
 #include "control/access.h"
 #include "control/audit.h"
 #include "control/figures.h"
 #include "control/part.h"
 #include "version.h"
+
+#define LAST_NODE \
+	"no other node of this site is known to be active; `ringside resume` undoes the drain"
 
 static const char *state_name(const struct node *node)
 {
@@ -113,14 +118,33 @@ void control_get_status(struct control_call *call)
 		json_decref(status);
 }
 
+/* Whether no other node is known to take the clients that this one sends away. */
+static bool is_last_of_site(const struct node_facts *facts)
+{
+	if (!facts->cluster)
+		return facts->presence;
+
+	struct cluster_view *view = cluster_hold_view(facts->cluster);
+	bool is_last = true;
+
+	for (size_t i = 0; i < view->member_count; i++)
+		is_last &= i == view->self || view->members[i].state != MEMBER_ACTIVE;
+	cluster_view_drop(view);
+	return is_last;
+}
+
 static void set_draining(struct control_call *call, bool draining)
 {
 	struct node *node = call->service->node;
+	const char *warning = draining && is_last_of_site(node_facts(node)) ? LAST_NODE : NULL;
 
+	if (warning)
+		log_line("%s", warning);
 	if (node_ask_to_drain(node, draining))
 		control_reply(call, 200,
-			      json_pack("{ss sb sI}", "state", state_name(node), "anycast",
-					node_facts(node)->presence != NULL, "running_requests",
+			      json_pack("{ss ss? sb sI}", "state", state_name(node), "warning",
+					warning, "anycast", node_facts(node)->presence != NULL,
+					"running_requests",
 					(json_int_t)node_running_requests(node)));
 	else
 		control_reply_fault(call, CONTROL_CONFLICT, "the node is stopping");

@@ -173,13 +173,18 @@ static void order_workers(struct node *node, enum worker_order order)
 		worker_order(node->workers[i], order);
 }
 
+void node_retire(struct node *node, struct task *drained)
+{
+	wakeup_init(&node->drained, drained);
+	atomic_store(&node->workers_with_clients, node->started_workers);
+	order_workers(node, WORKER_STOP);
+}
+
 void node_stop(struct node *node, struct task *drained)
 {
 	atomic_store(&node->service_state, NODE_STOPPING);
-	wakeup_init(&node->drained, drained);
-	atomic_store(&node->workers_with_clients, node->started_workers);
 	parts_update(node);
-	order_workers(node, WORKER_STOP);
+	node_retire(node, drained);
 }
 
 void node_hurry(struct node *node)

@@ -20,7 +20,10 @@ void node_reopen_logs(struct node *node);
 /* Stops accepting; `drained` is scheduled once no client is left on any worker. */
 void node_stop(struct node *node, struct task *drained);
 
-/* After node_stop(): cuts the clients that are left. */
+/* The same once another process has taken over, which leaves the node's state as it is. */
+void node_retire(struct node *node, struct task *drained);
+
+/* After either: cuts the clients that are left. */
 void node_hurry(struct node *node);
 
 /* At any point after node_open(), and before the calling thread's loop is destroyed. */

@@ -13,6 +13,7 @@
 #include "edge/worker.h"
 #include "http/server.h"
 #include "node/parts.h"
+#include "upgrade/inheritance.h"
 
 METRIC_COUNTER(reloads_applied, "ringside_reloads_total", "result=\"applied\"",
 	       "Reloads of the configuration.");
@@ -191,6 +192,8 @@ bool node_ask_to_drain(struct node *node, bool draining)
 {
 	const struct node_presence *presence = node->facts.presence;
 
+	if (inheritance_has_passed())
+		return false;
 	return presence ? presence->set_draining(node, draining)
 			: node_set_draining(node, draining);
 }

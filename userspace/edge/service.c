@@ -10,8 +10,11 @@
 
 #include "base/log.h"
 #include "edge/lifecycle.h"
+#include "upgrade/inheritance.h"
 
 #define TICK_MS 1000
+#define EXIT_POLL_MS 10
+#define EXIT_PATIENCE_MS 5000 /* after the responses were cut */
 
 struct service {
 	struct node *node;
@@ -31,9 +34,14 @@ struct service {
 	bool is_reloading, must_reload_again;
 
 	struct task withdrawn, deadline, drained;
-	struct timer deadline_timer;
-	bool is_drained;
+	struct timer deadline_timer, exit_timer;
+	bool (*may_exit)(void);
+	int64_t hurried_ms;
+	bool is_asked_to_stop, has_deadline, is_retired, is_drained;
 };
+
+/* Signals are the whole process's, so it has only one. */
+static struct service *running;
 
 static sigset_t handled_signals(void)
 {
@@ -53,12 +61,26 @@ void service_block_signals(void)
 	sigprocmask(SIG_BLOCK, &signals, NULL);
 }
 
+int service_open_signals(void)
+{
+	sigset_t signals = handled_signals();
+
+	return signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC);
+}
+
+int service_next_signal(int fd)
+{
+	struct signalfd_siginfo signal;
+
+	return read(fd, &signal, sizeof(signal)) == sizeof(signal) ? (int)signal.ssi_signo : 0;
+}
+
 /* A hung worker silences the watchdog, so that systemd restarts the service. */
 static void tick(struct task *task)
 {
 	struct service *service = CONTAINER_OF(task, struct service, tick);
 
-	if (node_tick(service->node) && service->has_watchdog)
+	if (node_tick(service->node) && service->has_watchdog && !inheritance_has_passed())
 		sd_notify(0, "WATCHDOG=1");
 	timer_start(&service->tick_timer, service->tick_ms);
 }
@@ -101,8 +123,10 @@ static void end_reload(struct task *task)
 
 static void hurry(struct task *task)
 {
-	struct node *node = CONTAINER_OF(task, struct service, deadline)->node;
+	struct service *service = CONTAINER_OF(task, struct service, deadline);
+	struct node *node = service->node;
 
+	service->hurried_ms = service->hurried_ms ?: loop_now_ms();
 	log_line("cutting the responses that are still running: %" PRIu64,
 		 node_running_requests(node));
 	node_hurry(node);
@@ -113,18 +137,44 @@ static void stop(struct service *service)
 	const struct node_presence *presence = node_facts(service->node)->presence;
 	struct zone_set *zone_set;
 
-	if (node_state(service->node) == NODE_STOPPING) {
+	service->is_asked_to_stop = true;
+	if (service->has_deadline) {
 		task_schedule(&service->deadline);
 		return;
 	}
-	sd_notify(0, "STOPPING=1");
-	if (presence && presence->delay_stop(service->node, &service->withdrawn))
-		return;
-	node_stop(service->node, &service->drained);
-	log_line("stopping");
+	if (!service->is_retired) {
+		sd_notify(0, "STOPPING=1");
+		if (presence && presence->delay_stop(service->node, &service->withdrawn))
+			return;
+		node_stop(service->node, &service->drained);
+		log_line("stopping");
+	}
+	service->has_deadline = true;
 	zone_set = node_hold_zones(service->node);
 	timer_start(&service->deadline_timer, zone_set->config->shutdown_timeout_ms);
 	zone_set_drop(zone_set);
+}
+
+void service_ask_to_stop(void)
+{
+	stop(running);
+}
+
+bool service_is_stopping(void)
+{
+	return !running || running->is_asked_to_stop;
+}
+
+void service_retire(void)
+{
+	running->is_retired = true;
+	node_retire(running->node, &running->drained);
+}
+
+void service_exit_only_if(bool (*may_exit)(void))
+{
+	if (running)
+		running->may_exit = may_exit;
 }
 
 static void note_withdrawn(struct task *task)
@@ -136,12 +186,20 @@ static void note_drained(struct task *task)
 {
 	struct service *service = CONTAINER_OF(task, struct service, drained);
 
+	if (service->may_exit && !service->may_exit() &&
+	    (!service->hurried_ms || loop_now_ms() - service->hurried_ms < EXIT_PATIENCE_MS)) {
+		timer_start(&service->exit_timer, EXIT_POLL_MS);
+		return;
+	}
 	service->is_drained = true;
 	loop_cancel(&service->signal_wait);
 }
 
-static void handle_signal(struct service *service, uint32_t number)
+static void handle_signal(struct service *service, int number)
 {
+	for_each_part(part)
+		if (part->take_signal && part->take_signal(service->node, number))
+			return;
 	if (number == SIGHUP)
 		start_reload(service);
 	else if (number == SIGUSR1)
@@ -159,7 +217,6 @@ static void wait_for_signal(struct service *service)
 static void take_signals(struct operation *operation, int result, unsigned flags)
 {
 	struct service *service = CONTAINER_OF(operation, struct service, signal_wait);
-	struct signalfd_siginfo signal;
 
 	(void)result;
 	(void)flags;
@@ -168,8 +225,8 @@ static void take_signals(struct operation *operation, int result, unsigned flags
 		leave_if_idle(service);
 		return;
 	}
-	while (read(service->signal_fd, &signal, sizeof(signal)) == sizeof(signal))
-		handle_signal(service, signal.ssi_signo);
+	for (int number; (number = service_next_signal(service->signal_fd));)
+		handle_signal(service, number);
 	wait_for_signal(service);
 }
 
@@ -187,6 +244,7 @@ static void run_until_drained(struct service *service)
 	task_init(&service->drained, note_drained);
 	timer_init(&service->tick_timer, &service->tick);
 	timer_init(&service->deadline_timer, &service->deadline);
+	timer_init(&service->exit_timer, &service->drained);
 	timer_start(&service->tick_timer, service->tick_ms);
 	wait_for_signal(service);
 	sd_notify(0, "READY=1");
@@ -199,10 +257,9 @@ static void run_until_drained(struct service *service)
 
 bool service_run(struct node *node, struct error *error)
 {
-	sigset_t signals = handled_signals();
 	struct service service = {
 		.node = node,
-		.signal_fd = signalfd(-1, &signals, SFD_NONBLOCK | SFD_CLOEXEC),
+		.signal_fd = service_open_signals(),
 		.signal_wait.complete = take_signals,
 		.tick_ms = TICK_MS,
 	};
@@ -211,6 +268,7 @@ bool service_run(struct node *node, struct error *error)
 	if (service.signal_fd < 0)
 		return error_set(error, "cannot wait for signals: %s; raise the descriptor limit",
 				 strerror(errno));
+	running = &service;
 	service.reloader = offload_create(1, error);
 	started = service.reloader && node_start(node, error);
 	if (started)
@@ -218,5 +276,6 @@ bool service_run(struct node *node, struct error *error)
 	if (service.reloader)
 		offload_destroy(service.reloader);
 	close(service.signal_fd);
+	running = NULL;
 	return started;
 }

@@ -54,7 +54,10 @@ bool http_server_listen(struct http_server *server, int fd, struct tls_server *t
  */
 bool http_server_listen_for_peers(struct http_server *server, int fd, struct tls_server *tls);
 
-/* Without keep-alive, idle connections are closed and the others close after their responses. */
+/*
+ * Without keep-alive, a connection closes after its next response, or once it has been idle for a
+ * second.
+ */
 void http_server_set_keep_alive(struct http_server *server, bool keep_alive);
 
 /*

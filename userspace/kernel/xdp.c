@@ -1,12 +1,15 @@
 #include "kernel/xdp.h"
 
 #include <fcntl.h>
+#include <limits.h>
 #include <netinet/in.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <unistd.h>
 
 #include "base/random.h"
 #include "kernel/object.h"
+#include "upgrade/inheritance.h"
 #include "xdp.skel.h"
 
 #define SECOND_NS 1000000000
@@ -160,6 +163,29 @@ static void apply_options(const struct kernel_xdp *xdp, const struct kernel_xdp_
 	kernel_xdp_set_settings(xdp, &settings);
 }
 
+bool kernel_xdp_configure(const struct kernel_xdp *xdp, struct error *error)
+{
+	if (!set_services(bpf_map__fd(xdp->object->maps.services_v1), &xdp->options, error))
+		return false;
+	apply_options(xdp, &xdp->options);
+	return true;
+}
+
+static int inherit_or_lock(const char *directory, struct error *error)
+{
+	char name[sizeof(KERNEL_XDP_LOCK_PREFIX) + PATH_MAX];
+
+	(void)snprintf(name, sizeof(name), KERNEL_XDP_LOCK_PREFIX "%s", directory);
+
+	int fd = inheritance_take(name);
+
+	if (fd < 0)
+		fd = kernel_xdp_lock(directory, error);
+	if (fd >= 0)
+		inheritance_offer(name, fd);
+	return fd;
+}
+
 struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, struct error *error)
 {
 	struct kernel_xdp *xdp;
@@ -176,13 +202,13 @@ struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, str
 		xdp->services[xdp->service_count] = options->services[xdp->service_count];
 	xdp->directory = options->directory;
 	xdp->token = random_u64() ?: 1;
-	xdp->lock_fd = kernel_xdp_lock(options->directory, error);
-	if (xdp->lock_fd < 0 || !load(xdp, error) ||
-	    !set_services(bpf_map__fd(xdp->object->maps.services_v1), options, error)) {
+	xdp->options = *options;
+	xdp->options.services = xdp->services;
+	xdp->lock_fd = inherit_or_lock(options->directory, error);
+	if (xdp->lock_fd < 0 || !load(xdp, error) || !kernel_xdp_configure(xdp, error)) {
 		kernel_xdp_close(xdp);
 		return NULL;
 	}
-	apply_options(xdp, options);
 	return xdp;
 }
 
@@ -191,6 +217,7 @@ void kernel_xdp_close(struct kernel_xdp *xdp)
 	if (!xdp)
 		return;
 	xdp_bpf__destroy(xdp->object);
+	inheritance_withdraw(xdp->lock_fd);
 	if (xdp->lock_fd >= 0)
 		close(xdp->lock_fd);
 	free(xdp);

@@ -18,6 +18,9 @@ enum kernel_xdp_mode {
 	KERNEL_XDP_GENERIC,
 };
 
+/* With the pin directory after it, the name under which an upgrade passes the lock on. */
+#define KERNEL_XDP_LOCK_PREFIX "xdp lock "
+
 struct kernel_interface {
 	char name[IF_NAMESIZE];
 	int index;
@@ -48,6 +51,7 @@ struct kernel_xdp {
 
 	struct xdp_service *services; /* as in the options */
 	size_t service_count;
+	struct kernel_xdp_options options; /* with those */
 
 	struct kernel_interface interfaces[KERNEL_XDP_MAX_INTERFACES];
 	size_t interface_count;
@@ -55,6 +59,9 @@ struct kernel_xdp {
 
 /* Loads the program, taking over the maps that a former one left. It attaches nothing. */
 struct kernel_xdp *kernel_xdp_open(const struct kernel_xdp_options *options, struct error *error);
+
+/* Puts the options into the maps again, after another process has put its own there. */
+bool kernel_xdp_configure(const struct kernel_xdp *xdp, struct error *error);
 
 /* What is attached and pinned stays. NULL is ignored. */
 void kernel_xdp_close(struct kernel_xdp *xdp);

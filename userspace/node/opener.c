@@ -15,12 +15,16 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+#include "upgrade/launch.h"
+
 #define READ_FLAGS (O_RDONLY | O_CLOEXEC | O_NOCTTY)
 #define APPEND_FLAGS (O_WRONLY | O_APPEND | O_CREAT | O_NONBLOCK | O_CLOEXEC | O_NOCTTY)
 #define LOG_MODE 0640
 /* A question is about a store if it has O_RDWR, and may have these besides. */
 #define STORE_FLAGS (O_CREAT | O_EXCL | O_DIRECT)
 #define STORE_MODE 0600
+/* In the place of flags. */
+#define LAUNCH (-1)
 
 struct opener {
 	pthread_mutex_t lock;
@@ -173,6 +177,31 @@ static int delegate_store(int socket, struct permits *permits, const struct ques
 	return ends[0];
 }
 
+static int launch(void)
+{
+	int ends[2];
+
+	if (socketpair(AF_UNIX, SOCK_SEQPACKET | SOCK_CLOEXEC, 0, ends) != 0)
+		return -1;
+
+	bool started = launch_start(ends[1]) > 0;
+	int cause = errno;
+
+	close(ends[1]);
+	if (!started)
+		close(ends[0]);
+	errno = cause;
+	return started ? ends[0] : -1;
+}
+
+static int answer(int socket, struct permits *permits, const struct question *question)
+{
+	if (question->flags == LAUNCH)
+		return launch();
+	return question->flags & O_RDWR ? delegate_store(socket, permits, question)
+					: open_if_permitted(permits, question);
+}
+
 /* Ends when the node closes its end, whether it stopped or died. */
 static _Noreturn void answer_questions(int socket, const struct config_flags *flags)
 {
@@ -181,14 +210,15 @@ static _Noreturn void answer_questions(int socket, const struct config_flags *fl
 
 	prctl(PR_SET_NAME, "ringside-opener");
 	(void)signal(SIGCHLD, SIG_IGN);
+	/* In an upgrade, the node has its sockets already. */
+	close_range(STDERR_FILENO + 1, (unsigned)socket - 1, 0);
+	close_range((unsigned)socket + 1, UINT_MAX, 0);
 	permits.flags.open_file = permit_and_open;
 	permits.flags.context = &permits;
 	read_permits(&permits);
 	while (recv(socket, &question, sizeof(question), 0) == sizeof(question)) {
 		question.path[sizeof(question.path) - 1] = '\0';
-		send_answer(socket, question.flags & O_RDWR
-					    ? delegate_store(socket, &permits, &question)
-					    : open_if_permitted(&permits, &question));
+		send_answer(socket, answer(socket, &permits, &question));
 	}
 	_exit(0);
 }
@@ -274,6 +304,11 @@ int opener_read(void *opener, const char *path)
 int opener_append(struct opener *opener, const char *path)
 {
 	return open_or_ask(opener, path, APPEND_FLAGS);
+}
+
+int opener_launch(struct opener *opener)
+{
+	return ask(opener, "", LAUNCH);
 }
 
 int opener_open_store(struct opener *opener, const char *path, int flags)

@@ -1,5 +1,7 @@
 #include "node/parts.h"
 
+#include "upgrade/inheritance.h"
+
 #define X(name) &name##_part,
 const struct node_part *const node_parts[] = { NODE_PARTS(X, X) NULL };
 #undef X
@@ -46,6 +48,8 @@ bool parts_serve(struct node *node, struct error *error)
 
 void parts_update(struct node *node)
 {
+	if (inheritance_has_passed())
+		return;
 	for_each_part(part)
 		if (part->update)
 			part->update(node);

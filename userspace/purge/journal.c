@@ -6,6 +6,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/file.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <unistd.h>
 #include <xxhash.h>
@@ -468,8 +469,7 @@ static bool lock_directory(struct purge_journal *journal, struct error *error)
 			 journal->directory);
 }
 
-struct purge_journal *purge_journal_open(const char *directory, struct purge_history *history,
-					 struct error *error)
+static struct purge_journal *create(const char *directory, struct error *error)
 {
 	struct purge_journal *journal = calloc(1, sizeof(*journal));
 
@@ -478,12 +478,87 @@ struct purge_journal *purge_journal_open(const char *directory, struct purge_his
 		journal->directory = strdup(directory);
 		journal->batch = malloc(batch_bytes(PURGE_MAX_WAITING));
 	}
-	if (!journal || !journal->directory || !journal->batch)
-		error_format(error, "out of memory for the purge journal");
-	else if (lock_directory(journal, error) && load(journal, history, error))
+	if (journal && journal->directory && journal->batch)
+		return journal;
+	error_format(error, "out of memory for the purge journal");
+	purge_journal_close(journal);
+	return NULL;
+}
+
+struct purge_journal *purge_journal_open(const char *directory, struct purge_history *history,
+					 struct error *error)
+{
+	struct purge_journal *journal = create(directory, error);
+
+	if (journal && lock_directory(journal, error) && load(journal, history, error))
 		return journal;
 	purge_journal_close(journal);
 	return NULL;
+}
+
+struct purge_journal *purge_journal_adopt(const char *directory,
+					  const struct purge_history *history, struct error *error)
+{
+	struct purge_journal *journal = create(directory, error);
+
+	if (journal && lock_directory(journal, error) && start_anew(journal, history, error))
+		return journal;
+	purge_journal_close(journal);
+	return NULL;
+}
+
+void purge_journal_unlock(struct purge_journal *journal)
+{
+	(void)flock(journal->lock_fd, LOCK_UN);
+}
+
+bool purge_journal_retake(struct purge_journal *journal, const struct purge_history *history,
+			  struct error *error)
+{
+	struct stat named, held;
+
+	if (flock(journal->lock_fd, LOCK_EX | LOCK_NB) == 0 &&
+	    ((fstatat(journal->directory_fd, JOURNAL_NAME, &named, 0) == 0 &&
+	      fstat(journal->file.fd, &held) == 0 && named.st_ino == held.st_ino) ||
+	     rewrite(journal, history)))
+		return true;
+	(void)fail(journal, "take back", error);
+	/* The file may have lost its name, so nothing that is added to it would be durable. */
+	close_if_open(journal->file.fd);
+	journal->file.fd = -1;
+	return false;
+}
+
+int purge_journal_export(const struct purge_history *history)
+{
+	struct purge_journal *journal = create("", &(struct error){ 0 });
+	struct journal_file file = { memfd_create(JOURNAL_NAME, MFD_CLOEXEC), FIRST_BATCH_OFFSET };
+
+	if (journal)
+		memcpy(journal->identity, history->identity, PURGE_IDENTITY_BYTES);
+	if (!journal || !write_history(journal, &file, history)) {
+		close_if_open(file.fd);
+		file.fd = -1;
+	}
+	purge_journal_close(journal);
+	return file.fd;
+}
+
+bool purge_journal_import(int fd, struct purge_history *history, struct error *error)
+{
+	struct purge_journal *journal = create("", error);
+
+	if (!journal)
+		return false;
+	journal->file.fd = fd;
+
+	enum outcome outcome = replay(journal, history);
+
+	journal->file.fd = -1;
+	purge_journal_close(journal);
+	return outcome == OUTCOME_GOOD ||
+	       error_set(error, "cannot read the purges of the running node: %s",
+			 outcome == OUTCOME_ERROR ? strerror(errno) : "their format is unknown");
 }
 
 void purge_journal_close(struct purge_journal *journal)

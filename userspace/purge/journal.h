@@ -31,6 +31,19 @@ struct purge_journal;
 struct purge_journal *purge_journal_open(const char *directory, struct purge_history *history,
 					 struct error *error);
 
+/* The same, but `history` replaces whatever journal is there. */
+struct purge_journal *purge_journal_adopt(const char *directory,
+					  const struct purge_history *history, struct error *error);
+
+/* Lets another process adopt the directory; and has it hold `history` again once that is gone. */
+void purge_journal_unlock(struct purge_journal *journal);
+bool purge_journal_retake(struct purge_journal *journal, const struct purge_history *history,
+			  struct error *error);
+
+/* A file in memory with the history in the journal's format, or -1; and the history in one. */
+int purge_journal_export(const struct purge_history *history);
+bool purge_journal_import(int fd, struct purge_history *history, struct error *error);
+
 /* NULL is ignored. */
 void purge_journal_close(struct purge_journal *journal);
 

@@ -4,6 +4,7 @@
 #include <pthread.h>
 
 #include "base/metrics.h"
+#include "purge/handover.h"
 #include "purge/journal.h"
 #include "purge/link.h"
 
@@ -25,6 +26,7 @@ struct purge_log {
 	struct purge_table *_Atomic table;
 	uint64_t seed;
 	_Atomic int64_t current_until_ms, usable_until_ms; /* 0 while it is catching up */
+	struct purge_handover handover;
 	struct purge_reader readers[METRICS_SHARDS];
 
 	pthread_t committer;
@@ -52,6 +54,9 @@ struct purge_log {
 	uint64_t recent_sequence, settled_sequence;
 	int64_t period_end_ms;
 };
+
+/* purge_log_open() with the history that purge_journal_export() has put in `fd`. */
+struct purge_log *purge_log_import(const char *directory, int fd, struct error *error);
 
 /* Adds rules to this node's own log. Waits. */
 bool purge_log_write(struct purge_log *log, struct slice rules, struct purge_position *position,

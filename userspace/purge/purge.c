@@ -154,6 +154,7 @@ static void conclude(struct purge_log *log, const struct purge_step *step,
 {
 	log->history.sequence = step->sequence;
 	log->history.position = step->position;
+	purge_handover_note_change(log);
 	publish(log, &step->position);
 	if (log->link)
 		log->link->applied(log->link, records, count);
@@ -250,7 +251,16 @@ static size_t apply_some(struct purge_log *log, const struct purge_record *recor
 bool purge_log_apply(struct purge_log *log, const struct purge_record *records, size_t count,
 		     struct error *error)
 {
+	unsigned freezes = log->handover.freezes;
+
+	if (!count)
+		return true;
 	pthread_mutex_lock(&log->writer_lock);
+	/* Another process has spoken for the node since these were read. */
+	if (freezes != log->handover.freezes || log->handover.role == PURGE_ROLE_RETIRED) {
+		pthread_mutex_unlock(&log->writer_lock);
+		return error_set(error, "an upgrade came between");
+	}
 	for (size_t taken = 1; count && taken; records += taken, count -= taken)
 		taken = apply_some(log, records, count, error);
 	pthread_mutex_unlock(&log->writer_lock);
@@ -362,12 +372,28 @@ struct purge_log *purge_log_open(const char *directory, struct error *error)
 	return NULL;
 }
 
+struct purge_log *purge_log_import(const char *directory, int fd, struct error *error)
+{
+	struct purge_log *log = create_log();
+
+	if (!log || !log->history.table || !log->entries)
+		error_format(error, "out of memory for the purge log");
+	else if (purge_journal_import(fd, &log->history, error) &&
+		 (!directory ||
+		  (log->journal = purge_journal_adopt(directory, &log->history, error))) &&
+		 start(log, error))
+		return log;
+	purge_log_close(log);
+	return NULL;
+}
+
 void purge_log_close(struct purge_log *log)
 {
 	if (!log)
 		return;
 	purge_queue_stop(log);
 	metric_add(&outstanding, -(int64_t)log->status.rule_count);
+	purge_handover_release(log);
 	purge_journal_close(log->journal);
 	purge_table_destroy(log->history.table);
 	free(log->entries);

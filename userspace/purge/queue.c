@@ -16,13 +16,15 @@ unsigned purge_result_status(enum purge_result result)
 	return statuses[result];
 }
 
-static enum purge_result commit(struct purge_log *log, struct slice rules,
-				struct purge_position *position, struct error *error)
+enum purge_result purge_log_commit(struct purge_log *log, struct slice rules,
+				   struct purge_position *position, struct error *error)
 {
 	enum purge_result result;
 
 	pthread_mutex_lock(&log->commit_lock);
-	if (log->link && log->link->append)
+	if (log->handover.forward)
+		result = log->handover.forward(log->handover.context, rules, position, error);
+	else if (log->link && log->link->append)
 		result = log->link->append(log->link, rules, position, error);
 	else
 		result = purge_log_write(log, rules, position, error) ? PURGE_DONE : PURGE_FAILED;
@@ -44,7 +46,7 @@ static void commit_next_group(struct purge_log *log)
 	if (group->lines.failed)
 		error_format(&error, "out of memory for purge rules");
 	else
-		result = commit(log, buffer_slice(&group->lines), &position, &error);
+		result = purge_log_commit(log, buffer_slice(&group->lines), &position, &error);
 	if (result != PURGE_DONE)
 		log_throttled("%s", error.text);
 	buffer_release(&group->lines);

@@ -6,9 +6,10 @@ void purge_log_vouch(struct purge_log *log, int64_t current_until_ms, int64_t us
 {
 	log->usable_until_ms = usable_until_ms;
 	log->current_until_ms = current_until_ms;
+	purge_handover_note_standing(log);
 }
 
-enum purge_standing purge_log_standing(const struct purge_log *log)
+static enum purge_standing own_standing(const struct purge_log *log)
 {
 	int64_t current_until_ms = log->current_until_ms;
 
@@ -22,6 +23,13 @@ enum purge_standing purge_log_standing(const struct purge_log *log)
 	if (now_ms < current_until_ms)
 		return PURGE_CURRENT;
 	return now_ms < log->usable_until_ms ? PURGE_STALE : PURGE_REVALIDATING;
+}
+
+enum purge_standing purge_log_standing(const struct purge_log *log)
+{
+	enum purge_standing own = own_standing(log);
+
+	return log->handover.role < PURGE_ROLE_FROZEN ? own : purge_handover_standing(log, own);
 }
 
 struct purge_position purge_log_position(struct purge_log *log)

@@ -90,7 +90,7 @@ void checkpoint_consider(struct store_disk *disk, bool at_once)
 {
 	struct checkpoint *checkpoint = &disk->checkpoint;
 
-	if (!disk->device.path || checkpoint->is_running ||
+	if ((!disk->device.path && !disk->writer.is_handing_over) || checkpoint->is_running ||
 	    !(disk->index.changed || checkpoint->tail_records) || !(at_once || is_due(disk)))
 		return;
 	disk->index.changed = false;

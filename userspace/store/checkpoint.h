@@ -22,7 +22,10 @@ uint64_t checkpoint_newest_lap(struct store_disk *disk);
 /* Fills the index from the newest valid slot, or leaves it empty. */
 void checkpoint_load(struct store_disk *disk);
 
-/* Begins one if enough has changed; with `at_once`, if anything has. Nothing may be staged. */
+/*
+ * Begins one if enough has changed; with `at_once`, if anything has. Memory gets one only as it is
+ * handed over. Nothing may be staged.
+ */
 void checkpoint_consider(struct store_disk *disk, bool at_once);
 
 /* Writes the next piece of a running one. */

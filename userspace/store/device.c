@@ -292,20 +292,25 @@ static bool create_ring(struct device *device, struct error *error)
 			 strerror(failure));
 }
 
-bool device_open(struct device *device, const char *path, enum device_access access,
-		 const struct store_options *options, struct error *error)
+bool device_adopt(struct device *device, int fd, const char *path, enum device_access access,
+		  const struct store_options *options, struct error *error)
 {
 	bool writing = access == DEVICE_CREATE || access == DEVICE_WRITE;
 	int failure;
 
 	*device = (struct device){ .io = options && options->io ? options->io : &device_kernel_io,
 				   .path = path,
-				   .fd = -1,
+				   .fd = fd,
 				   .direct_fd = -1 };
+	if (fd >= 0 && device_is_replaced(device)) {
+		close(fd);
+		device->fd = -1;
+	}
+	device->is_inherited = device->fd >= 0;
 	if ((writing && !create_ring(device, error)) ||
 	    (path && !claim(device, access, options, error)))
 		return false;
-	if (!path)
+	if (!path && !device->is_inherited)
 		device->fd = memfd_create("ringside-store", MFD_CLOEXEC);
 	failure = device->fd < 0 ? errno : examine(device);
 	if (!failure)
@@ -315,6 +320,12 @@ bool device_open(struct device *device, const char *path, enum device_access acc
 	/* Readahead would bring in pages that nobody has verified. */
 	(void)posix_fadvise(device->fd, 0, 0, POSIX_FADV_RANDOM);
 	return true;
+}
+
+bool device_open(struct device *device, const char *path, enum device_access access,
+		 const struct store_options *options, struct error *error)
+{
+	return device_adopt(device, -1, path, access, options, error);
 }
 
 bool device_is_replaced(const struct device *device)

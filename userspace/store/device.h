@@ -32,6 +32,7 @@ struct device {
 	enum device_safety safety;
 	bool is_block;
 	bool created; /* the file did not exist */
+	bool is_inherited; /* from the former process of an upgrade, which still reads it */
 	bool in_use; /* why device_open() failed */
 	uint64_t page_bytes; /* the largest page that may back it */
 	dev_t number; /* of the block device that it is, or lies on */
@@ -62,6 +63,10 @@ extern const struct device_io device_kernel_io;
 bool device_open(struct device *device, const char *path, enum device_access access,
 		 const struct store_options *options, struct error *error);
 void device_close(struct device *device);
+
+/* The same with `fd`, which it takes, and which comes with its lock; or as usual for -1. */
+bool device_adopt(struct device *device, int fd, const char *path, enum device_access access,
+		  const struct store_options *options, struct error *error);
 
 /* Lets go of the disk. The descriptors stay open for whoever still has them, and lead nowhere. */
 void device_disconnect(struct device *device);

@@ -5,6 +5,7 @@
 #include "base/clock.h"
 #include "base/huge.h"
 #include "base/log.h"
+#include "store/handover.h"
 #include "store/replay.h"
 #include "store/set/grow.h"
 
@@ -226,8 +227,8 @@ static void note_copying(struct store_disk *disk, const char *reason)
 bool disk_claim(struct store_disk *disk, const struct store_disk_options *options,
 		const struct store_options *shared, struct error *error)
 {
-	return device_open(&disk->device, options->path,
-			   options->size_bytes ? DEVICE_CREATE : DEVICE_WRITE, shared, error);
+	return device_adopt(&disk->device, handover_take_disk(options), options->path,
+			    options->size_bytes ? DEVICE_CREATE : DEVICE_WRITE, shared, error);
 }
 
 bool disk_open(struct store_disk *disk, const struct store_disk_options *options, bool overwrite,
@@ -237,9 +238,10 @@ bool disk_open(struct store_disk *disk, const struct store_disk_options *options
 	struct label label;
 
 	if (!label_read(device, &label, error) ||
-	    !settle_label(disk, options, overwrite, &label, error) ||
+	    !(device->is_inherited ? label_is_usable(&label, device, error)
+				   : settle_label(disk, options, overwrite, &label, error)) ||
 	    !disk_load(disk, &label.superblock, error) ||
-	    !grow_if_asked(disk, options, &label, error))
+	    (!device->is_inherited && !grow_if_asked(disk, options, &label, error)))
 		return false;
 	report_differences(disk, options);
 	disk->tier = options->tier == STORE_TIER_DETECT ? device_tier(device) : options->tier;

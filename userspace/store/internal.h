@@ -2,6 +2,7 @@
 #pragma once
 
 #include "store/disk.h"
+#include "store/handover.h"
 #include "store/read/direct_area.h"
 #include "store/read/doorkeeper.h"
 #include "store/read/verified.h"
@@ -21,6 +22,7 @@ struct store {
 	_Atomic size_t max_payload;
 	struct members members;
 	struct absence_log absence;
+	struct handover handover;
 	struct pending_table pending;
 	struct placement_table placement;
 	struct verified_table verified;

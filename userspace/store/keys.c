@@ -102,7 +102,8 @@ bool store_queue_tombstone(struct store_disk *disk, const struct store_key *key)
 	struct store_record record = { .key = *key, .sequence = STORE_NO_SEQUENCE };
 
 	/* Memory is never replayed, and a disk that has left goes by the absence log. */
-	if (!disk->device.path || disk->presence == DISK_AWAY)
+	if (!disk->device.path || disk->presence == DISK_AWAY ||
+	    disk->store->handover.stage == HANDOVER_DONE)
 		return true;
 
 	struct pending *item = pending_create(disk, &record);
@@ -165,6 +166,8 @@ void store_forget(struct store *store, const struct store_key *key)
 
 	if (legacy.disk)
 		(void)store_queue_tombstone(legacy.disk, key);
+	if (store->handover.stage != HANDOVER_NONE)
+		handover_note_forget(store, key);
 	pending_unlock(stripe);
 }
 
@@ -188,6 +191,16 @@ static bool queue_record(struct store_disk *disk, struct pending_stripe *stripe,
 	return true;
 }
 
+static bool tell_successor(struct store *store, const struct store_record *record, bool keeps,
+			   const struct legacy *legacy)
+{
+	bool told = keeps && handover_note_put(store, record);
+
+	if (!told && legacy->disk)
+		handover_note_forget(store, &record->key);
+	return told;
+}
+
 enum store_put_result store_put(struct store *store, const struct store_record *record)
 {
 	assert(record->blob);
@@ -195,8 +208,12 @@ enum store_put_result store_put(struct store *store, const struct store_record *
 	struct pending_stripe *stripe = pending_lock(&store->pending, &record->key);
 	struct legacy legacy = drop(store, stripe, &record->key);
 	struct store_disk *disk = placement_choose(store, record, legacy.disk);
-	bool queued = disk && queue_record(disk, stripe, record, &legacy);
+	enum handover_stage stage = store->handover.stage;
+	bool queued = stage == HANDOVER_DONE ? tell_successor(store, record, disk, &legacy)
+					     : disk && queue_record(disk, stripe, record, &legacy);
 
+	if (stage == HANDOVER_FROZEN)
+		(void)tell_successor(store, record, queued, &legacy);
 	/* On one disk, the later record cancels the earlier. */
 	if (legacy.disk && !(queued && legacy.disk == disk))
 		(void)store_queue_tombstone(legacy.disk, &record->key);

@@ -2,6 +2,7 @@
 #include <stdlib.h>
 
 #include "store/internal.h"
+#include "upgrade/inheritance.h"
 
 #define DIRECT_AREA_SHARE_OF_MEMORY 8
 #define DEFAULT_QUEUE_BYTES (32 * MIB)
@@ -27,6 +28,7 @@ static bool populate(struct store *store, const struct store_options *options)
 	store->options.state_directory = directory ? strdup(directory) : NULL;
 	store->max_payload = FORMAT_SMALLEST_MAX_PAYLOAD_BYTES;
 	members_init(&store->members);
+	handover_init(&store->handover);
 	pending_table_init(&store->pending);
 	store->direct_area =
 		direct_area_create(options->memory_bytes / DIRECT_AREA_SHARE_OF_MEMORY);
@@ -44,7 +46,7 @@ struct store *store_open(const struct store_options *options, struct error *erro
 		error_format(error, "no memory for the store; free some");
 	else if (store_set_disks(store, options->disks, options->disk_count, error) &&
 		 members_await_start(store, options->patience_ms ?: DEFAULT_PATIENCE_MS, error) &&
-		 absence_start(&store->absence, error))
+		 (inheritance_is_pending() || absence_start(&store->absence, error)))
 		return store;
 	store_close(store);
 	return NULL;
@@ -61,6 +63,7 @@ void store_close(struct store *store)
 	/* A thread that hangs on one disk may reach any part of the store when it wakes. */
 	if (!ended)
 		return;
+	handover_release(&store->handover);
 	absence_release(&store->absence);
 	placement_release(&store->placement);
 	verified_release(&store->verified);

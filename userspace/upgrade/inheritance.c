@@ -59,6 +59,11 @@ int inheritance_take(const char *name)
 	return fd;
 }
 
+bool inheritance_claim(const char *name)
+{
+	return add(&received, name, -1);
+}
+
 size_t inheritance_count(const char *name)
 {
 	size_t count = 0;

@@ -10,6 +10,9 @@
 /* A descriptor that the former process had under that name, which the caller then owns; or -1. */
 int inheritance_take(const char *name);
 
+/* Takes on something that has no descriptor, such as a lease. False without memory. */
+bool inheritance_claim(const char *name);
+
 /* How many of them are left to take. */
 size_t inheritance_count(const char *name);
 

@@ -1,5 +1,6 @@
 """Drains, stops and restarts."""
 import itertools
+import os
 import signal
 import subprocess
 
@@ -7,6 +8,8 @@ import pytest
 
 from harness import BINARY, KIB, MIB, Gate, Seeded, wait_until
 from harness.anycast import HEALTH, SERVICE, SERVICE6, TEST_TIMES, AnycastSite
+from harness.cluster import merged
+from harness.upgrading import upgrade, wait_for_end, wait_for_formers
 from harness.xdp import xdp_status
 
 pytestmark = pytest.mark.anycast
@@ -115,3 +118,27 @@ def test_a_rolling_restart_of_all_nodes_under_load_fails_no_request(site):
             site.wait_for_all()
         let_requests_pass()
     assert set(results) == {(200, True)}
+
+
+def test_an_upgrade_keeps_the_route_and_the_steering(site, node):
+    site.origin.serve("/upgrade/*")
+    counts, old = site.router.counts(node), xdp_status(node)
+
+    with site.load(lambda: site.get("/upgrade/a").status) as results:
+        pids = [upgrade(node)["pid"] for _ in range(2)]
+        wait_for_formers(node)
+        wait_for_end(pids[0])
+        node.write_config(merged(node.config, {"kernel": {"tunnel_port": 7999},
+                                               "control": {"group": "no-such-group"}}))
+        assert "no-such-group" in node.cli("upgrade").stderr
+        node.write_config(node.config)
+        node.announcer.wait_for("announced")
+        so_far = len(results)
+        wait_until(lambda: len(results) > so_far + 50)
+
+    assert set(results) == {200} and site.router.counts(node) == counts
+    assert xdp_status(node)["interfaces"] == old["interfaces"]
+    os.kill(pids[1], signal.SIGKILL)
+    node.wait_for_exit(128 + signal.SIGKILL)
+    site.router.wait_for(node, "withdrawn")
+    node.start()

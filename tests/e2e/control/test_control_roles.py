@@ -26,6 +26,7 @@ ROUTES = {
     "POST /v1/warm": ("purge", False, "?url=http://shop.test/a", 200),
     "PUT /v1/put": ("admin", False, "?url=http://shop.test/b", 201),
     "POST /v1/reload": ("admin", True, "", 200),
+    "POST /v1/upgrade": ("admin", True, "?timeout_seconds=0", 400),
     "POST /v1/drain": ("admin", True, "", 200),
     "POST /v1/resume": ("admin", True, "", 200),
     "POST /v1/block": ("admin", True, "?network=192.0.2.0/24", 409),

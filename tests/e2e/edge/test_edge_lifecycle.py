@@ -6,6 +6,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -257,6 +258,27 @@ def test_a_draining_node_serves_but_keeps_no_connection(origin, edge):
     wait_until(lambda: closes() == {True})
     assert edge.cli("resume").returncode == 0
     wait_until(lambda: closes() == {False})
+
+
+def test_a_drain_warns_a_busy_connection_before_closing_it(origin, edge):
+    origin.serve("/a")
+
+    def was_warned():
+        """None if the machine has stalled for so long that the connection was not busy."""
+        assert edge.control("POST", "/v1/resume").status == 200
+        client = edge.client()
+        wait_until(lambda: "Connection" not in client.get("/a").headers)
+        connection, began = client.connections[-1], time.monotonic()
+        assert "Connection" not in client.get("/a").headers
+        assert edge.control("POST", "/v1/drain").json()["warning"] is None
+        wait_until(lambda: all("Connection" in edge.get("/a").headers for _ in range(8)))
+        try:
+            response = client.get("/a")
+        except (Cut, ConnectionError):
+            assert time.monotonic() - began > 0.9
+            return None
+        return client.connections[-1] is connection and response.headers["Connection"] == "close"
+    wait_until(was_warned)
 
 
 def test_it_reports_to_systemd(origin, make_edge, scratch):

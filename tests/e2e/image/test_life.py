@@ -114,6 +114,23 @@ def test_the_system_is_read_only_tuned_and_whole(box):
                      "2.9G"]
 
 
+def test_systemd_follows_an_upgrade_in_place(box):
+    def unit():
+        return dict(line.split("=") for line in box.ssh(
+            "systemctl show -p MainPID -p NRestarts -p WatchdogTimestampMonotonic ringside").split())
+    box.origin.serve("/upgraded", b"kept")
+    box.get("/upgraded")
+    before = unit()
+
+    pid = json.loads(box.ssh("ringside upgrade --json"))["pid"]
+
+    box.wait(lambda: box.attempt(f"test -d /proc/{before['MainPID']}").returncode, "the old end")
+    fed = unit()["WatchdogTimestampMonotonic"]
+    box.wait(lambda: unit()["WatchdogTimestampMonotonic"] != fed, "the watchdog's next ping")
+    assert (unit()["MainPID"], unit()["NRestarts"]) == (str(pid), before["NRestarts"])
+    assert box.get("/upgraded").body == b"kept" and box.origin.count("/upgraded") == 1
+
+
 @pytest.mark.slow
 def test_a_new_set_up_file_is_checked_saved_and_applied(box):
     box.origin.serve("/new", b"from a new zone")

@@ -2,6 +2,7 @@
 
 #include <curl/curl.h>
 #include <jansson.h>
+#include <poll.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/pidfd.h>
@@ -74,13 +75,19 @@ void prober_destroy(struct prober *prober)
 	free(prober);
 }
 
-/* From another PID namespace this finds nothing, and the next report notices a death instead. */
+/*
+ * An upgrade changes which process that is. From another PID namespace this finds nothing, and the
+ * next report notices a death instead.
+ */
 static void watch_daemon(struct prober *prober)
 {
 	struct sockaddr_un address = { .sun_family = AF_UNIX };
 	int fd = socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
 	struct ucred peer;
 
+	if (prober->daemon_fd >= 0)
+		close(prober->daemon_fd);
+	prober->daemon_fd = -1;
 	if (fd < 0)
 		return;
 	snprintf(address.sun_path, sizeof(address.sun_path), "%s", prober->socket_path);
@@ -100,7 +107,11 @@ static void wait_a_little(struct prober *prober, int64_t limit_ms)
 			NULL);
 	if (!death.revents)
 		return;
-	close(prober->daemon_fd);
+	watch_daemon(prober);
+	if (prober->daemon_fd >= 0 && !poll(&(struct pollfd){ prober->daemon_fd, POLLIN, 0 }, 1, 0))
+		return;
+	if (prober->daemon_fd >= 0)
+		close(prober->daemon_fd);
 	prober->daemon_fd = -1;
 	prober->daemon_died = true;
 }
@@ -272,7 +283,7 @@ static void read_findings(struct prober *prober, const json_t *answer, struct ob
 	seen->may_shed = says(answer, "may_shed");
 	seen->bad_certificate = says(answer, "bad_certificate");
 	seen->stands_back = says(answer, "stands_back");
-	if (prober->daemon_fd < 0 && !prober->daemon_died)
+	if (!prober->daemon_died)
 		watch_daemon(prober);
 	if (fault)
 		note(seen, says(answer, "certain") ? FINDING_BROKEN : FINDING_STALLED, "%s", fault);

@@ -1,8 +1,10 @@
 /* A node's membership of a cluster. */
 #include "cluster/part/part.h"
+#include "cluster/handover.h"
 #include "cluster/traits.h"
 #include "edge/node_private.h"
 #include "node/parts.h"
+#include "upgrade/hooks.h"
 
 #include "config/schema.h"
 
@@ -29,7 +31,8 @@ static void update(struct node *node)
 static bool join(struct node *node, struct error *error)
 {
 	update(node);
-	return !node->facts.cluster || cluster_start(node->facts.cluster, error);
+	return !node->facts.cluster || (cluster_inherit(node->facts.cluster, error) &&
+					cluster_start(node->facts.cluster, error));
 }
 
 static void leave(struct node *node)
@@ -48,6 +51,21 @@ static void take_weight(struct node *node, const struct config *config)
 	if (node->facts.cluster && config->cluster)
 		cluster_set_weight(node->facts.cluster, config->cluster->weight);
 }
+
+static bool give(struct node *node, int channel, struct error *error)
+{
+	return !node->facts.cluster || cluster_give(node->facts.cluster, channel, error);
+}
+
+static void take_back(struct node *node)
+{
+	if (node->facts.cluster)
+		cluster_take_back(node->facts.cluster);
+}
+
+static const struct upgrade_hooks upgrade = {
+	.name = "cluster", .give = give, .take_back = take_back, .retire = leave
+};
 
 static bool same_settings(const void *a, const void *b, size_t size)
 {
@@ -71,6 +89,7 @@ const struct node_part cluster_part = {
 	.leave = leave,
 	.close = close_cluster,
 	.reloaded = take_weight,
+	.upgrade = &upgrade,
 	.routes = cluster_routes,
 	.section = "cluster",
 	.describe = cluster_describe,

@@ -11,7 +11,10 @@
 
 #define HTTP2_PREFACE SLICE("PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n")
 
-/* A client that has just connected cannot tell a drain from a failure, and would not retry. */
+/*
+ * A client that has just connected, or has just been answered, may have a request on its way. It
+ * cannot tell a close from a failure, so it gets this long to ask and be told "Connection: close".
+ */
 #define DRAIN_GRACE_MS 1000
 
 /* What the connection's timer is running for. */
@@ -32,6 +35,7 @@ struct connection {
 	struct timer timer;
 	enum wait wait;
 	bool has_served;
+	int64_t idle_since_ms;
 	struct address announced; /* of the family AF_UNSPEC until a peer names a client */
 	struct transaction *transaction;
 };
@@ -293,6 +297,23 @@ static bool hand_to_http2(struct connection *connection)
 	return false;
 }
 
+/* Shortens the wait for a request, or ends it. A peer repeats a request that met a close. */
+static bool allow_for_drain(struct connection *connection)
+{
+	const struct http_connection *base = &connection->base;
+	int64_t left_ms = DRAIN_GRACE_MS;
+
+	if (connection->wait == WAIT_DRAIN_GRACE)
+		return !has_timed_out(connection) && !base->displaced;
+	if (connection->has_served)
+		left_ms -= loop_now_ms() - connection->idle_since_ms;
+	if (base->displaced || left_ms <= 0 || (connection->has_served && base->from_peer))
+		return false;
+	if (connection->has_served || http_server_is_stopping(base->server))
+		start_waiting(connection, WAIT_DRAIN_GRACE, left_ms);
+	return true;
+}
+
 /* No byte of a request is here. */
 static bool await_request(struct connection *connection)
 {
@@ -300,13 +321,14 @@ static bool await_request(struct connection *connection)
 
 	if (stream_input(connection->base.stream) != STREAM_INPUT_OPEN)
 		return close_connection(connection, HTTP_CLOSE_CLIENT, STREAM_FLUSH);
-	if (draining && (connection->has_served ||
-			 (connection->wait == WAIT_DRAIN_GRACE && has_timed_out(connection))))
+	if (connection->wait == WAIT_NONE)
+		connection->idle_since_ms = loop_now_ms();
+	if (!draining && connection->wait == WAIT_DRAIN_GRACE)
+		stop_waiting(connection);
+	if (draining && !allow_for_drain(connection))
 		return close_connection(connection, HTTP_CLOSE_DRAIN, STREAM_FLUSH);
 	if (has_timed_out(connection))
 		return close_connection(connection, HTTP_CLOSE_IDLE, STREAM_FLUSH);
-	if (connection->wait == WAIT_FIRST_HEAD && http_server_is_stopping(connection->base.server))
-		start_waiting(connection, WAIT_DRAIN_GRACE, DRAIN_GRACE_MS);
 	if (connection->wait == WAIT_NONE ||
 	    (connection->wait == WAIT_FIRST_HEAD && connection->announced.any.sa_family))
 		start_waiting(connection, WAIT_IDLE, options_of(connection)->idle_timeout_ms);

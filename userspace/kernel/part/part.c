@@ -161,6 +161,8 @@ static bool open_xdp(struct node *node, struct error *error)
 	if (!program ||
 	    !kernel_xdp_attach(program, interfaces, kernel->interfaces.count, &reason)) {
 		kernel_xdp_close(program);
+		if (inheritance_has_any(KERNEL_XDP_LOCK_PREFIX))
+			return error_set(error, "the new process cannot use XDP: %s", reason.text);
 		node_note_lack(node, "no XDP, so no block list, SYN limit or steering: %s",
 			       reason.text);
 		return true;
@@ -176,6 +178,26 @@ static bool open_xdp(struct node *node, struct error *error)
 			log_line("XDP on %s falls back to the slower generic mode: %s",
 				 program->interfaces[i].name, program->interfaces[i].fallback.text);
 	return true;
+}
+
+static bool open_unless_upgrading(struct node *node, struct error *error)
+{
+	return inheritance_is_pending() || open_xdp(node, error);
+}
+
+/* It replaces the running program, so it comes as late as root lasts. */
+static bool open_if_upgrading(struct node *node, struct error *error)
+{
+	return !inheritance_is_pending() || open_xdp(node, error);
+}
+
+/* A program that the failed process has attached stays, and works by these maps. */
+static void take_back(struct node *node)
+{
+	struct error error;
+
+	if (node->facts.kernel && !kernel_xdp_configure(node->facts.kernel->program, &error))
+		log_line("XDP keeps settings of the failed upgrade: %s", error.text);
 }
 
 /* Both ends choose alike: IPv4 if both have it, since its header is shorter. */
@@ -410,11 +432,12 @@ static bool check(struct reader *reader, struct config *config, const struct doc
 const struct node_part kernel_part = {
 	.keys = keys,
 	.check = check,
-	.open = open_xdp,
+	.open = open_unless_upgrading,
+	.acquire = open_if_upgrading,
 	.start = start,
 	.update = update,
 	.close = close_xdp,
-	.upgrade = &(const struct upgrade_hooks){ .retire = stop_feeding },
+	.upgrade = &(const struct upgrade_hooks){ .take_back = take_back, .retire = stop_feeding },
 	.routes = kernel_routes,
 	.section = "xdp",
 	.describe = kernel_describe,

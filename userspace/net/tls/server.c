@@ -7,10 +7,8 @@
 #include "base/buffer.h"
 #include "base/clock.h"
 #include "net/tls/internal.h"
+#include "net/tls/tickets.h"
 #include "net/tls/vector_gcm.h"
-
-#define DEFAULT_TICKET_ROTATION_MS ((int64_t)6 * 3600 * 1000)
-#define TICKET_NAME_BYTES 16 /* fixed by OpenSSL */
 
 /* With the lengths that ALPN puts first. */
 #define PROTOCOLS_HTTP1 "\010http/1.1\010http/1.0"
@@ -22,13 +20,6 @@ enum ticket_verdict {
 	TICKET_UNKNOWN,
 	TICKET_GOOD,
 	TICKET_GOOD_BUT_RENEW,
-};
-
-struct ticket_key {
-	struct {
-		unsigned char name[TICKET_NAME_BYTES], cipher[32], mac[32];
-	} random;
-	int64_t expiry_ms; /* it seals tickets in the first half of its life */
 };
 
 /* A session switches its context's key log on and off, so threads cannot share one. */
@@ -46,9 +37,7 @@ struct tls_server {
 	pthread_rwlock_t certificates_lock;
 	struct tls_certificates *certificates;
 
-	pthread_mutex_t tickets_lock;
-	int64_t ticket_rotation_ms;
-	struct ticket_key ticket_keys[2]; /* the newer first */
+	struct ticket_keys ticket_keys;
 };
 
 static int choose_certificate(SSL *ssl, void *argument)
@@ -76,39 +65,17 @@ static int choose_protocol(SSL *ssl, const unsigned char **chosen, unsigned char
 	return SSL_TLSEXT_ERR_OK;
 }
 
-/* Keys are random and only in memory, so one that is replaced is gone for good. */
-static bool rotate_ticket_keys(struct tls_server *server, int64_t now_ms)
-{
-	struct ticket_key *keys = server->ticket_keys;
-
-	if (now_ms < keys[0].expiry_ms - server->ticket_rotation_ms)
-		return true;
-	keys[1] = keys[0];
-	if (RAND_priv_bytes((unsigned char *)&keys[0].random, sizeof(keys[0].random)) != 1)
-		return false;
-	keys[0].expiry_ms = now_ms + 2 * server->ticket_rotation_ms;
-	return true;
-}
-
-/* Copies the key of that name, or the newest if `name` is NULL. */
+/* Copies the key of that name, or the one that seals if `name` is NULL. */
 static enum ticket_verdict find_ticket_key(struct tls_server *server, const unsigned char *name,
 					   struct ticket_key *key)
 {
-	int64_t now_ms = clock_monotonic_ms();
-	enum ticket_verdict verdict = TICKET_UNKNOWN;
+	static const enum ticket_verdict verdicts[] = {
+		[TICKET_KEY_NONE] = TICKET_UNKNOWN,
+		[TICKET_KEY_SEALS] = TICKET_GOOD,
+		[TICKET_KEY_OPENS_ONLY] = TICKET_GOOD_BUT_RENEW,
+	};
 
-	pthread_mutex_lock(&server->tickets_lock);
-	if (!rotate_ticket_keys(server, now_ms))
-		verdict = TICKET_ERROR;
-	for (size_t i = 0; verdict == TICKET_UNKNOWN && i < ARRAY_LENGTH(server->ticket_keys);
-	     i++) {
-		*key = server->ticket_keys[i];
-		if (now_ms < key->expiry_ms &&
-		    (!name || memcmp(name, key->random.name, TICKET_NAME_BYTES) == 0))
-			verdict = i ? TICKET_GOOD_BUT_RENEW : TICKET_GOOD;
-	}
-	pthread_mutex_unlock(&server->tickets_lock);
-	return verdict;
+	return verdicts[ticket_keys_find(&server->ticket_keys, clock_wall_ms(), name, key)];
 }
 
 static bool apply_ticket_key(struct ticket_key *key, const unsigned char *vector,
@@ -170,7 +137,7 @@ static void configure_context(struct tls_server *server, SSL_CTX *context)
 	SSL_CTX_set_session_id_context(context, session_context, sizeof(session_context));
 	SSL_CTX_set_tlsext_ticket_key_evp_cb(context, prepare_ticket);
 	SSL_CTX_set_num_tickets(context, 1);
-	SSL_CTX_set_timeout(context, server->ticket_rotation_ms / 1000 + 1);
+	SSL_CTX_set_timeout(context, server->ticket_keys.period_ms / 1000 + 1);
 }
 
 static SSL_CTX *create_context(struct tls_server *server, struct error *error)
@@ -223,9 +190,8 @@ struct tls_server *tls_server_create(const struct tls_server_options *options, s
 		.own_context = key,
 		.protocols = options->http2 ? SLICE(PROTOCOLS_ALL) : SLICE(PROTOCOLS_HTTP1),
 		.certificates_lock = PTHREAD_RWLOCK_WRITER_NONRECURSIVE_INITIALIZER_NP,
-		.tickets_lock = PTHREAD_MUTEX_INITIALIZER,
-		.ticket_rotation_ms = options->ticket_rotation_ms ?: DEFAULT_TICKET_ROTATION_MS,
 	};
+	ticket_keys_init(&server->ticket_keys, options->ticket_rotation_ms ?: TICKET_PERIOD_MS);
 	if (!tls_kernel_is_available(NULL))
 		vector_gcm_load();
 	buffer_append(&server->client_ca, options->client_ca);
@@ -247,6 +213,11 @@ void tls_server_set_certificates(struct tls_server *server, struct tls_certifica
 	tls_certificates_destroy(former);
 }
 
+struct ticket_keys *tls_server_ticket_keys(struct tls_server *server)
+{
+	return &server->ticket_keys;
+}
+
 void tls_server_destroy(struct tls_server *server)
 {
 	if (!server)
@@ -259,7 +230,7 @@ void tls_server_destroy(struct tls_server *server)
 	pthread_key_delete(server->own_context);
 	buffer_release(&server->client_ca);
 	tls_certificates_destroy(server->certificates);
-	OPENSSL_cleanse(server->ticket_keys, sizeof(server->ticket_keys));
+	ticket_keys_release(&server->ticket_keys);
 	free(server);
 }
 

@@ -42,6 +42,9 @@ struct tls_server *tls_server_create(const struct tls_server_options *options, s
 /* Takes `certificates` for all later handshakes and destroys the former set. From any thread. */
 void tls_server_set_certificates(struct tls_server *server, struct tls_certificates *certificates);
 
+/* See tickets.h. */
+struct ticket_keys *tls_server_ticket_keys(struct tls_server *server);
+
 /* Once its streams are closed. NULL is ignored. */
 void tls_server_destroy(struct tls_server *server);
 

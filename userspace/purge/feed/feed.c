@@ -5,6 +5,7 @@
 
 #include "base/clock.h"
 #include "base/log.h"
+#include "cluster/handover.h"
 #include "purge/feed/outage/outage.h"
 
 #define START_WAIT_MS 2000
@@ -302,10 +303,14 @@ bool feed_attach(struct feed *feed, struct purge_log *purges, struct error *erro
 		return false;
 	feed->purges = purges;
 	feed->position = purge_log_position(purges);
-	/* An earlier process may have granted leases. */
+	feed_expect_earlier_leases(feed);
+	return true;
+}
+
+void feed_expect_earlier_leases(struct feed *feed)
+{
 	if (feed->config->feed->serve_feed)
 		feed_expect_strangers(feed, feed->config->feed->feed_lease_ms);
-	return true;
 }
 
 bool feed_start(struct feed *feed, struct error *error)
@@ -339,7 +344,7 @@ bool feed_start(struct feed *feed, struct error *error)
 static int64_t needed_until_locked(struct feed *feed)
 {
 	/* A parent goes on counting this node until its lease runs out, but etcd will not. */
-	if (feed->config->feed->parent)
+	if (feed->config->feed->parent || cluster_is_shared())
 		return 0;
 
 	bool has_taken_over = cluster_has_taken_over(feed->cluster) || feed->has_taken_seat_over;
@@ -368,7 +373,8 @@ void feed_stop(struct feed *feed)
 	if (feed->outage && feed->outage->has_asker)
 		pthread_join(feed->outage->asker, NULL);
 	purge_log_vouch(feed->purges, 1, 1);
-	if (feed->outage)
+	/* The seat's key may be under the lease of either process of an upgrade. */
+	if (feed->outage && !cluster_is_shared())
 		outage_give_up_seat(feed->outage);
 }
 

@@ -29,6 +29,9 @@ struct feed *feed_create(const struct config *config, struct cluster *cluster,
 /* Before the first request. Waits. */
 bool feed_attach(struct feed *feed, struct purge_log *purges, struct error *error);
 
+/* Has purges wait out the leases that an earlier process may have granted until now. */
+void feed_expect_earlier_leases(struct feed *feed);
+
 /* Once the cluster has started. Waits a moment for the node to catch up. */
 bool feed_start(struct feed *feed, struct error *error);
 

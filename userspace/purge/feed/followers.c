@@ -5,6 +5,7 @@
 
 #include "base/clock.h"
 #include "purge/feed/private.h"
+#include "upgrade/inheritance.h"
 
 #define READ_BYTES (64 * KIB)
 
@@ -277,6 +278,8 @@ static void grant(struct feed *feed, struct feed_follower *follower, uint64_t as
 	int64_t counted_ms =
 		MAX(0, MIN(feed->config->feed->feed_lease_ms, feed->current_until_ms - now_ms));
 
+	if (inheritance_has_passed())
+		counted_ms = 0;
 	follower->until_ms = MAX(follower->until_ms, now_ms + counted_ms);
 	stream->lease.due = true;
 	stream->lease.asked_ms = asked_ms;

@@ -7,6 +7,8 @@
 #include "base/clock.h"
 #include "control/metrics/exposition.h"
 #include "edge/node_private.h"
+#include "purge/handover.h"
+#include "upgrade/hooks.h"
 
 static bool open_purge_log(struct node *node, struct error *error)
 {
@@ -17,7 +19,10 @@ static bool open_purge_log(struct node *node, struct error *error)
 				 "cannot write to the state directory %s: %s; let %s reach it and "
 				 "own it (chown -R), or choose another with --state",
 				 directory, strerror(errno), node->user.name ?: "this user");
-	node->facts.purges = purge_log_open(directory, error);
+	if (!inheritance_is_pending())
+		node->facts.purges = purge_log_open(directory, error);
+	else if (inheritance_ask("purges", error))
+		node->facts.purges = purge_log_inherit(directory, error);
 	return node->facts.purges;
 }
 
@@ -44,10 +49,30 @@ static void expose(struct node *node, struct exposition *exposition)
 	exposition_sample(exposition, "", (double)purge_log_sequence(node->facts.purges));
 }
 
+static bool give(struct node *node, int channel, struct error *error)
+{
+	return purge_log_give(node->facts.purges, channel, error);
+}
+
+static void take_back(struct node *node)
+{
+	purge_log_thaw(node->facts.purges);
+}
+
+static void take_over(struct node *node)
+{
+	purge_log_take_over(node->facts.purges);
+}
+
+static const struct upgrade_hooks upgrade = {
+	.name = "purges", .give = give, .take_back = take_back, .take_over = take_over
+};
+
 const struct node_part purge_part = {
 	.start = open_purge_log,
 	.update = retire_rules,
 	.close = close_purge_log,
+	.upgrade = &upgrade,
 	.routes = purge_routes,
 	.section = "purge_sequence",
 	.describe = describe,

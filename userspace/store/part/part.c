@@ -6,6 +6,11 @@
 #include "base/log.h"
 #include "config/schema.h"
 #include "edge/node_private.h"
+#include "store/handover.h"
+#include "upgrade/hooks.h"
+
+/* The former process serves meanwhile, and has a deadline of its own. */
+#define UPGRADE_PATIENCE_MS (INT64_C(3600) * 1000)
 
 static const struct key keys[] = {
 	KEY(config, "stores", stores, store_section, "where objects are kept", .flags = KEY_FILTER,
@@ -73,6 +78,7 @@ static bool open_store(struct node *node, struct error *error)
 		.overwrite = config->overwrite_store,
 		.memory_bytes = node->memory.shared_bytes,
 		.state_directory = state_directory(&node->state),
+		.patience_ms = inheritance_is_pending() ? UPGRADE_PATIENCE_MS : 0,
 		.may_rescue = may_rescue,
 		.open_denied = open_denied,
 		.context = node,
@@ -80,7 +86,8 @@ static bool open_store(struct node *node, struct error *error)
 
 	if (!disks)
 		return error_set(error, "out of memory");
-	node->facts.store = store_open(&options, error);
+	if (inheritance_ask("stores", error))
+		node->facts.store = store_open(&options, error);
 	free(disks);
 	return node->facts.store && state_link_stores(&node->state, config, error);
 }
@@ -129,6 +136,33 @@ static void close_store(struct node *node)
 		store_close(node->facts.store);
 }
 
+static bool give(struct node *node, int channel, struct error *error)
+{
+	return store_freeze(node->facts.store, error) &&
+	       store_give(node->facts.store, channel, error);
+}
+
+static void take_back(struct node *node)
+{
+	store_thaw(node->facts.store);
+}
+
+static void let_go(struct node *node)
+{
+	store_let_go(node->facts.store);
+}
+
+static void take_over(struct node *node)
+{
+	store_take_over(node->facts.store);
+}
+
+static const struct upgrade_hooks upgrade = { .name = "stores",
+					      .give = give,
+					      .take_back = take_back,
+					      .let_go = let_go,
+					      .take_over = take_over };
+
 const struct node_part store_part = {
 	.keys = keys,
 	.check = check_stores,
@@ -136,6 +170,7 @@ const struct node_part store_part = {
 	.serve = warn_of_memory,
 	.close = close_store,
 	.reloaded = change_disks,
+	.upgrade = &upgrade,
 	.routes = store_routes,
 	.section = "disks",
 	.describe = store_describe,

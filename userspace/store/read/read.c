@@ -11,6 +11,12 @@
 /* A record may be rescued between a lookup and its read. */
 #define ATTEMPTS 3
 
+/* Any record may then be overwritten unannounced, so only a checked copy of one can be sent. */
+static bool has_other_writer(const struct store_disk *disk)
+{
+	return disk->store->handover.stage == HANDOVER_DONE;
+}
+
 bool read_aim(struct store *store, const struct store_key *key, bool touch, struct store_read *read,
 	      struct fetch_target *target)
 {
@@ -42,7 +48,7 @@ bool read_aim(struct store *store, const struct store_key *key, bool touch, stru
 		.nonce = segment->nonce,
 		.segment = segment,
 		.may_be_paged = disk->zero_copy && entry.offset % FORMAT_PAGE_BYTES == 0 &&
-				size > RECORD_PAGED_MIN_BYTES,
+				size > RECORD_PAGED_MIN_BYTES && !has_other_writer(disk),
 	};
 	return true;
 }
@@ -132,7 +138,7 @@ static bool condemn(const struct fetch_target *target, enum fetch_outcome outcom
 	verified_remove(&disk->store->verified, disk, target->offset);
 	if (!index_remove_at(&disk->index, key_prefix_of(target->key), target->offset))
 		return false;
-	if (outcome == FETCH_DAMAGED)
+	if (outcome == FETCH_DAMAGED && !has_other_writer(disk))
 		disk_note_damage(disk, target->offset);
 	return true;
 }
@@ -318,7 +324,7 @@ bool store_pin(struct store_extent *extent, uint64_t offset, uint64_t length)
 	if (!is_resident(extent, offset, length))
 		return false;
 	segment->pins++;
-	if (segment->lap == extent->lap)
+	if (segment->lap == extent->lap && !has_other_writer(extent->disk))
 		return true;
 	segment->pins--;
 	return false;

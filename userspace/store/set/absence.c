@@ -232,7 +232,8 @@ void absence_stop(struct absence_log *log)
 	pthread_cond_signal(&log->work);
 	pthread_mutex_unlock(&log->lock);
 	pthread_join(log->thread, NULL);
-	log->has_thread = false;
+	log->has_thread = log->is_stopping = false;
+	(void)flock(log->fd, LOCK_UN);
 }
 
 void absence_release(struct absence_log *log)

@@ -147,7 +147,13 @@ static bool try_to_join(struct store_disk *disk, struct store_disk_options *used
 	pthread_mutex_unlock(&members->lock);
 	goes_on = goes_on && open_in_a_thread(&opening);
 	pthread_mutex_lock(&members->lock);
-	member->is_in_use = disk->device.in_use;
+	member->is_in_use = disk->device.in_use || disk->device.is_inherited;
+	/* An upgrade does not grow it, so the next reload has to. */
+	if (disk->device.is_inherited && disk->device.path)
+		used->size_bytes =
+			used->size_bytes > disk->superblock.size_bytes + FORMAT_PAGE_BYTES
+				? disk->superblock.size_bytes
+				: used->size_bytes;
 	goes_on = goes_on && member->is_listed;
 	pthread_mutex_unlock(&members->lock);
 	opening.done = goes_on && service_enter(disk, member->held, &opening.error);

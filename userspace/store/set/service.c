@@ -7,8 +7,7 @@
 
 #define BATCH_KEYS 1024
 
-/* Every put and forget that began before this has ended when it returns. */
-static void await_changes(struct store *store)
+void service_await_changes(struct store *store)
 {
 	for (size_t i = 0; i < PENDING_STRIPES; i++) {
 		pthread_mutex_lock(&store->pending.stripes[i].lock);
@@ -80,10 +79,10 @@ bool service_enter(struct store_disk *disk, uint64_t held, struct error *error)
 		return false;
 	/* What changes from now on reaches it directly, and all the rest is in the log. */
 	disk->presence = DISK_CATCHING_UP;
-	await_changes(disk->store);
+	service_await_changes(disk->store);
 	if (!catch_up(disk, &position, &dropped)) {
 		disk->presence = DISK_AWAY;
-		await_changes(disk->store);
+		service_await_changes(disk->store);
 		absence_note_loss(&disk->store->absence, disk->superblock.identity);
 		return error_set(error,
 				 "the list of what changed while it was away is lost; reload "
@@ -105,9 +104,9 @@ void service_leave(struct store_disk *disk)
 	/* Nothing may pass it by before every change is being noted. */
 	if (disk->device.path)
 		absence_note_departure(&disk->store->absence, disk->identity);
-	await_changes(disk->store);
+	service_await_changes(disk->store);
 	disk->presence = DISK_AWAY;
-	await_changes(disk->store);
+	service_await_changes(disk->store);
 	/* What has changed since it failed was noted nowhere. */
 	if (disk->device.path && !disk_is_active(disk))
 		absence_note_loss(&disk->store->absence, disk->identity);

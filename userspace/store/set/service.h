@@ -10,6 +10,9 @@
  */
 bool service_enter(struct store_disk *disk, uint64_t held, struct error *error);
 
+/* Every put and forget that began before this has ended when it returns. */
+void service_await_changes(struct store *store);
+
 /* Afterwards no lookup finds it, and nothing more is queued for it. */
 void service_leave(struct store_disk *disk);
 

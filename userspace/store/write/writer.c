@@ -27,7 +27,7 @@
 struct round {
 	struct list items;
 	uint64_t flush_ticket;
-	bool flushing, stopping, readmitting;
+	bool flushing, stopping, readmitting, holding;
 };
 
 void writer_init(struct writer *writer)
@@ -296,6 +296,27 @@ static void finish(struct store_disk *disk)
 		writer_sync(disk);
 }
 
+/* Memory has no tombstones, so only a new checkpoint says what it has dropped. */
+static void prepare_to_hold(struct store_disk *disk)
+{
+	struct checkpoint *checkpoint = &disk->checkpoint;
+
+	while (checkpoint->is_running)
+		checkpoint_step(disk);
+
+	uint64_t generation = checkpoint->last.generation;
+
+	disk->writer.is_handing_over = disk->index.changed = true;
+	checkpoint_consider(disk, true);
+	disk->writer.is_handing_over = false;
+	while (checkpoint->is_running)
+		checkpoint_step(disk);
+	if (disk->segments.dirty_count)
+		writer_sync(disk);
+	disk->writer.has_saved_index =
+		checkpoint->last.generation != generation && !disk->segments.dirty_count;
+}
+
 /* One step of each, so that none holds up new records for long. */
 static void keep_house(struct store_disk *disk, const struct round *round)
 {
@@ -320,6 +341,8 @@ static void keep_house(struct store_disk *disk, const struct round *round)
 	segments_flush(disk);
 	if (round->stopping)
 		finish(disk);
+	else if (round->holding)
+		prepare_to_hold(disk);
 }
 
 void writer_record_failure(struct store_disk *disk)
@@ -348,26 +371,33 @@ static int64_t next_round_ms(const struct store_disk *disk, int64_t idle_ms)
 
 	if (writer->gather.due_ms)
 		due_ms = MIN(due_ms, writer->gather.due_ms);
-	if (writer->stopping || writer->readmitting || writer->waiting_bytes >= BATCH_BYTES ||
-	    writer->flushes_asked != writer->flushes_done)
+	if (writer->stopping || writer->must_hold || writer->readmitting ||
+	    writer->waiting_bytes >= BATCH_BYTES || writer->flushes_asked != writer->flushes_done)
 		return 0;
 	if (disk_is_active(disk) && (disk->checkpoint.is_running || reclaim_is_due(disk)))
 		return 0;
 	return writer->waiting_bytes ? MIN(due_ms, writer->waiting_since_ms + LINGER_MS) : due_ms;
 }
 
-static void begin_round(struct store_disk *disk, struct round *round)
+/* False if it is to stop while on hold. */
+static bool begin_round(struct store_disk *disk, struct round *round)
 {
 	struct writer *writer = &disk->writer;
 	int64_t idle_ms = clock_monotonic_ms() + IDLE_MS;
 	int64_t due_ms;
 
 	pthread_mutex_lock(&writer->lock);
+	while (writer->is_held && !writer->stopping)
+		pthread_cond_wait(&writer->work, &writer->lock);
+
+	bool may_write = !writer->is_held;
+
 	while ((due_ms = next_round_ms(disk, idle_ms)) > clock_monotonic_ms())
 		thread_wait_until(&writer->work, &writer->lock, due_ms);
 	*round = (struct round){
 		.flush_ticket = writer->flushes_asked,
-		.flushing = writer->flushes_asked != writer->flushes_done,
+		.flushing = writer->flushes_asked != writer->flushes_done || writer->must_hold,
+		.holding = writer->must_hold,
 		.stopping = writer->stopping,
 		.readmitting = writer->readmitting,
 	};
@@ -382,6 +412,7 @@ static void begin_round(struct store_disk *disk, struct round *round)
 	writer->waiting_sequence = STORE_NO_SEQUENCE;
 	writer->readmitting = false;
 	pthread_mutex_unlock(&writer->lock);
+	return may_write;
 }
 
 static void end_round(struct store_disk *disk, const struct round *round)
@@ -392,6 +423,7 @@ static void end_round(struct store_disk *disk, const struct round *round)
 	writer->oldest_sequence = MIN(MIN(disk->segments.oldest_sequence, writer->waiting_sequence),
 				      writer->gather.oldest_sequence);
 	writer->flushes_done = round->flush_ticket;
+	writer->is_held = round->holding && writer->must_hold;
 	pthread_cond_broadcast(&writer->flushed);
 	pthread_mutex_unlock(&writer->lock);
 }
@@ -402,7 +434,11 @@ static void *run(void *argument)
 	struct round round;
 
 	do {
-		begin_round(disk, &round);
+		if (!begin_round(disk, &round)) {
+			list_for_each(link, &round.items)
+				writer_settle(disk, CONTAINER_OF(link, struct pending, link), NULL);
+			break;
+		}
 		write_items(disk, &round.items);
 		if (disk_is_active(disk))
 			keep_house(disk, &round);
@@ -420,6 +456,7 @@ bool writer_start(struct store_disk *disk, struct error *error)
 	struct writer *writer = &disk->writer;
 
 	writer->oldest_sequence = disk->segments.oldest_sequence;
+	writer->must_hold = writer->is_held = disk->device.is_inherited;
 	writer->failure_is_recorded = health_has_failed_before(disk);
 	writer->has_thread = thread_start(&writer->thread, "store-write", run, disk, error);
 	return writer->has_thread;
@@ -436,6 +473,27 @@ static void raise_flag(struct writer *writer, bool *flag)
 void writer_stop(struct writer *writer)
 {
 	raise_flag(writer, &writer->stopping);
+}
+
+void writer_set_hold(struct writer *writer, bool holds)
+{
+	pthread_mutex_lock(&writer->lock);
+	writer->must_hold = holds;
+	writer->is_held &= holds;
+	pthread_cond_signal(&writer->work);
+	pthread_mutex_unlock(&writer->lock);
+}
+
+bool writer_await_hold(struct writer *writer, int64_t deadline_ms)
+{
+	pthread_mutex_lock(&writer->lock);
+	while (!writer->is_held && thread_wait_until(&writer->flushed, &writer->lock, deadline_ms))
+		continue;
+
+	bool is_held = writer->is_held;
+
+	pthread_mutex_unlock(&writer->lock);
+	return is_held;
 }
 
 void writer_ask_readmission(struct writer *writer)

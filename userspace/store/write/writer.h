@@ -22,6 +22,7 @@ struct writer {
 	int64_t waiting_since_ms;
 	uint64_t flushes_asked, flushes_done;
 	bool stopping, readmitting;
+	bool must_hold, is_held;
 
 	/* Any thread may read: */
 	_Atomic uint64_t queued_bytes; /* with what is gathered or being written */
@@ -34,7 +35,8 @@ struct writer {
 	int64_t synced_ms;
 	uint32_t sealed[WRITER_MAX_SEALED];
 	size_t sealed_count;
-	bool failure_is_recorded;
+	bool failure_is_recorded, is_handing_over;
+	bool has_saved_index; /* as the hold began; others may read it while that lasts */
 };
 
 void writer_init(struct writer *writer);
@@ -52,6 +54,15 @@ bool writer_enqueue(struct writer *writer, struct pending *item);
 /* Asks for all that is queued to be made durable, and waits for the ticket that this returns. */
 uint64_t writer_ask_flush(struct writer *writer);
 void writer_await_flush(struct writer *writer, uint64_t ticket);
+
+/*
+ * On hold it checkpoints, and then leaves the disk alone, even at a stop, while its queue fills.
+ * That of a disk which was inherited starts out so.
+ */
+void writer_set_hold(struct writer *writer, bool holds);
+
+/* False if it is not on hold by that time, on the monotonic clock. */
+bool writer_await_hold(struct writer *writer, int64_t deadline_ms);
 
 void writer_ask_readmission(struct writer *writer);
 

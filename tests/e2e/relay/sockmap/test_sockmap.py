@@ -15,6 +15,7 @@ import pytest
 
 from harness import GIB, KIB, MIB, ROOT, Seeded, concurrently, tool, wait_until
 from harness.cluster import PLAINTEXT_PEER_PORT, Lab, merged
+from harness.upgrading import upgrade, wait_for_formers
 from harness.xdp import bpf_file_system
 
 pytestmark = pytest.mark.kernel
@@ -458,3 +459,19 @@ def test_the_kernel_finds_the_owner_of_each_file_in_a_zone_that_is_sharded_by_ur
             assert ask(raw, path, "flat").hit
     with rig.counting(local=1, request=0):
         assert ask(raw, next(path for path in relayed if not relayed[path]), "flat").hit
+
+
+def test_lending_goes_on_after_an_upgrade_and_an_unused_lane_holds_no_stop(lab):
+    with rigged(lab, {"shutdown_timeout": "1h"}) as rig:
+        path = rig.offer()
+        raw = rig.lent(path)
+        upgrade(rig.entry)
+        raw.close()
+        wait_for_formers(rig.entry)
+        rig.lent(path)
+
+        lane = rig.entry.host.raw((rig.owner.host.address, PLAINTEXT_PEER_PORT))
+        lane.send(f"CLIENT {0:032x}\r\n")
+        assert rig.owner.get(path).hit
+        rig.owner.stop()
+        lane.close()

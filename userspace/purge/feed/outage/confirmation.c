@@ -6,6 +6,7 @@
  *	PREVIOUS POSITION LENGTH	and then that many bytes of rules, for each record
  */
 #include "purge/feed/outage/outage.h"
+#include "purge/handover.h"
 
 /* No further record is begun past this. */
 #define ANSWER_BYTES (64 * KIB)
@@ -44,7 +45,7 @@ bool feed_confirm(struct feed *feed, struct slice question, struct buffer *answe
 	pthread_mutex_lock(&feed->lock);
 
 	/* Once this run has stopped following, its successor may report a later position. */
-	bool speaks_for_node = !feed->stopping;
+	bool speaks_for_node = !feed->stopping && !purge_log_is_outrun(feed->purges);
 
 	buffer_printf(answer, CONFIRMATION_FORMAT " %s %s\n",
 		      purge_position_format(&feed->position).text, is_joined ? "joined" : "alone");

@@ -5,6 +5,7 @@
 #include "node/parts.h"
 #include "purge/feed/feed.h"
 #include "relay/protocol.h"
+#include "upgrade/hooks.h"
 
 #include "config/schema.h"
 
@@ -28,6 +29,11 @@ static void leave(struct node *node)
 {
 	if (node->facts.feed)
 		feed_stop(node->facts.feed);
+}
+
+static void take_over(struct node *node)
+{
+	feed_expect_earlier_leases(node->facts.feed);
 }
 
 static void close_feed(struct node *node)
@@ -81,6 +87,7 @@ const struct node_part feed_part = {
 	.serve = catch_up,
 	.leave = leave,
 	.close = close_feed,
+	.upgrade = &(const struct upgrade_hooks){ .retire = leave, .take_over = take_over },
 	.answer = answer_peer,
 	.routes = feed_routes,
 	.section = "feed",

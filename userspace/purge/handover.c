@@ -1,0 +1,176 @@
+#include "purge/handover.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/clock.h"
+#include "base/log.h"
+#include "purge/private.h"
+#include "upgrade/inheritance.h"
+
+#define RULES_NAME "purge rules"
+#define BOARD_NAME "purge board"
+
+/* Takes `fd`. */
+static bool map_board(struct purge_handover *handover, int fd, struct error *error)
+{
+	void *page = MAP_FAILED;
+
+	if (fd >= 0 && ftruncate(fd, getpagesize()) == 0)
+		page = mmap(NULL, sizeof(struct purge_board), PROT_READ | PROT_WRITE, MAP_SHARED,
+			    fd, 0);
+	if (page == MAP_FAILED) {
+		error_format(error, "cannot share the state of purges: %s", strerror(errno));
+		if (fd >= 0)
+			close(fd);
+		return false;
+	}
+	handover->board_fd = fd;
+	handover->board = page;
+	return true;
+}
+
+void purge_handover_release(struct purge_log *log)
+{
+	if (!log->handover.board)
+		return;
+	munmap(log->handover.board, sizeof(struct purge_board));
+	close(log->handover.board_fd);
+}
+
+static bool has_missed_purges(const struct purge_handover *handover)
+{
+	return handover->board->changes != handover->known_changes;
+}
+
+bool purge_log_is_outrun(const struct purge_log *log)
+{
+	const struct purge_handover *handover = &log->handover;
+
+	return handover->role >= PURGE_ROLE_FROZEN ? has_missed_purges(handover)
+						   : handover->is_behind;
+}
+
+enum purge_standing purge_handover_standing(const struct purge_log *log, enum purge_standing own)
+{
+	const struct purge_handover *handover = &log->handover;
+
+	if (has_missed_purges(handover))
+		return PURGE_REVALIDATING;
+	if (handover->role != PURGE_ROLE_RETIRED)
+		return own;
+	return clock_monotonic_ms() < handover->board->usable_until_ms ? PURGE_CURRENT
+								       : PURGE_REVALIDATING;
+}
+
+void purge_handover_note_change(struct purge_log *log)
+{
+	if (log->handover.board)
+		log->handover.board->changes++;
+}
+
+void purge_handover_note_standing(struct purge_log *log)
+{
+	if (log->current_until_ms > 1)
+		log->handover.is_behind = false;
+	if (log->handover.board && log->handover.role == PURGE_ROLE_OWNER)
+		log->handover.board->usable_until_ms =
+			log->current_until_ms == INT64_MAX ? INT64_MAX : log->usable_until_ms;
+}
+
+bool purge_log_give(struct purge_log *log, int channel, struct error *error)
+{
+	struct purge_handover *handover = &log->handover;
+
+	if (handover->role != PURGE_ROLE_OWNER)
+		return error_set(error, "the new process asked for the purges twice");
+	if (!handover->board &&
+	    !map_board(handover, memfd_create("ringside-purges", MFD_CLOEXEC), error))
+		return false;
+	pthread_mutex_lock(&log->commit_lock);
+	pthread_mutex_lock(&log->writer_lock);
+	purge_handover_note_standing(log);
+	handover->known_changes = handover->board->changes;
+	handover->role = PURGE_ROLE_FROZEN;
+	if (log->journal)
+		purge_journal_unlock(log->journal);
+
+	int rules = purge_journal_export(&log->history);
+	bool given = inheritance_give(channel, RULES_NAME, rules, error) &&
+		     inheritance_give(channel, BOARD_NAME, handover->board_fd, error);
+
+	if (rules >= 0)
+		close(rules);
+	return given;
+}
+
+static void end_freeze(struct purge_log *log, enum purge_role role)
+{
+	log->handover.freezes++;
+	log->handover.role = role;
+	pthread_mutex_unlock(&log->writer_lock);
+	pthread_mutex_unlock(&log->commit_lock);
+}
+
+/* All that the other process can have added came from a feed, which will bring it here too. */
+void purge_log_thaw(struct purge_log *log)
+{
+	struct error error;
+
+	if (log->handover.role != PURGE_ROLE_FROZEN)
+		return;
+	if (has_missed_purges(&log->handover) && log->link && log->link->append) {
+		purge_log_vouch(log, 1, 1);
+		log->handover.is_behind = true;
+	}
+	if (log->journal && !purge_journal_retake(log->journal, &log->history, &error))
+		log_line("purges will fail until a restart: %s", error.text);
+	end_freeze(log, PURGE_ROLE_OWNER);
+}
+
+void purge_log_let_go(struct purge_log *log, purge_forwarder *forward, void *context)
+{
+	assert(log->handover.role == PURGE_ROLE_FROZEN);
+	log->handover.forward = forward;
+	log->handover.context = context;
+	purge_journal_close(log->journal);
+	log->journal = NULL;
+	end_freeze(log, PURGE_ROLE_RETIRED);
+}
+
+struct purge_log *purge_log_inherit(const char *directory, struct error *error)
+{
+	int rules = inheritance_take(RULES_NAME);
+	struct purge_log *log = NULL;
+
+	if (rules < 0) {
+		error_format(error, "the running node has not handed over its purges");
+		return NULL;
+	}
+	log = purge_log_import(directory, rules, error);
+	close(rules);
+	if (!log)
+		return NULL;
+	log->handover.role = PURGE_ROLE_HEIR;
+	if (!map_board(&log->handover, inheritance_take(BOARD_NAME), error)) {
+		purge_log_close(log);
+		return NULL;
+	}
+	log->handover.was_usable = clock_monotonic_ms() < log->handover.board->usable_until_ms;
+	return log;
+}
+
+bool purge_log_lags(const struct purge_log *log)
+{
+	enum purge_standing standing = purge_log_standing(log);
+
+	return standing != PURGE_CURRENT && standing != PURGE_STALE && log->handover.was_usable;
+}
+
+void purge_log_take_over(struct purge_log *log)
+{
+	log->handover.role = PURGE_ROLE_OWNER;
+	purge_handover_note_standing(log);
+}
