@@ -119,7 +119,7 @@ void warnings_check_pattern(struct reader *reader, const struct document_node *n
 			"the braces in \"%.64s\" match only braces; list each pattern, as [a, b]",
 			text);
 	else if (strpbrk(text, "|\\") || strstr(text, "]+") || strstr(text, "(.*)") ||
-		 slice_ends_with(node->text, SLICE("$")))
+		 strstr(text, "_.*") || *text == '^' || slice_ends_with(node->text, SLICE("$")))
 		reader_warn(reader, node->line,
 			    "\"%.64s\" is not read as a regular expression; * is the only wildcard",
 			    text);

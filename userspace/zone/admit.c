@@ -19,6 +19,8 @@ struct admission {
 	struct http_request *request;
 	struct slice original_target, spelt_target; /* the second without tokens */
 	struct token_request seen;
+	const struct zone *guard; /* of the route that has the path without its prefix; or NULL */
+	struct token_request guarded; /* what that route's rules see */
 	bool is_counted; /* against the client's rate */
 	struct zone_answer *answer;
 };
@@ -145,7 +147,7 @@ static enum zone_verdict check_tokens(struct admission *admission)
 	};
 	bool used_authorization = false;
 
-	admission->seen.now_s = clock_wall_ms() / 1000;
+	admission->seen.now_s = admission->guarded.now_s = clock_wall_ms() / 1000;
 
 	enum access_result result =
 		access_check_tokens(admission->whole, &admission->seen, &used_authorization);
@@ -153,6 +155,9 @@ static enum zone_verdict check_tokens(struct admission *admission)
 	if (result == ACCESS_GRANTED && admission->zone->route)
 		result =
 			access_check_tokens(admission->zone, &admission->seen, &used_authorization);
+	if (result == ACCESS_GRANTED && admission->guard)
+		result = access_check_tokens(admission->guard, &admission->guarded,
+					     &used_authorization);
 
 	if (used_authorization)
 		http_fields_remove(&admission->request->fields, HTTP_AUTHORIZATION);
@@ -205,29 +210,59 @@ static enum zone_verdict respond(struct admission *admission, const struct route
 	return with_field(admission, "Location", ARENA_JOIN(arena, location, target));
 }
 
+static struct slice without_final_slash(const char *url)
+{
+	struct slice text = slice_from_string(url);
+
+	return slice_make(text.data, text.length - slice_ends_with(text, SLICE("/")));
+}
+
 static bool shares_origin(const struct zone *a, const struct zone *b)
 {
 	for (size_t i = 0; i < a->origin.urls.count; i++)
 		for (size_t j = 0; j < b->origin.urls.count; j++)
-			if (strcmp(a->origin.urls.items[i], b->origin.urls.items[j]) == 0)
+			if (slice_equal_nocase(without_final_slash(a->origin.urls.items[i]),
+					       without_final_slash(b->origin.urls.items[j])))
 				return true;
 	return false;
+}
+
+/* A stripped prefix gives a file a second name, so the rules for its first must hold too. */
+static void follow_prefix(struct admission *admission)
+{
+	const struct zone *zone = admission->zone;
+	struct token_request *seen = &admission->seen;
+	struct http_request stripped = *admission->request;
+
+	stripped.target = route_strip_prefix(zone->route, stripped.target, seen->arena);
+
+	struct slice path = path_decode(http_request_path(&stripped), seen->arena);
+	const struct route *other = route_find(admission->whole, &stripped, seen->variables);
+
+	if (shares_origin(zone, admission->whole))
+		seen->origin_path = path;
+	if (other && other->zone.access.count && !other->strip_prefix.length &&
+	    shares_origin(zone, &other->zone)) {
+		admission->guard = &other->zone;
+		admission->guarded = *seen;
+		admission->guarded.origin_path = path;
+	}
 }
 
 static bool admits_address(struct admission *admission)
 {
 	const struct zone *whole = admission->whole, *zone = admission->zone;
 	struct token_request *seen = &admission->seen;
-	struct slice path = http_request_path(admission->request);
+	bool strips = zone->route && zone->route->strip_prefix.length;
 
-	if (!whole->access.count && !zone->access.count)
+	if (!whole->access.count && !zone->access.count && !strips)
 		return true;
-	seen->path = path_decode(path, seen->arena);
-	if (zone->route && zone->route->strip_prefix.length && shares_origin(zone, whole))
-		seen->origin_path = path_decode(route_strip_prefix(zone->route, path, seen->arena),
-						seen->arena);
+	seen->path = path_decode(http_request_path(admission->request), seen->arena);
+	if (strips)
+		follow_prefix(admission);
 	return access_admits_address(whole, seen) &&
-	       (!zone->route || access_admits_address(zone, seen));
+	       (!zone->route || access_admits_address(zone, seen)) &&
+	       (!admission->guard || access_admits_address(admission->guard, &admission->guarded));
 }
 
 /* Cheap checks come before signatures, and a preflight, which has no credentials, before tokens. */

@@ -126,6 +126,22 @@ static void test_a_rule_behind_a_wider_one_is_warned_of(void **state)
 	       "this access rule is never reached");
 }
 
+#define GUARDED "paths: /admin/*, access: {allow: '::1'}"
+
+static void test_a_route_that_leads_around_anothers_access_is_warned_of(void **state)
+{
+	static const char *const cases[] = {
+		TWO("routes", "when: {cookies: user}, cache: bypass", GUARDED),
+		TWO("routes", "when: {methods: POST}", GUARDED),
+		TWO("routes", "paths: '*.php'", GUARDED),
+		TWO("routes", "paths: /admin/a*, when: {query: b}", GUARDED),
+	};
+
+	(void)state;
+	for (size_t i = 0; i < ARRAY_LENGTH(cases); i++)
+		expect(cases[i], true, ":7: warning: zone \"a\": the route on line 6 takes some");
+}
+
 static void test_text_that_stays_literal_is_warned_of(void **state)
 {
 	static const char *const cases[][2] = {
@@ -143,6 +159,10 @@ static void test_text_that_stays_literal_is_warned_of(void **state)
 		{ IN_ZONE "routes: {paths: '/{a,b}/*'}", "the braces" },
 		{ IN_ZONE "placement: {types: 'image/{png,gif}', tier: ram}", "the braces" },
 		{ IN_ZONE "cache_key: {ignore: 'utm_(a|b)'}", "regular expression" },
+		{ IN_ZONE "routes: {when: {cookies: [a, 'wp_.*']}}", "regular expression" },
+		{ IN_ZONE "routes: {when: {query: '^a'}}", "regular expression" },
+		{ IN_ZONE "routes: {when: {headers: {User-Agent: a|b}}}", "regular expression" },
+		{ IN_ZONE "routes: {paths: /api/*, strip_prefix: /ap}", "none of this route's" },
 		{ IN_ZONE "access: {paths: '*.php$', deny: '::1'}", "regular expression" },
 	};
 
@@ -163,6 +183,12 @@ static void test_what_can_be_meant_gets_no_warning(void **state)
 		TWO("routes", "when: {cookies: a=1}", "when: {cookies: a}"),
 		TWO("routes", "when: {query: {a: '*', b: '*'}}", "when: {query: [a, b]}"),
 		TWO("routes", "when: {countries: DE}", "when: {countries: [DE, FR]}"),
+		TWO("routes", "paths: /admin/login", GUARDED),
+		TWO("routes", "paths: /a/*, when: {cookies: user}", GUARDED),
+		TWO("routes", "when: {cookies: user}, access: []", GUARDED),
+		TWO("routes", "when: {methods: PUT}, respond: 405", GUARDED),
+		TWO("routes", "paths: '*.js'", "paths: '*.php', access: {allow: '::1'}"),
+		TWO("routes", "paths: /a*, strip_prefix: /a/b", "paths: '*.js', strip_prefix: /c"),
 		TWO("ttl", "ttl: 1", "status: 404, ttl: 2"),
 		TWO("ttl", "status: 404, ttl: 1", "status: 4xx, ttl: 2"),
 		TWO("placement", "max_size: 1M, tier: ram", "tier: ssd"),
@@ -186,6 +212,7 @@ int main(void)
 		ZONE_TEST(test_a_guessed_key_leads_to_the_feature_that_was_meant),
 		ZONE_TEST(test_an_error_names_its_zone_and_no_other),
 		ZONE_TEST(test_a_rule_behind_a_wider_one_is_warned_of),
+		ZONE_TEST(test_a_route_that_leads_around_anothers_access_is_warned_of),
 		ZONE_TEST(test_text_that_stays_literal_is_warned_of),
 		ZONE_TEST(test_what_can_be_meant_gets_no_warning),
 	};

@@ -9,6 +9,23 @@ bool cover_path(const struct slice_list *patterns, struct slice pattern)
 	       patterns_admit(patterns, SLICE("/*"), PATTERN_EXACT_CASE);
 }
 
+bool cover_any_path(struct slice a, struct slice b)
+{
+	const char *last_a = memrchr(a.data, '*', a.length),
+		   *last_b = memrchr(b.data, '*', b.length);
+
+	if (!last_a || !last_b)
+		return cover_path(&(struct slice_list){ last_a ? &a : &b, 1 }, last_a ? b : a);
+
+	/* Between its first star and its last, each can take in what the other has there. */
+	struct slice end_a = slice_skip(a, (size_t)(last_a + 1 - a.data));
+	struct slice end_b = slice_skip(b, (size_t)(last_b + 1 - b.data));
+	struct slice start_a = slice_cut(&a, '*'), start_b = slice_cut(&b, '*');
+
+	return (slice_starts_with(start_a, start_b) || slice_starts_with(start_b, start_a)) &&
+	       (slice_ends_with(end_a, end_b) || slice_ends_with(end_b, end_a));
+}
+
 static bool cover_texts(const struct slice_list *wide, const struct slice_list *narrow,
 			enum pattern_case mode)
 {

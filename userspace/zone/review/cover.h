@@ -9,6 +9,9 @@
 /* Whether one of `patterns` matches every path that `pattern` does. An empty list matches all. */
 bool cover_path(const struct slice_list *patterns, struct slice pattern);
 
+/* Whether some path matches both patterns. */
+bool cover_any_path(struct slice a, struct slice b);
+
 /* Whether every request that meets `narrow` meets `wide`. NULL is no condition. */
 bool cover_conditions(const struct route_conditions *wide, const struct route_conditions *narrow);
 

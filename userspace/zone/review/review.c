@@ -130,6 +130,91 @@ static void review_patterns(struct reader *reader, const struct document_node *s
 		warnings_check_pattern(reader, nth(list, i));
 }
 
+/* In the names and the values of a route's cookies, fields or parameters. */
+static void review_tests(struct reader *reader, const struct document_node *node)
+{
+	if (node && node->kind == DOCUMENT_TEXT)
+		warnings_check_pattern(reader, node);
+	for (size_t i = 0; node && i < node->count; i++)
+		review_tests(reader, node->items[i]);
+}
+
+static struct slice nth_path(const struct route *route, size_t index)
+{
+	return route->paths.count ? route->paths.items[index].text : SLICE("*");
+}
+
+/*
+ * A route for some of a guarded route's paths is an exception that was meant. One that only crosses
+ * them, or that any client can choose to take, is not.
+ */
+static bool leads_around(const struct route *open, const struct route *guarded)
+{
+	const struct route_conditions *when = open->when;
+	bool is_chosen = when && (when->cookies.count || when->headers.count || when->query.count);
+
+	for (size_t i = 0; i < MAX(open->paths.count, 1); i++) {
+		bool crosses = false, is_within = false;
+
+		for (size_t j = 0; j < MAX(guarded->paths.count, 1); j++) {
+			struct slice path = nth_path(guarded, j);
+
+			crosses |= cover_any_path(path, nth_path(open, i));
+			is_within |=
+				cover_path(&(struct slice_list){ &path, 1 }, nth_path(open, i));
+		}
+		if (crosses && (is_chosen || !is_within))
+			return true;
+	}
+	return false;
+}
+
+static void review_guard(struct reader *reader, const struct document_node *list,
+			 const struct zone *zone, size_t index)
+{
+	const struct route *guarded = &zone->routes.items[index];
+
+	for (size_t i = 0; guarded->zone.access.count && i < index; i++) {
+		const struct route *open = &zone->routes.items[i];
+
+		if (!open->response && !document_find(nth(list, i), "access") &&
+		    leads_around(open, guarded)) {
+			reader_warn(
+				reader, guarded->zone.line,
+				"the route on line %u takes some of this one's requests past its "
+				"access rules; move the rules to the zone, or give that route "
+				"\"access: []\" if this is meant",
+				open->zone.line);
+			return;
+		}
+	}
+}
+
+static bool may_have_prefix(const struct route *route, struct arena *arena)
+{
+	struct slice below = ARENA_JOIN(arena, route->strip_prefix, SLICE("/*"));
+
+	for (size_t i = 0; below.length && i < MAX(route->paths.count, 1); i++)
+		if (cover_any_path(nth_path(route, i), below) ||
+		    cover_any_path(nth_path(route, i), route->strip_prefix))
+			return true;
+	return !below.length;
+}
+
+static void review_route(struct reader *reader, const struct document_node *list,
+			 const struct zone *zone, size_t index)
+{
+	const struct route *route = &zone->routes.items[index];
+
+	review_rule(reader, (struct candidate){ zone, list, index, .takes = route_takes }, "route",
+		    NULL);
+	review_guard(reader, list, zone, index);
+	review_tests(reader, document_find(nth(list, index), "when"));
+	if (route->strip_prefix.length && !may_have_prefix(route, reader->arena))
+		reader_warn(reader, route->zone.line,
+			    "none of this route's paths starts with its \"strip_prefix\"");
+}
+
 /* Only what `node` itself gives, so that a route does not repeat its zone's warnings. */
 static void review_lists(struct reader *reader, const struct document_node *node,
 			 const struct zone *zone)
@@ -164,8 +249,7 @@ void zone_review(struct reader *reader, const struct document_node *node, const 
 		warnings_check_hosts(reader, &zone->certificates.items[i], &zone->hosts);
 	review_lists(reader, node, zone);
 	for (size_t i = 0; i < length_of(routes); i++) {
-		review_rule(reader, (struct candidate){ zone, routes, i, .takes = route_takes },
-			    "route", NULL);
+		review_route(reader, routes, zone, i);
 		review_lists(reader, nth(routes, i), &zone->routes.items[i].zone);
 	}
 }

@@ -197,6 +197,22 @@ def test_a_route_cannot_weaken_access(zone, count):
     assert edge.get("/mirror/public").status == 200
 
 
+def test_a_stripped_prefix_does_not_lead_around_other_rules(zone, origin, count, make_origin):
+    count()
+    other = make_origin()
+    other.serve("/admin/a")
+    edge = zone(access=[{"paths": "/private/*", "deny": "127.0.0.0/8"}], routes=[
+        {"paths": "/m/*", "strip_prefix": "/m"},
+        {"paths": "/same/*", "strip_prefix": "/same", "origin": origin.url + "/"},
+        {"paths": "/other/*", "strip_prefix": "/other", "origin": other.url},
+        {"paths": "/admin/*", "access": {"allow": "192.0.2.0/24"}},
+        {"paths": "/paid/*", "access": {"signed_link": {"secrets": "s" * 32}}}])
+
+    for target in "/m/admin/a", "/m/ADMIN/a", "/m/paid/a", "/same/admin/a", "/same/private/a":
+        assert edge.get(target).status == 403, target
+    assert edge.get("/m/free").status == edge.get("/other/admin/a").status == 200
+
+
 def test_a_route_can_require_signed_links(zone, origin, count):
     count()
     edge = zone(routes=[{"paths": "/paid/*", "access": {"signed_link": {"secrets": "s" * 32}}}])
