@@ -12,6 +12,7 @@
 #include "relay/sockmap/client.h"
 #include "zone/access/pacer.h"
 #include "zone/purge_method.h"
+#include "zone/route/route.h"
 
 #define STATUS_CLIENT_LEFT 499
 #define ALLOWED_METHODS SLICE("GET, HEAD, POST, PUT, PATCH, DELETE, OPTIONS")
@@ -31,7 +32,7 @@ struct request {
 	struct relay_order relay; /* in a cluster; its `claim` is set for a peer's request */
 	struct slice given_target;
 	struct http_request *as_given; /* only in a zone that prefetches */
-	bool was_redirected;
+	bool was_redirected, is_purge;
 	struct pending_purge *purge;
 	struct pacer *pacer;
 	bool tokens_removed;
@@ -95,8 +96,11 @@ static struct body *apply_zone(struct request *request, struct http_response *re
 	unsigned outcome = request->sample.outcome;
 	const struct zone_page *page = request->page;
 
-	if (!page && (outcome == CACHE_ERROR || outcome == TRAFFIC_LOCAL))
+	/* Whoever purges needs the reason for a failure, and not a page for visitors. */
+	if (!page && !request->is_purge && (outcome == CACHE_ERROR || outcome == TRAFFIC_LOCAL))
 		page = zone_error_page(zone, response->status);
+	if (zone->route && outcome != TRAFFIC_LOCAL)
+		route_restore_prefix(zone->route, exchange->request.host, &response->fields);
 	if (page && http_status_allows_body(response->status))
 		body = show_page(page, response, &exchange->arena);
 	request->variables.outcome = traffic_outcome_name(outcome);
@@ -284,6 +288,7 @@ static enum progress start_purge(struct request *request)
 	struct purge_rules rules;
 	const char *problem = purge_method_parse(&rules, request->runtime->zone, asked, arena);
 
+	request->is_purge = true;
 	if (problem || arena->overflowed)
 		return reply(request, 400, "purge-failed", problem);
 	request->purge = purge;

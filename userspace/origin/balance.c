@@ -86,12 +86,15 @@ static void sort_by_turn(struct origin_order *order, struct origin_group *group)
 	}
 }
 
-/* Without the query, whose tokens would send the parts of one file to different origins. */
+/*
+ * Without the query and the host: tokens, or hosts that share their objects, would send the parts
+ * of one file to different origins.
+ */
 static uint64_t hash_request(const struct http_request *request)
 {
-	struct slice host = http_host_name(request->host), path = http_request_path(request);
+	struct slice path = http_request_path(request);
 
-	return XXH3_64bits_withSeed(path.data, path.length, XXH3_64bits(host.data, host.length));
+	return XXH3_64bits(path.data, path.length);
 }
 
 static void reverse(struct origin **origins, size_t count)

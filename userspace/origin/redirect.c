@@ -109,6 +109,18 @@ static void inherit(struct redirect_trail *trail, const struct http_fields *redi
 	trail->is_unstorable |= says(redirect, "no-store");
 }
 
+/*
+ * A folder's index needs the slash in the client's own URL: its relative links start there, and an
+ * access rule for all that is in the folder does not cover the name without it.
+ */
+static bool only_adds_slash(struct slice from, struct slice to)
+{
+	from = slice_cut(&from, '?');
+	to = slice_cut(&to, '?');
+	return to.length == from.length + 1 && slice_starts_with(to, from) &&
+	       slice_ends_with(to, SLICE("/"));
+}
+
 bool redirect_follow(struct redirect_trail *trail, const struct origin *origin, struct slice target,
 		     const struct http_request *request, const struct http_response *response,
 		     struct arena *arena)
@@ -131,7 +143,8 @@ bool redirect_follow(struct redirect_trail *trail, const struct origin *origin, 
 	/* What was asked for under a verified certificate is not taken from just anyone. */
 	if (!location.length || location.length > HTTP_MAX_TARGET_BYTES ||
 	    !http_url_resolve(&url, &base, arena_copy(arena, location), arena) ||
-	    !is_listed(policy, &url) || (base.secure && !url.secure))
+	    !is_listed(policy, &url) || (base.secure && !url.secure) ||
+	    (!trail->count && only_adds_slash(target, url.target)))
 		return false;
 	inherit(trail, &response->fields, policy->tag_header, arena);
 	trail->is_private |=

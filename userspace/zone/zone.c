@@ -173,8 +173,6 @@ enum tier zone_choose_tier(const struct zone *zone, const struct http_request *r
 void zone_deliver(const struct zone *zone, const struct http_request *request,
 		  struct http_response *response, struct variables *variables)
 {
-	if (zone->route)
-		route_restore_prefix(zone->route, request->host, &response->fields);
 	headers_apply(&zone->response_headers, &response->fields, variables,
 		      response->status >= 400);
 	if (zone->cors)

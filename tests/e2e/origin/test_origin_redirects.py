@@ -62,6 +62,15 @@ def test_only_reads_are_followed_and_only_to_listed_hosts(origin, storage, dns, 
     assert storage.count() == asked
 
 
+def test_a_folders_missing_slash_is_left_to_the_client(origin, following):
+    edge = following([origin.host], access={"paths": "/private/*", "deny": "127.0.0.0/8"})
+    origin.route("/private", redirect("/private/?a", status=301))
+    origin.serve("/private/", b"index")
+    response = edge.get("/private?a")
+    assert (response.status, response.headers["Location"]) == (301, "/private/?a")
+    assert origin.count("/private/") == 0
+
+
 def test_a_chain_is_bounded(origin, storage, following):
     edge = following()
     storage.serve("/hop/0", b"end")

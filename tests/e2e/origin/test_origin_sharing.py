@@ -16,9 +16,9 @@ def origins(make_origin):
     return servers
 
 
-def answerers(edge, count, query=""):
+def answerers(edge, count, query="", headers=None):
     client = edge.client()
-    return [int(client.get(f"/{number}{query}").body) for number in range(count)]
+    return [int(client.get(f"/{number}{query}", headers).body) for number in range(count)]
 
 
 def weighted(origins, *weights):
@@ -39,6 +39,7 @@ def test_a_hash_keeps_each_path_on_one_origin(origins, make_edge):
     before = answerers(edge, 60)
     assert set(before) == {0, 1, 2}
     assert answerers(edge, 60, "?token=1") == before
+    assert answerers(edge, 60, headers={"Host": "other.test"}) == before
 
     edge.write_config(fronting(*reversed(origins), balance="hash")["config"])
     assert edge.cli("reload").returncode == 0

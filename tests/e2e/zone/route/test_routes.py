@@ -183,6 +183,11 @@ def test_a_stripped_prefix_comes_back_in_redirects(zone, origin):
         "/app/login?x", "https://other.test/x", "next"]
 
 
+def test_the_edges_own_redirect_gets_no_second_prefix(zone):
+    edge = zone(https_redirect=True, routes=[{"paths": "/app/*", "strip_prefix": "/app"}])
+    assert edge.get("/app/a", {"Host": "a.test"}).headers["Location"] == "https://a.test/app/a"
+
+
 def test_a_route_cannot_weaken_access(zone, count):
     count()
     edge = zone(access=[{"paths": "/private/*", "deny": "127.0.0.0/8"}], routes=[
@@ -244,7 +249,7 @@ def test_explain_names_the_route(zone, count):
 def test_a_zone_replaces_the_edges_own_error_pages_only(zone, origin):
     origin.serve("/broken", "the origin's", status=502)
     origin.route("/dead", lambda request: request.close())
-    edge = zone(error_pages=[{"status": ["5xx", 403], "body": "<h1>Sorry</h1>\n"}],
+    edge = zone(error_pages=[{"status": ["5xx", 403, 400], "body": "<h1>Sorry</h1>\n"}],
                 access=[{"paths": "/secret", "deny": "127.0.0.1"}])
 
     for target, status in ("/dead", 502), ("/secret", 403):
@@ -252,4 +257,5 @@ def test_a_zone_replaces_the_edges_own_error_pages_only(zone, origin):
         assert (answer.status, answer.text) == (status, "<h1>Sorry</h1>\n")
         assert answer.headers["Content-Type"] == "text/html; charset=utf-8"
     assert edge.get("/broken").text == "the origin's"
-    assert "malformed" in edge.get("/%zz").text
+    assert "a * can only end the path" in edge.request("PURGE", "/a*b").text
+    assert "not forwarded" in edge.request("TRACE", "/").text
