@@ -72,6 +72,7 @@ def run(settings):
             for name, fault in FAULTS.items():
                 progress(f"failover: {name}, etcd {etcd}")
                 times = [measure(site, fault) for _ in range(settings.scale(5, 1))]
-                rows.append((name, etcd, f"{statistics.median(times):.2f} s", f"{max(times):.2f} s"))
+                rows.append((name, etcd, f"{statistics.median(times):.2f} s",
+                             f"{max(times):.2f} s"))
     print_table(f"From a fault to the last new connection that had no answer within {PATIENCE_S} s",
                 ["fault", "etcd", "median", "worst"], rows)

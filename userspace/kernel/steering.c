@@ -235,10 +235,8 @@ static bool correct_states(struct kernel_steering *steering)
 		changed |= member->state != before;
 		if (known &&
 		    (known->state == XDP_MEMBER_SILENT) != (member->state == XDP_MEMBER_SILENT))
-			log_line(member->state == XDP_MEMBER_SILENT
-					 ? "the member \"%s\" is silent, and gets no new flows"
-					 : "the member \"%s\" is no longer silent",
-				 member->name);
+			steering->options.note_silence(steering->options.context, member->name,
+						       member->state == XDP_MEMBER_SILENT);
 	}
 	return changed;
 }

@@ -14,6 +14,10 @@ struct kernel_steering_options {
 	int64_t heartbeat_timeout_ms;
 	struct xdp_terms terms; /* this node's */
 	enum xdp_member_state state; /* likewise */
+
+	/* On the steering thread, when a member's heartbeats stop or return. */
+	void (*note_silence)(void *context, const char *name, bool is_silent);
+	void *context;
 };
 
 struct kernel_steering *kernel_steering_start(const struct kernel_xdp *xdp,

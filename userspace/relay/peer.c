@@ -3,6 +3,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 
+#include "base/clock.h"
 #include "base/log.h"
 #include "relay/private.h"
 #include "relay/subrequest.h"
@@ -19,7 +20,7 @@ struct probe {
 
 static void mark_off(struct relay_peer *peer, const char *cause)
 {
-	peer->next_probe_ms = loop_now_ms() + RELAY_OFF_MS;
+	peer->next_probe_ms = clock_monotonic_ms() + RELAY_OFF_MS;
 	if (atomic_exchange(&peer->is_off, true))
 		return;
 	peer->times_off++;
@@ -201,6 +202,20 @@ struct relay_peer *relay_peer_find(struct relay *relay, const struct member *mem
 	if (peer && atomic_exchange(&peer->lease, member->lease) != member->lease)
 		mark_up(peer);
 	return peer;
+}
+
+void relay_note_silence(struct relay *relay, const char *name, bool is_silent)
+{
+	struct cluster_view *view = cluster_hold_view(relay->cluster);
+	uint8_t index = cluster_view_find(view, slice_from_string(name));
+	struct relay_peer *peer =
+		index == CLUSTER_NOBODY ? NULL : relay_peer_find(relay, &view->members[index]);
+
+	cluster_view_drop(view);
+	if (peer && is_silent)
+		mark_off(peer, "its heartbeats have stopped");
+	else if (peer)
+		peer->next_probe_ms = 0;
 }
 
 void relay_peer_list(struct relay *relay, struct relay_peers *peers)

@@ -40,6 +40,12 @@ struct relay_peers {
 /* The other members at this moment, sorted by name. None if `relay` is NULL. */
 void relay_peer_list(struct relay *relay, struct relay_peers *peers);
 
+/*
+ * From any thread, when a member's heartbeats stop or return. It is marked off at once, without the
+ * wait for a probe to fail; as ever, only a probe ends that.
+ */
+void relay_note_silence(struct relay *relay, const char *name, bool is_silent);
+
 void relay_peer_destroy(struct relay_peer *peer);
 
 /* False for NULL, and while it is marked off. Only a probe ends that; this sends one when due. */

@@ -6,7 +6,7 @@ import struct
 
 from . import KIB
 from .cluster import Lab, merged
-from .host import PATIENCE_S, tool, wait_until
+from .host import PATIENCE_S, tool
 from .seeded import Seeded
 from .xdp import (LISTENERS, SERVICES, add_client, bpf_file_system, counted, new_socket,
                   wait_for_owners)

@@ -40,6 +40,7 @@ def test_members_notice_a_power_loss_a_freeze_and_a_drain_without_etcd(lab):
         with without_power(lab, c.host):
             expect_left_to([a, b], c, "silent")
             assert "c is silent, and gets no new flows" in a.cli("status").stdout
+            a.wait_for_log("peer c is marked off: its heartbeats have stopped")
         with frozen(b.process):
             expect_left_to([a, c], b, "silent")
         assert a.control("POST", "/v1/drain").status == 200
@@ -53,7 +54,8 @@ def test_members_notice_a_power_loss_a_freeze_and_a_drain_without_etcd(lab):
 def site(lab):
     """b has another tunnel port, and c another IPv6 address. Their zone is published."""
     nodes = [{}, {"kernel": {"tunnel_port": 7999}}, {"service_addresses": [SERVICE, "2001:db8::2"]}]
-    with open_site(lab, config={"zones": None, "state_directory": "state"}, nodes=nodes) as site:
+    config = {"zones": None, "state_directory": "state", "kernel": {"heartbeat_timeout": "10m"}}
+    with open_site(lab, config=config, nodes=nodes) as site:
         site.zone = {"hosts": ["*"], "origin": site.cluster.origin.url}
         a = site.nodes[0]
         (a.folder / "zones.yaml").write_text(yaml.safe_dump({"zones": {"site": site.zone}}))
@@ -72,6 +74,7 @@ class TestMembersThatDiffer:
             site.route(entry)
             expect_service(lab)
         assert all(counted(node, "listener") for node in site.nodes)
+        wait_until(lambda: counted(b, "probe") > 10, "heartbeats on the other port")
         assert site.counted("tunnel_payload") == 0
 
         assert [line for line in a.cli("cluster").stdout.splitlines() if "difference" in line] == [

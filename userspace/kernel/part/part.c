@@ -11,6 +11,7 @@
 #include "kernel/next_hop.h"
 #include "kernel/terms.h"
 #include "node/parts.h"
+#include "relay/peer.h"
 #include "upgrade/hooks.h"
 
 static_assert(CONFIG_MAX_INTERFACES <= KERNEL_XDP_MAX_INTERFACES, "all must fit");
@@ -321,12 +322,22 @@ static bool state_terms(struct node *node, struct xdp_terms *terms, struct error
 	return true;
 }
 
+static void note_silence(void *relay, const char *name, bool is_silent)
+{
+	log_line("the member \"%s\" is %s", name,
+		 is_silent ? "silent, and gets no new flows" : "no longer silent");
+	if (relay)
+		relay_note_silence(relay, name, is_silent);
+}
+
 static bool start_steering(struct node *node, struct error *error)
 {
 	struct kernel *xdp = node->facts.kernel;
 	struct kernel_steering_options options = {
 		.memory_ms = node->config->kernel->second_chance_ms,
 		.heartbeat_timeout_ms = node->config->kernel->heartbeat_timeout_ms,
+		.note_silence = note_silence,
+		.context = node->facts.relay,
 	};
 
 	if (node->facts.cluster && !state_terms(node, &options.terms, error))
