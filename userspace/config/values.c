@@ -191,6 +191,9 @@ static bool read_content(struct reader *reader, const struct document_node *node
 		return reader_fail(reader, node, "the text is longer than 64 KiB");
 	if (file)
 		ok = value_read_file(reader, file, &contents);
+	else if (slice_ends_with(node->text, SLICE(".html")) && value_is_word(node->text, "/._-"))
+		reader_warn(reader, node->line, "this name is sent as it is; write {file: %.255s}",
+			    node->text.data);
 	*(struct slice *)value =
 		arena_copy(reader->arena, file ? buffer_slice(&contents) : node->text);
 	buffer_release(&contents);

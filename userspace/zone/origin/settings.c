@@ -137,7 +137,8 @@ static bool read_host_pattern(struct reader *reader, const struct document_node 
 	const char *colon = strrchr(host.data, ':');
 	uint64_t port = 0;
 
-	if (slice_equal_nocase(host, SLICE("true")) || slice_equal_nocase(host, SLICE("false")))
+	if (slice_equal_nocase(host, SLICE("true")) || slice_equal_nocase(host, SLICE("false")) ||
+	    slice_to_u64(host, &(uint64_t){ 0 }))
 		return reader_fail(reader, node, "list the hosts to follow, or remove the key");
 	if (!host.length || !http_host_normalise(&host, reader->arena))
 		return reader_fail(reader, node,
