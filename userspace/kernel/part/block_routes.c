@@ -75,19 +75,19 @@ static void report(struct task *done)
 static bool take_input(struct control_call *call, struct change *change)
 {
 	const json_t *scope = json_object_get(call->input, "scope");
-	const char *word = scope ? json_string_value(scope) ?: "" : "node";
+	struct slice word = slice_from_string(scope ? json_string_value(scope) : "node");
 	struct error error;
 	struct slice text;
 
 	if (!control_take_text(call, call->input, "network", &text))
 		return false;
-	change->is_shared = strcmp(word, "cluster") == 0;
+	change->is_shared = slice_equal(word, SLICE("cluster"));
 	control_call_note(call, SLICE(""), change->is_shared ? "cluster-network" : "network", text);
 	if (!kernel_network_parse(&change->network, text, &error))
 		return control_fail(call, CONTROL_BAD_REQUEST, "%s", error.text);
 	if (change->is_shared)
 		return control_require_cluster(call);
-	if (strcmp(word, "node") != 0)
+	if (!slice_equal(word, SLICE("node")))
 		return control_fail(call, CONTROL_BAD_REQUEST, "\"scope\" is node or cluster");
 	return control_facts(call)->kernel ||
 	       control_fail(
