@@ -1,5 +1,4 @@
-/* What the process from before an upgrade has stored or dropped since. Any thread may call these.
- */
+/* What the process from before an upgrade has stored or dropped since. For any thread. */
 #pragma once
 
 #include "store/store.h"

@@ -115,6 +115,18 @@ static bool former_has_port(const struct address *address)
 	return address_port(address) && inheritance_has_any(prefix);
 }
 
+static bool take_or_bind(const char *name, struct address *address, int *fd, bool first,
+			 bool *joins_former)
+{
+	*fd = inheritance_take(name);
+	if (*fd >= 0) {
+		*joins_former = true;
+		return !getsockname(*fd, &address->any, &(socklen_t){ address_size(address) });
+	}
+	*fd = socket(address->any.sa_family, SOCK_STREAM | SOCKET_FLAGS, 0);
+	return *fd >= 0 && bind_shared(*fd, address, first && !*joins_former, !*joins_former);
+}
+
 static bool bind_named(const char *name, struct address *address, int *fds, size_t count,
 		       struct error *error)
 {
@@ -122,16 +134,7 @@ static bool bind_named(const char *name, struct address *address, int *fds, size
 	char text[ADDRESS_TEXT_BYTES];
 
 	for (size_t i = 0; i < count; i++) {
-		int inherited = inheritance_take(name);
-
-		joins_former |= inherited >= 0;
-		fds[i] = inherited >= 0
-				 ? inherited
-				 : socket(address->any.sa_family, SOCK_STREAM | SOCKET_FLAGS, 0);
-		if (inherited >= 0 ? !getsockname(inherited, &address->any,
-						  &(socklen_t){ address_size(address) })
-				   : fds[i] >= 0 && bind_shared(fds[i], address, !i && !joins_former,
-								!joins_former)) {
+		if (take_or_bind(name, address, &fds[i], i == 0, &joins_former)) {
 			inheritance_offer(name, fds[i]);
 			continue;
 		}
@@ -326,7 +329,7 @@ static void serve(struct task *task)
 		timer_start(&listener->pause, TAKE_OVER_POLL_MS);
 		return;
 	}
-	/* Listening again also tells those who connect to a Unix socket which process has it now. */
+	/* Listening again also makes this process the peer of a Unix socket's callers. */
 	if (listener->awaits_take_over && listen(listener->fd, BACKLOG) != 0)
 		log_line("cannot listen on a socket after the upgrade: %s", strerror(errno));
 	listener->awaits_take_over = false;

@@ -20,8 +20,7 @@ bool store_give(struct store *store, int channel, struct error *error);
 /* The other process has written nothing, and never will. */
 void store_thaw(struct store *store);
 
-/* The other process may write once this returns. Reads go on, and check every byte that they give.
- */
+/* The other process may write once this returns. Reads go on, but give only checked copies. */
 void store_let_go(struct store *store);
 
 /* A record to put, whose blob the caller drops; or without a blob, a key to forget. */

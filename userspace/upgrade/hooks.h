@@ -17,8 +17,8 @@ struct upgrade_hooks {
 
 	/*
 	 * On the old process's main thread, once the new one serves: stop acting for the node.
-	 * Responses still run. No `update` follows, but `leave` and `close` do, and must leave alone
-	 * what the node has in the world.
+	 * Responses still run. No `update` follows, but `leave` and `close` do, and must leave
+	 * alone what the node has in the world.
 	 */
 	void (*retire)(struct node *node);
 

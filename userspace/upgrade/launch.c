@@ -116,7 +116,7 @@ void launch_run_if_asked(char *const *arguments)
 	    channel_receive(PASSED_FD, &order, CHANNEL_FOREVER) != CHANNEL_MESSAGE)
 		_exit(1);
 	(void)signal(SIGCHLD, SIG_DFL);
-	/* It names the first process, and without it the watchdog is for whichever is the main one. */
+	/* It names the first process. Without it, the watchdog is the main one's. */
 	unsetenv("WATCHDOG_PID");
 
 	pid_t pid = spawn(arguments[2], arguments + 3, order.fd);

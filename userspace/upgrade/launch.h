@@ -24,5 +24,5 @@ bool launch_begin(int line, int channel);
 /* These wait for the launcher's end. The first leaves the new process running. */
 void launch_release(int line);
 
-/* Allows it `grace_ms` to exit. False if it had to be killed; otherwise `fate` says how it ended. */
+/* Allows it `grace_ms` to exit. False if it had to be killed; or else `fate` says how it went. */
 bool launch_end(int line, int64_t grace_ms, struct error *fate);

@@ -116,8 +116,8 @@ def test_the_system_is_read_only_tuned_and_whole(box):
 
 def test_systemd_follows_an_upgrade_in_place(box):
     def unit():
-        return dict(line.split("=") for line in box.ssh(
-            "systemctl show -p MainPID -p NRestarts -p WatchdogTimestampMonotonic ringside").split())
+        shown = box.ssh("systemctl show -p MainPID,NRestarts,WatchdogTimestampMonotonic ringside")
+        return dict(line.split("=") for line in shown.split())
     box.origin.serve("/upgraded", b"kept")
     box.get("/upgraded")
     before = unit()

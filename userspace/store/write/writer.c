@@ -306,7 +306,8 @@ static void prepare_to_hold(struct store_disk *disk)
 
 	uint64_t generation = checkpoint->last.generation;
 
-	disk->writer.is_handing_over = disk->index.changed = true;
+	disk->index.changed = true;
+	disk->writer.is_handing_over = true;
 	checkpoint_consider(disk, true);
 	disk->writer.is_handing_over = false;
 	while (checkpoint->is_running)

@@ -129,8 +129,7 @@ static void *run(void *argument)
 	if (attempt->state != ATTEMPT_DECIDED)
 		return NULL;
 	run_errands(node->facts.store, attempt->channel);
-	/* If it is the node that has gone, the next start needs the disks that this process holds.
-	 */
+	/* If the node has gone, its next start needs the disks that this process holds. */
 	giving.stops += 2;
 	return NULL;
 }

@@ -1,5 +1,4 @@
-/* Keeps the keys of clients' session tickets in the state directory, and the same on all members.
- */
+/* Keeps the keys of session tickets in the state directory, and the same on all members. */
 #include <fcntl.h>
 #include <openssl/crypto.h>
 #include <stdio.h>
