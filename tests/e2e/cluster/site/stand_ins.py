@@ -26,7 +26,8 @@ def ssh(login, *words):
 
 
 def scp(*words):
-    subprocess.run(["cp", *words[:-1], machine(words[-1]) / "home"], check=True)
+    subprocess.run(["cp", "--remove-destination", *words[:-1], machine(words[-1]) / "home"],
+                   check=True)
 
 
 def apt(*words):
