@@ -140,6 +140,8 @@ def test_the_page_leads_to_a_site_an_upgrade_a_replaced_node_and_a_fourth(scratc
         site.fetch_all()
         assert site.origin.count() == fetches
 
+        site.run("ssh edge1 edge1/install")  # again, which must restart nothing
+
         with pytest.raises(AssertionError, match="etcd still runs on edge3"):
             site.run("ringside cluster init site.yaml site --join edge3")
         site.power_off("edge3")
