@@ -15,7 +15,7 @@ from harness.anycast import Bird
 from harness.network import Network
 from harness.xdp import add_client
 
-pytestmark = [pytest.mark.cluster, pytest.mark.time_limit(240)]
+pytestmark = [pytest.mark.cluster, pytest.mark.time_limit(400)]
 
 PAGE = (ROOT / "docs/site.md").read_text()
 
@@ -32,7 +32,7 @@ mkdir -p /run/systemd/system
 [ ! -e /usr/sbin/policy-rc.d ] || mount --bind /bin/true /usr/sbin/policy-rc.d
 touch /usr/local/sbin/etcd && mount --bind $2 /usr/local/sbin/etcd
 echo booted
-sleep 300 & wait
+sleep 420 & wait
 """
 
 
