@@ -27,6 +27,8 @@ FILES = {
     "varying": Static(SMALL, {**BINARY, "Vary": "Flavour"}),
     "validated": Static(SMALL, {**BINARY, "Cache-Control": "no-cache"}),
     "private": Static(SMALL, {**BINARY, "Cache-Control": "private"}),
+    "routed": Static(SMALL, {**BINARY, "Cache-Control": "private"}),
+    "moved": Static(SMALL, BINARY),
 }
 
 # (file, whether it is fetched beforehand, method, request fields, protocol)
@@ -40,6 +42,22 @@ EXCHANGES = [
     ("large", True, "GET", RANGE, "h2"),
     ("large", False, "HEAD", {}, "http1"),
 ]
+
+
+def configuration(origin, storage):
+    """Only a request that took its route, and was changed as that says, finds a file."""
+    origin.route("/*", lambda request: FILES["routed"](request)
+                 if request.headers.get("X-Site") == "http://localhost" else request.respond(404))
+    origin.route("/routed/*", lambda request: request.respond(404))
+    origin.route("/moved/*", lambda request: request.respond(302, {"Location": storage.url}))
+    storage.route("/", FILES["moved"])
+    site = [{"variable": "scheme"}, "://", {"variable": "host"}]
+    return {"zones": {"site": {"hosts": "*", "origin": origin.url, "routes": [
+        {"paths": "/routed/*", "when": {"methods": "GET"}, "strip_prefix": "/routed",
+         "cache": "force", "cache_key": {"headers": "X-Site"},
+         "request_headers": {"set": {"X-Site": site}}},
+        {"paths": "/moved/*",
+         "origin": {"urls": origin.url, "balance": "hash", "follow_redirects": storage.host}}]}}}
 
 
 def is_served(edge, path, method="GET", headers=None, protocol="http1"):
@@ -85,10 +103,11 @@ def sweep(edge, dials, number):
 
 
 def main():
-    with shared_dials() as (dials, environment), Origin() as origin:
+    with shared_dials() as (dials, environment), Origin() as origin, Origin() as storage:
         for name, file in FILES.items():
             origin.route(f"/{name}/*", file)
-        with SoakedEdge(origin, workers=1, environment=environment).start() as edge:
+        with SoakedEdge(config=configuration(origin, storage), workers=1,
+                        environment=environment).start() as edge:
             numbers = [int(number) for number in sys.argv[1:]] or range(len(EXCHANGES))
             allocations, refusals = map(sum, zip(*(sweep(edge, dials, n) for n in numbers)))
     assert refusals >= len(numbers), "the failures did not reach the daemon"

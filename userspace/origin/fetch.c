@@ -338,6 +338,11 @@ static void handle_response(struct origin_fetch *fetch)
 	origin_note_response(fetch->origin, clock_monotonic_us() - fetch->started_us);
 	if (follow_redirect(fetch) || ask_for_new_link(fetch))
 		return;
+	/* It may be a redirect that should have been followed. */
+	if (fetch->arena.overflowed) {
+		fail_attempt(fetch, ORIGIN_FAULT_EXHAUSTED, NULL);
+		return;
+	}
 	fetch_present_response(fetch);
 	report(fetch, FETCH_ANSWERED);
 }

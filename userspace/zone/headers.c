@@ -46,6 +46,11 @@ static void append(struct http_fields *fields, const struct header_rule *rule,
 	struct http_field field = { rule->name, template_expand(&rule->value, variables),
 				    rule->id };
 
+	/* A fetch has its own arena, and may outlive the client's request. */
+	if (rule->value.variables && fields->arena != variables->arena) {
+		field.value = arena_copy(fields->arena, field.value);
+		fields->arena->overflowed |= variables->arena->overflowed;
+	}
 	if (field.value.length || !rule->value.variables)
 		http_fields_append(fields, &field);
 }

@@ -4,6 +4,8 @@ import subprocess
 
 import pytest
 
+from harness import MIB, Gate, Seeded
+
 WRITER = """
 use MaxMind::DB::Writer::Tree;
 my $tree = MaxMind::DB::Writer::Tree->new(
@@ -85,3 +87,17 @@ def test_the_database_changes_at_a_reload_and_a_broken_one_does_no_harm(zone, no
     write_database(scratch / "countries.mmdb", "AT")
     assert edge.control("POST", "/v1/reload").status == 200
     assert edge.get("/", GERMAN).headers["Location"] == "/AT"
+
+
+def test_a_fetch_that_outlives_its_client_keeps_its_variables(zone, origin):
+    body, gate = Seeded(MIB), Gate(at=1000)
+    origin.serve("/file", body, gate=gate).cut_at = 2000
+    edge = zone(request_headers={"set": {"X-Real-IP": {"variable": "client"},
+                                         "X-Id": {"variable": "request_id"}}})
+    assert edge.get("/file", {"If-None-Match": "*"}).status == 304
+    edge.wait_for_metric("ringside_requests_total")
+    reader = edge.client().open("/file")
+    gate.open()
+    reader.check(body, may_be_cut=True)
+    first, second = (seen.headers for seen in origin.seen()[:2])
+    assert (second["X-Real-IP"], second["X-Id"]) == ("127.0.0.1", first["X-Id"])
