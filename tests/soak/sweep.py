@@ -1,4 +1,4 @@
-"""Fails each allocation of an exchange in turn. The client gets a right response, an error or a cut.
+"""Fails each allocation of an exchange in turn. The client gets a right answer, an error or a cut.
 
 Whatever the failure left in the cache must then serve the next client rightly too.
 """
