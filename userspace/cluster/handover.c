@@ -1,5 +1,6 @@
 #include "cluster/handover.h"
 
+#include "base/clock.h"
 #include "cluster/private.h"
 #include "upgrade/inheritance.h"
 
@@ -43,11 +44,13 @@ bool cluster_inherit(struct cluster *cluster, struct error *error)
 		return true;
 	cluster->instance = instance;
 	cluster->has_taken_over = true;
-	/* A lease keeps the length that it was granted with. */
-	if (!lease || lease_ms != settings->lease_ms)
+	if (!lease)
 		return true;
 	pthread_mutex_lock(&cluster->lock);
-	cluster->lease = (struct cluster_lease){ lease, held_until_ms };
+	cluster->lease_is_borrowed = lease_ms != settings->lease_ms;
+	cluster->lease = (struct cluster_lease){
+		lease, registration_limit_hold(cluster, clock_monotonic_ms(), held_until_ms)
+	};
 	cluster->claimed_lease = lease;
 	cluster->has_registered = cluster->own_is_unpublished = true;
 	pthread_mutex_unlock(&cluster->lock);

@@ -36,6 +36,11 @@ struct cluster {
 	pthread_t keeper;
 	bool keeper_started;
 	bool has_registered; /* ever; for the keeper alone */
+	/*
+	 * Likewise. The lease is the former process's, and has another length than is configured
+	 * now. That process relies on it, so it is replaced only once the upgrade has succeeded.
+	 */
+	bool lease_is_borrowed;
 	pthread_mutex_t write_lock; /* keeps the writes of the record in order */
 
 	pthread_mutex_t lock; /* over the rest; taken last, and never held for long */
@@ -51,6 +56,9 @@ struct cluster {
 
 /* The thread, given the cluster, that registers this node and renews its lease until `leaving`. */
 void *registration_keep(void *argument);
+
+/* A borrowed lease counts no longer than the one that replaces it will. */
+int64_t registration_limit_hold(const struct cluster *cluster, int64_t asked_ms, int64_t until_ms);
 
 /* After that thread has ended. */
 void registration_give_up(struct cluster *cluster);

@@ -9,6 +9,7 @@
 #include "cluster/handover.h"
 #include "cluster/private.h"
 #include "cluster/record.h"
+#include "upgrade/inheritance.h"
 
 #define RENEWALS_PER_LEASE 4
 #define RETRY_MS 250
@@ -148,6 +149,7 @@ static bool join(struct cluster *cluster, bool *is_taken, struct error *error)
 
 		set_lease(cluster, (struct cluster_lease){ id, held_until_ms });
 		cluster->has_registered = true;
+		cluster->lease_is_borrowed = false;
 		metric_add(&registrations, 1);
 		log_line("joined the cluster \"%s\" as \"%s\"", cluster->settings->name, own.name);
 	}
@@ -157,6 +159,13 @@ static bool join(struct cluster *cluster, bool *is_taken, struct error *error)
 	etcd_result_release(&granted);
 	etcd_result_release(&written);
 	return joined;
+}
+
+int64_t registration_limit_hold(const struct cluster *cluster, int64_t asked_ms, int64_t until_ms)
+{
+	int64_t own_ms = cluster->settings->lease_ms * CLUSTER_HELD_MS_PER_SECOND / 1000;
+
+	return cluster->lease_is_borrowed ? MIN(until_ms, asked_ms + own_ms) : until_ms;
 }
 
 /*
@@ -177,7 +186,8 @@ static bool renew(struct cluster *cluster, struct cluster_lease lease, struct er
 	} else if (held && (!renewed.count || renewed.term != found.term)) {
 		held = error_set(error, "etcd did not renew this node's lease");
 	} else if (held) {
-		lease.held_until_ms = asked_ms + renewed.count * CLUSTER_HELD_MS_PER_SECOND;
+		lease.held_until_ms = registration_limit_hold(
+			cluster, asked_ms, asked_ms + renewed.count * CLUSTER_HELD_MS_PER_SECOND);
 		set_lease(cluster, lease);
 	}
 	etcd_result_release(&renewed);
@@ -220,7 +230,7 @@ void *registration_keep(void *argument)
 	struct cluster *cluster = argument;
 
 	pthread_mutex_lock(&cluster->lock);
-	while (!cluster->leaving) {
+	while (!cluster->leaving && !inheritance_has_passed()) {
 		struct cluster_lease lease = cluster->lease;
 		bool publishes = cluster->own_is_unpublished, is_taken = false;
 		int64_t due_ms =
@@ -229,14 +239,15 @@ void *registration_keep(void *argument)
 
 		pthread_mutex_unlock(&cluster->lock);
 
-		bool well = lease.id ? renew(cluster, lease, &problem) &&
-					       (!publishes || publish(cluster, &problem))
-				     : join(cluster, &is_taken, &problem);
+		bool keeps = lease.id && (!cluster->lease_is_borrowed || inheritance_is_pending());
+		bool well = keeps ? renew(cluster, lease, &problem) &&
+					    (!publishes || publish(cluster, &problem))
+				  : join(cluster, &is_taken, &problem);
 
 		pthread_mutex_lock(&cluster->lock);
 		if (well)
 			problem.text[0] = '\0';
-		else
+		if (!well || cluster->lease_is_borrowed)
 			due_ms = clock_monotonic_ms() + (is_taken ? TAKEN_RETRY_MS : RETRY_MS);
 		if (!cluster->leaving)
 			note_outcome(cluster, &problem, is_taken);

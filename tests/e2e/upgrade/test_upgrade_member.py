@@ -3,6 +3,7 @@ import pytest
 
 from harness import KIB, MIB, Seeded, wait_until
 from harness.cluster import merged
+from harness.tiers import wait_for_seats
 from harness.upgrading import (HeldUpgrade, repeating, serving_pid, start_replaceable, upgrade,
                                wait_for_formers)
 
@@ -59,3 +60,35 @@ def test_a_member_keeps_its_place_its_hits_and_the_purge_guarantee(make_cluster)
     assert "warning: no other node of this site" in node.cli("drain").stderr
     node.stop()
     cluster.wait_for_members()
+
+
+def test_record_and_seat_change_leases_only_once_an_upgrade_has_succeeded(make_cluster):
+    """They make purges wait for the running process, which would not notice their loss at once."""
+    def leases():
+        entries = cluster.etcd.entries(cluster.prefix)
+        return [entries.get(f"{cluster.prefix}members/{key}", {}).get("lease")
+                for key in ("b", "*b")]
+
+    def configure(max_outage):
+        node.write_config(merged(config, {"cluster": {"lease": "15s"},
+                                          "purge": {"max_outage": max_outage}}))
+
+    cluster = make_cluster(1, config={"cluster": {"lease": "60s"}})
+    node = cluster.add_node(start=False)
+    start_replaceable(node)
+    wait_for_seats(cluster)
+    config, before = node.config, leases()
+    configure("0s")
+    held = HeldUpgrade(node)
+    meanwhile = leases()
+    assert held.finish(kill=True).returncode == 1
+    assert meanwhile == leases() == before
+
+    configure("10m")
+    upgrade(node)
+    wait_until(lambda: not {None, *before} & set(leases()))
+    assert [cluster.etcd.call("lease/timetolive", {"ID": lease})["grantedTTL"]
+            for lease in leases()] == ["15", "600"]
+    wait_for_seats(cluster)
+    purge(cluster["a"], "/a")
+    assert "has left" not in "".join(cluster["a"].log)

@@ -4,6 +4,7 @@
 #include "base/clock.h"
 #include "cluster/transfer.h"
 #include "purge/feed/outage/outage.h"
+#include "purge/handover.h"
 
 #define QUESTIONS_PER_TRUST 4
 #define IDLE_POLL_MS 50
@@ -196,7 +197,7 @@ static void vouch(struct asker *asker)
 		if (asker->lines[i].ahead.log && !has_reached(&own, &asker->lines[i].ahead))
 			return;
 	pthread_mutex_lock(&feed->lock);
-	if (asker->terms_number == outage->terms_number)
+	if (asker->terms_number == outage->terms_number && !purge_log_is_outrun(feed->purges))
 		feed_extend_locked(feed, MIN(until_ms, outage->terms_until_ms));
 	pthread_mutex_unlock(&feed->lock);
 }

@@ -6,6 +6,7 @@
 #include "base/random.h"
 #include "cluster/record.h"
 #include "purge/feed/etcd.h"
+#include "upgrade/inheritance.h"
 
 #define MAX_TRUST_MS 2000
 #define RENEWALS_PER_SEAT 8
@@ -227,10 +228,15 @@ void outage_keep_seat(struct outage *outage, struct etcd *etcd, struct cluster_l
 	if (outage_seat_is_outdated(outage))
 		outage->due_ms = 0;
 	outage->generation = cluster_generation(outage->feed->cluster);
-	if (asked_ms < outage->due_ms || asked_ms >= member.held_until_ms)
+	/* In an upgrade, the seat is that of the process which serves, and relies on it. */
+	if (asked_ms < outage->due_ms || asked_ms >= member.held_until_ms ||
+	    inheritance_is_pending())
 		return;
 	/* The follower meets the same trouble with reads, and reports it. */
 	if (!renew_lease(outage, etcd, &renewed, &error) || !read_census(&census, etcd, &error))
+		goto release;
+	/* After the census, so that no write is based on one that shows the successor's seat. */
+	if (inheritance_has_passed())
 		goto release;
 	count(&census, etcd, config->cluster);
 	note_obstacle(outage, census.old_member);
