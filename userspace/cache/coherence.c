@@ -1,5 +1,7 @@
 #include "cache/coherence.h"
 
+#include "cache/handover.h"
+#include "purge/handover.h"
 #include "purge/link.h"
 
 bool coherence_settle(struct cache_transaction *transaction)
@@ -15,7 +17,10 @@ bool coherence_settle(struct cache_transaction *transaction)
 			return false;
 		}
 	}
-	transaction->out_of_sync = sync != PURGE_IN_SYNC;
+	transaction->out_of_sync =
+		sync != PURGE_IN_SYNC ||
+		purge_log_may_lack_invalidation(transaction->cache->catalog.purges,
+						cache_handover_hash(&transaction->lookup.url_key));
 	if (!transaction->out_of_sync)
 		return true;
 

@@ -1,5 +1,6 @@
 #include "control/access.h"
 
+#include "upgrade/inheritance.h"
 #include <openssl/crypto.h>
 #include <openssl/sha.h>
 
@@ -42,6 +43,11 @@ bool control_authorise(struct control_call *call)
 
 	if (route->flags & CONTROL_PUBLIC)
 		return true;
+	/* A drain, say, would change only this process, which no longer is the node. */
+	if ((route->flags & CONTROL_CHANGES_NODE) == CONTROL_CHANGES_NODE &&
+	    inheritance_has_passed())
+		return control_fail(call, CONTROL_UNAVAILABLE,
+				    "the node has just been upgraded; repeat the command");
 	/* With the socket forwarded to view the status page, any other page could post to it. */
 	if (call->local && route->flags & CONTROL_CHANGES &&
 	    http_fields_has(&call->exchange->request.fields, HTTP_ORIGIN))

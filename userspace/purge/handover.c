@@ -18,7 +18,7 @@ static bool map_board(struct purge_handover *handover, int fd, struct error *err
 {
 	void *page = MAP_FAILED;
 
-	if (fd >= 0 && ftruncate(fd, getpagesize()) == 0)
+	if (fd >= 0 && ftruncate(fd, sizeof(struct purge_board)) == 0)
 		page = mmap(NULL, sizeof(struct purge_board), PROT_READ | PROT_WRITE, MAP_SHARED,
 			    fd, 0);
 	if (page == MAP_FAILED) {
@@ -49,15 +49,38 @@ bool purge_log_is_outrun(const struct purge_log *log)
 {
 	const struct purge_handover *handover = &log->handover;
 
-	return handover->role >= PURGE_ROLE_FROZEN ? has_missed_purges(handover)
-						   : handover->is_behind;
+	/* In this order, since a thaw finds out that it is behind before it changes the role. */
+	return (handover->role >= PURGE_ROLE_FROZEN && has_missed_purges(handover)) ||
+	       handover->is_behind;
+}
+
+void purge_log_note_invalidation(struct purge_log *log, uint64_t hash)
+{
+	struct purge_board *board = log->handover.board;
+
+	if (!board)
+		return;
+
+	_Atomic int64_t *slot = &board->invalidated_us[hash % PURGE_BOARD_SLOTS];
+	int64_t now_us = clock_monotonic_us(), noted_us = *slot;
+
+	while (noted_us < now_us && !atomic_compare_exchange_weak(slot, &noted_us, now_us))
+		continue;
+}
+
+bool purge_log_may_lack_invalidation(const struct purge_log *log, uint64_t hash)
+{
+	const struct purge_handover *handover = &log->handover;
+
+	return handover->role >= PURGE_ROLE_FROZEN &&
+	       handover->board->invalidated_us[hash % PURGE_BOARD_SLOTS] >= handover->frozen_us;
 }
 
 enum purge_standing purge_handover_standing(const struct purge_log *log, enum purge_standing own)
 {
 	const struct purge_handover *handover = &log->handover;
 
-	if (has_missed_purges(handover))
+	if (own != PURGE_CATCHING_UP && purge_log_is_outrun(log))
 		return PURGE_REVALIDATING;
 	if (handover->role != PURGE_ROLE_RETIRED)
 		return own;
@@ -65,16 +88,43 @@ enum purge_standing purge_handover_standing(const struct purge_log *log, enum pu
 								       : PURGE_REVALIDATING;
 }
 
+/* With the writer's lock. An heir that follows another log leaves the place in this one noted. */
+static void advance_board(struct purge_log *log)
+{
+	const struct purge_position *own = &log->history.position;
+	struct purge_board *board = log->handover.board;
+
+	if (own->log == board->log ? own->sequence < board->sequence
+				   : log->handover.role == PURGE_ROLE_HEIR)
+		return;
+	board->log = own->log;
+	board->sequence = own->sequence;
+}
+
+static void compare_positions(struct purge_log *log)
+{
+	const struct purge_position *own = &log->history.position;
+	const struct purge_board *board = log->handover.board;
+
+	log->handover.is_behind = own->log == board->log && own->sequence < board->sequence;
+}
+
 void purge_handover_note_change(struct purge_log *log)
 {
+	if (!log->handover.board)
+		return;
+	log->handover.board->changes++;
+	advance_board(log);
+}
+
+void purge_handover_note_position(struct purge_log *log)
+{
 	if (log->handover.board)
-		log->handover.board->changes++;
+		compare_positions(log);
 }
 
 void purge_handover_note_standing(struct purge_log *log)
 {
-	if (log->current_until_ms > 1)
-		log->handover.is_behind = false;
 	if (log->handover.board && log->handover.role == PURGE_ROLE_OWNER)
 		log->handover.board->usable_until_ms =
 			log->current_until_ms == INT64_MAX ? INT64_MAX : log->usable_until_ms;
@@ -92,7 +142,9 @@ bool purge_log_give(struct purge_log *log, int channel, struct error *error)
 	pthread_mutex_lock(&log->commit_lock);
 	pthread_mutex_lock(&log->writer_lock);
 	purge_handover_note_standing(log);
+	advance_board(log);
 	handover->known_changes = handover->board->changes;
+	handover->frozen_us = clock_monotonic_us();
 	handover->role = PURGE_ROLE_FROZEN;
 	if (log->journal)
 		purge_journal_unlock(log->journal);
@@ -121,10 +173,9 @@ void purge_log_thaw(struct purge_log *log)
 
 	if (log->handover.role != PURGE_ROLE_FROZEN)
 		return;
-	if (has_missed_purges(&log->handover) && log->link && log->link->append) {
+	if (has_missed_purges(&log->handover) && log->link && log->link->append)
 		purge_log_vouch(log, 1, 1);
-		log->handover.is_behind = true;
-	}
+	compare_positions(log);
 	if (log->journal && !purge_journal_retake(log->journal, &log->history, &error))
 		log_line("purges will fail until a restart: %s", error.text);
 	end_freeze(log, PURGE_ROLE_OWNER);
@@ -158,6 +209,9 @@ struct purge_log *purge_log_inherit(const char *directory, struct error *error)
 		purge_log_close(log);
 		return NULL;
 	}
+	pthread_mutex_lock(&log->writer_lock);
+	compare_positions(log);
+	pthread_mutex_unlock(&log->writer_lock);
 	log->handover.was_usable = clock_monotonic_ms() < log->handover.board->usable_until_ms;
 	return log;
 }

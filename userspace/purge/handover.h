@@ -1,6 +1,6 @@
 /*
  * Passing the purge log to another process, while this one still answers a last few requests. The
- * two share a page on which the later one counts its purges. The earlier one serves hits only for
+ * two share a board on which the later one counts its purges. The earlier one serves hits only for
  * as long as that count stands still, and has the later one commit whatever it is asked to purge.
  */
 #pragma once
@@ -23,6 +23,14 @@ void purge_log_let_go(struct purge_log *log, purge_forwarder *forward, void *con
 /* Whether the other process may have reported purges that this one lacks. Any thread. */
 bool purge_log_is_outrun(const struct purge_log *log);
 
+/* ---- Any process, on any thread. `hash` is that of a URL's key. ---- */
+
+/* Tells the earlier processes of an invalidation, before the response that causes it is sent. */
+void purge_log_note_invalidation(struct purge_log *log, uint64_t hash);
+
+/* Whether a later process may have invalidated the URL, so that this one must revalidate it. */
+bool purge_log_may_lack_invalidation(const struct purge_log *log, uint64_t hash);
+
 /* ---- The second ---- */
 
 /* purge_log_open() with the rules that it was given, which replace any journal in `directory`. */
@@ -39,10 +47,16 @@ enum purge_result purge_log_commit(struct purge_log *log, struct slice rules,
 
 /* ---- For the log's own files ---- */
 
+#define PURGE_BOARD_SLOTS 8192
+
 /* Its layout is part of the handover's version. */
 struct purge_board {
 	_Atomic uint64_t changes;
 	_Atomic int64_t usable_until_ms; /* of the process that serves */
+	_Atomic uint64_t log,
+		sequence; /* the furthest that any process has come in the node's log */
+	_Atomic int64_t
+		invalidated_us[PURGE_BOARD_SLOTS]; /* the latest, of the URLs that hash there */
 };
 
 enum purge_role {
@@ -58,17 +72,21 @@ struct purge_handover {
 	int board_fd;
 	bool was_usable; /* the former process's cache, when it gave the rules */
 	_Atomic uint64_t known_changes;
-	atomic_bool is_behind; /* since a thaw, until its feed vouches for it again */
+	_Atomic int64_t frozen_us;
+	atomic_bool is_behind; /* the board's position, which a failed process may have reported */
 	atomic_uint freezes; /* that have ended */
 	purge_forwarder *forward; /* under the commit lock */
 	void *context;
 };
 
-/* What the standing of a log that is FROZEN or RETIRED comes to. */
+/* What the standing of a log that has a board comes to. */
 enum purge_standing purge_handover_standing(const struct purge_log *log, enum purge_standing own);
 
 /* Before a change is acknowledged or reported, and after the standing has changed. */
 void purge_handover_note_change(struct purge_log *log);
 void purge_handover_note_standing(struct purge_log *log);
+
+/* Once a change is in force, and the link has heard of it. */
+void purge_handover_note_position(struct purge_log *log);
 
 void purge_handover_release(struct purge_log *log);

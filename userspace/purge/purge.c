@@ -158,6 +158,7 @@ static void conclude(struct purge_log *log, const struct purge_step *step,
 	publish(log, &step->position);
 	if (log->link)
 		log->link->applied(log->link, records, count);
+	purge_handover_note_position(log);
 	compact(log);
 }
 

@@ -29,7 +29,7 @@ enum purge_standing purge_log_standing(const struct purge_log *log)
 {
 	enum purge_standing own = own_standing(log);
 
-	return log->handover.role < PURGE_ROLE_FROZEN ? own : purge_handover_standing(log, own);
+	return log->handover.board ? purge_handover_standing(log, own) : own;
 }
 
 struct purge_position purge_log_position(struct purge_log *log)

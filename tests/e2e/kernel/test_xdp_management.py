@@ -10,6 +10,7 @@ import pytest
 
 from harness import ROOT, ringside, tool, wait_until
 from harness.network import Network
+from harness.upgrading import HeldUpgrade, start_replaceable
 from harness.xdp import (CLIENT, CLIENT6, LISTENERS, SERVICE, SERVICE6, SERVICES, add_client,
                          add_services, attached, bpf_file_system, counted, fetch, lone_member,
                          new_socket, reboot, send_syn, xdp_status)
@@ -90,6 +91,23 @@ def test_the_block_list_survives_a_reboot_or_says_that_it_will_not(site):
     assert sorted(xdp_status(edge)["blocked"]) == [f"{CLIENT}/32", "203.0.113.0/24"]
     assert_dropped(site, edge, "blocked")
     edge.wait_for_log("ignoring 1 line")
+
+
+def test_blocks_made_during_an_upgrade_reach_the_new_process(site):
+    edge = site.edge()
+    edge.write_config({**site.config(), "state_directory": "state"})
+    start_replaceable(edge).cli("block", "203.0.113.0/24")
+    held = HeldUpgrade(edge)
+    assert edge.cli("block", CLIENT).returncode == 0
+    assert edge.cli("unblock", "203.0.113.0/24").returncode == 0
+    assert held.finish().returncode == 0
+
+    # So many changes have the file written anew, from what the new process knows.
+    for action in ["block", "unblock"] * 60:
+        assert edge.control("POST", f"/v1/{action}", {"network": "192.0.2.0/25"}).status == 200
+    reboot(edge, site.pins)
+
+    assert xdp_status(edge)["blocked"] == [f"{CLIENT}/32"]
 
 
 def test_generic_mode_says_why_and_keeps_ports_from_merging_packets(site):

@@ -153,6 +153,25 @@ def test_purges_and_changes_hold_across_the_two_processes(origin, make_node, sto
         assert status(edge)["purge_sequence"] == 4
 
 
+def test_the_old_process_heeds_a_post_to_the_new_one_and_takes_no_drain(origin, make_node):
+    edge = make_node()
+    origin.serve("/*")
+    edge.get("/posted"), edge.get("/kept")
+    posted, kept = begin_request(edge, "GET /posted"), begin_request(edge, "GET /kept")
+    with socket.socket(socket.AF_UNIX) as control:
+        control.settimeout(PATIENCE_S)
+        control.connect(str(edge.control_path))
+        control.sendall(b"POST /v1/drain HTTP/1.1\r\n")
+        upgrade(edge)
+        control.sendall(b"Host: localhost\r\nContent-Length: 0\r\n\r\n")
+        assert control.recv(4096).startswith(b"HTTP/1.1 503 ")
+
+    edge.request("POST", "/posted", body=b"")
+
+    assert not end_request(posted).hit and origin.count("/posted") == 3
+    assert end_request(kept).hit
+
+
 def test_a_bad_binary_or_file_leaves_the_node_as_it_was(origin, make_node):
     edge = make_node()
     origin.serve("/*")

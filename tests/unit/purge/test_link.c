@@ -1,6 +1,10 @@
+#include <unistd.h>
+
 #include "base/clock.h"
+#include "purge/handover.h"
 #include "purge/link.h"
 #include "purge/rig.h"
+#include "upgrade/inheritance.h"
 
 #define linked_test(test) cmocka_unit_test_setup_teardown(test, set_up, purge_rig_stop)
 #define AT(number) ((struct purge_position){ .log = 7, .sequence = (number), .mark = (number) })
@@ -108,6 +112,53 @@ static void sync_follows_the_lease_and_the_asker(void **state __attribute__((unu
 	assert_int_equal(purge_log_sync(purges, &client), PURGE_OUT_OF_SYNC);
 }
 
+/* Freezes `purges`, and returns the log of the process that an upgrade would start. */
+static struct purge_log *start_heir(void)
+{
+	struct error error;
+	int ends[2];
+
+	assert_true(channel_pair(ends, &error) && purge_log_give(purges, ends[0], &error));
+	assert_true(channel_say(ends[0], "done") && inheritance_begin(ends[1], &error));
+
+	struct purge_log *heir = purge_log_inherit(NULL, &error);
+
+	assert_non_null(heir);
+	assert_int_equal(inheritance_declare_ready(), ends[1]);
+	inheritance_settle();
+	close(ends[0]);
+	close(ends[1]);
+	return heir;
+}
+
+static void a_failed_upgrade_leaves_it_outrun_until_it_is_as_far(void **state
+								 __attribute__((unused)))
+{
+	struct purge_record records[] = { { AT(1), AT(2), SLICE("") },
+					  { AT(2), AT(3), SLICE("") } };
+	int64_t later_ms = clock_monotonic_ms() + 3600000;
+	struct purge_log *heir = start_heir();
+
+	assert_true(purge_log_apply(heir, records, 2, &(struct error){ 0 }));
+	purge_log_close(heir);
+	purge_log_thaw(purges);
+
+	/* A renewed lease brings no purge, and neither does another upgrade. */
+	purge_log_vouch(purges, later_ms, later_ms);
+	assert_true(purge_log_is_outrun(purges));
+	assert_int_equal(purge_log_standing(purges), PURGE_REVALIDATING);
+	heir = start_heir();
+	assert_true(purge_log_is_outrun(purges) && purge_log_is_outrun(heir));
+	purge_log_close(heir);
+	purge_log_thaw(purges);
+
+	apply(AT(1), AT(2), "");
+	assert_true(purge_log_is_outrun(purges));
+	apply(AT(2), AT(3), "");
+	assert_false(purge_log_is_outrun(purges));
+	assert_int_equal(purge_log_standing(purges), PURGE_CURRENT);
+}
+
 int main(void)
 {
 	const struct CMUnitTest tests[] = {
@@ -115,6 +166,7 @@ int main(void)
 		linked_test(the_position_is_kept_through_restarts_and_rewrites),
 		linked_test(a_gap_or_an_unknown_rule_purges_everything),
 		linked_test(sync_follows_the_lease_and_the_asker),
+		linked_test(a_failed_upgrade_leaves_it_outrun_until_it_is_as_far),
 	};
 
 	return cmocka_run_group_tests(tests, NULL, NULL);

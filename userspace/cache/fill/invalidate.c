@@ -1,6 +1,8 @@
 #include "cache/fill/invalidate.h"
 
+#include "cache/handover.h"
 #include "http/url.h"
+#include "purge/handover.h"
 
 void cache_invalidate(struct cache *cache, const struct cache_request *request)
 {
@@ -12,6 +14,7 @@ void cache_invalidate(struct cache *cache, const struct cache_request *request)
 		source.secure = secure;
 		key_for_url(&key, &source);
 		catalog_invalidate(&cache->catalog, &key);
+		purge_log_note_invalidation(cache->catalog.purges, cache_handover_hash(&key));
 	}
 }
 

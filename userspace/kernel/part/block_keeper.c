@@ -28,6 +28,7 @@ struct block_keeper {
 	struct buffer unsaved_lines;
 	size_t line_count;
 	bool file_is_current; /* but for those lines */
+	bool is_retired;
 };
 
 static unsigned blockers_of(const struct block_keeper *keeper, const char *name)
@@ -186,6 +187,34 @@ struct block_keeper *block_keeper_open(const struct kernel_xdp *xdp, const char 
 	return keeper;
 }
 
+void block_keeper_refresh(struct block_keeper *keeper)
+{
+	pthread_mutex_lock(&keeper->lock);
+
+	json_t *former = keeper->blockers;
+
+	keeper->blockers = json_object();
+	if (keeper->blockers && read_maps(keeper)) {
+		/* A line that one process appended is lost if the other replaced the file. */
+		keeper->file_is_current = false;
+		if (json_object_size(former) || json_object_size(keeper->blockers))
+			save_or_log(keeper);
+		json_decref(former);
+	} else {
+		log_line("a reboot may lose blocks made during the upgrade: out of memory");
+		json_decref(keeper->blockers);
+		keeper->blockers = former;
+	}
+	pthread_mutex_unlock(&keeper->lock);
+}
+
+void block_keeper_retire(struct block_keeper *keeper)
+{
+	pthread_mutex_lock(&keeper->lock);
+	keeper->is_retired = true;
+	pthread_mutex_unlock(&keeper->lock);
+}
+
 void block_keeper_close(struct block_keeper *keeper)
 {
 	if (!keeper)
@@ -207,7 +236,7 @@ int block_keeper_change(struct block_keeper *keeper, const struct kernel_network
 	unsigned before = blockers_of(keeper, kernel_network_format(network, name));
 	unsigned after =
 		blocks ? before | KERNEL_BLOCKED_BY_NODE : before & KERNEL_BLOCKED_BY_CLUSTER;
-	int result = set_blockers(keeper, network, after);
+	int result = keeper->is_retired ? ESTALE : set_blockers(keeper, network, after);
 
 	error_format(unsaved, "%s", result || save(keeper, &cause) ? "" : cause.text);
 	pthread_mutex_unlock(&keeper->lock);
@@ -221,7 +250,7 @@ static int share_one(struct block_keeper *keeper, const char *name, bool blocks)
 		blocks ? before | KERNEL_BLOCKED_BY_CLUSTER : before & KERNEL_BLOCKED_BY_NODE;
 	struct kernel_network network;
 
-	if (after == before ||
+	if (after == before || keeper->is_retired ||
 	    !kernel_network_parse(&network, slice_from_string(name), &(struct error){ 0 }))
 		return 0;
 	return set_blockers(keeper, &network, after);

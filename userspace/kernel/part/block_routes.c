@@ -46,6 +46,9 @@ static void refuse(const struct change *change)
 	else if (change->is_shared)
 		control_reply_fault(call, CONTROL_UNAVAILABLE, "cannot change %s: %s", list,
 				    change->error.text);
+	else if (change->result == ESTALE)
+		control_reply_fault(call, CONTROL_UNAVAILABLE,
+				    "the node has just been upgraded; repeat the command");
 	else if (change->result == EPERM && !change->blocks)
 		control_reply_fault(call, CONTROL_CONFLICT,
 				    "the whole cluster blocks that network; add --cluster");

@@ -192,6 +192,18 @@ static bool open_if_upgrading(struct node *node, struct error *error)
 	return !inheritance_is_pending() || open_xdp(node, error);
 }
 
+static void refresh_blocks(struct node *node)
+{
+	if (node->facts.kernel)
+		block_keeper_refresh(node->facts.kernel->blocks);
+}
+
+static void let_go(struct node *node)
+{
+	if (node->facts.kernel)
+		block_keeper_retire(node->facts.kernel->blocks);
+}
+
 /* A program that the failed process has attached stays, and works by these maps. */
 static void take_back(struct node *node)
 {
@@ -199,6 +211,7 @@ static void take_back(struct node *node)
 
 	if (node->facts.kernel && !kernel_xdp_configure(node->facts.kernel->program, &error))
 		log_line("XDP keeps settings of the failed upgrade: %s", error.text);
+	refresh_blocks(node);
 }
 
 /* Both ends choose alike: IPv4 if both have it, since its header is shorter. */
@@ -448,7 +461,10 @@ const struct node_part kernel_part = {
 	.start = start,
 	.update = update,
 	.close = close_xdp,
-	.upgrade = &(const struct upgrade_hooks){ .take_back = take_back, .retire = stop_feeding },
+	.upgrade = &(const struct upgrade_hooks){ .take_back = take_back,
+						  .let_go = let_go,
+						  .retire = stop_feeding,
+						  .take_over = refresh_blocks },
 	.routes = kernel_routes,
 	.section = "xdp",
 	.describe = kernel_describe,
