@@ -11,6 +11,7 @@
 #include "upgrade/inheritance.h"
 
 #define RULES_NAME "purge rules"
+#define DIRECTORY_NAME "purge directory"
 #define BOARD_NAME "purge board"
 
 /* Takes `fd`. */
@@ -150,8 +151,11 @@ bool purge_log_give(struct purge_log *log, int channel, struct error *error)
 		purge_journal_unlock(log->journal);
 
 	int rules = purge_journal_export(&log->history);
-	bool given = inheritance_give(channel, RULES_NAME, rules, error) &&
-		     inheritance_give(channel, BOARD_NAME, handover->board_fd, error);
+	bool given =
+		inheritance_give(channel, RULES_NAME, rules, error) &&
+		inheritance_give(channel, BOARD_NAME, handover->board_fd, error) &&
+		(!log->journal || inheritance_give(channel, DIRECTORY_NAME,
+						   purge_journal_directory(log->journal), error));
 
 	if (rules >= 0)
 		close(rules);
@@ -200,8 +204,13 @@ struct purge_log *purge_log_inherit(const char *directory, struct error *error)
 		error_format(error, "the running node has not handed over its purges");
 		return NULL;
 	}
-	log = purge_log_import(directory, rules, error);
+
+	int former_directory = inheritance_take(DIRECTORY_NAME);
+
+	log = purge_log_import(directory, former_directory, rules, error);
 	close(rules);
+	if (former_directory >= 0)
+		close(former_directory);
 	if (!log)
 		return NULL;
 	log->handover.role = PURGE_ROLE_HEIR;
@@ -225,6 +234,12 @@ bool purge_log_lags(const struct purge_log *log)
 
 void purge_log_take_over(struct purge_log *log)
 {
+	struct error error;
+
+	pthread_mutex_lock(&log->writer_lock);
+	if (log->journal && !purge_journal_confirm(log->journal, &error))
+		log_line("%s", error.text);
 	log->handover.role = PURGE_ROLE_OWNER;
+	pthread_mutex_unlock(&log->writer_lock);
 	purge_handover_note_standing(log);
 }

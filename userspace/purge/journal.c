@@ -15,6 +15,7 @@
 #include "base/metrics.h"
 
 #define JOURNAL_NAME "purge.journal"
+#define TRIAL_NAME JOURNAL_NAME ".upgrade"
 #define NEW_NAME JOURNAL_NAME ".new"
 #define DAMAGED_NAME JOURNAL_NAME ".damaged"
 #define LOCK_NAME "purge.lock"
@@ -74,6 +75,11 @@ struct purge_journal {
 	int directory_fd, lock_fd;
 	struct journal_file file;
 	bool name_is_synced;
+	enum {
+		NAME_FINAL,
+		NAME_TRIAL, /* a copy that no start may find, for the upgrade can still fail */
+		NAME_DUE, /* it still has that name, and is to get the final one */
+	} naming;
 	uint8_t identity[PURGE_IDENTITY_BYTES];
 	uint64_t reported_bytes;
 	uint64_t retry_at_bytes; /* after a compaction has failed */
@@ -200,6 +206,13 @@ static bool write_history(struct purge_journal *journal, struct journal_file *fi
 
 static bool sync_name(struct purge_journal *journal)
 {
+	if (journal->naming == NAME_DUE) {
+		if (renameat(journal->directory_fd, TRIAL_NAME, journal->directory_fd,
+			     JOURNAL_NAME) != 0)
+			return false;
+		journal->naming = NAME_FINAL;
+		journal->name_is_synced = false;
+	}
 	if (!journal->name_is_synced)
 		journal->name_is_synced = fsync(journal->directory_fd) == 0;
 	return journal->name_is_synced;
@@ -224,7 +237,8 @@ static bool rewrite(struct purge_journal *journal, const struct purge_history *h
 	};
 
 	if (file.fd < 0 || !write_history(journal, &file, history) ||
-	    renameat(directory, NEW_NAME, directory, JOURNAL_NAME) != 0) {
+	    renameat(directory, NEW_NAME, directory,
+		     journal->naming == NAME_FINAL ? JOURNAL_NAME : TRIAL_NAME) != 0) {
 		int cause = errno;
 
 		close_if_open(file.fd);
@@ -496,15 +510,39 @@ struct purge_journal *purge_journal_open(const char *directory, struct purge_his
 	return NULL;
 }
 
-struct purge_journal *purge_journal_adopt(const char *directory,
+static bool is_same_file(int a, int b)
+{
+	struct stat first, second;
+
+	return fstat(a, &first) == 0 && fstat(b, &second) == 0 && first.st_dev == second.st_dev &&
+	       first.st_ino == second.st_ino;
+}
+
+struct purge_journal *purge_journal_adopt(const char *directory, int former_fd,
 					  const struct purge_history *history, struct error *error)
 {
 	struct purge_journal *journal = create(directory, error);
 
-	if (journal && lock_directory(journal, error) && start_anew(journal, history, error))
-		return journal;
+	if (journal && lock_directory(journal, error)) {
+		journal->naming =
+			is_same_file(journal->directory_fd, former_fd) ? NAME_FINAL : NAME_TRIAL;
+		if (start_anew(journal, history, error))
+			return journal;
+	}
 	purge_journal_close(journal);
 	return NULL;
+}
+
+bool purge_journal_confirm(struct purge_journal *journal, struct error *error)
+{
+	if (journal->naming == NAME_TRIAL)
+		journal->naming = NAME_DUE;
+	return sync_name(journal) || fail(journal, "name", error);
+}
+
+int purge_journal_directory(const struct purge_journal *journal)
+{
+	return journal->directory_fd;
 }
 
 void purge_journal_unlock(struct purge_journal *journal)

@@ -31,9 +31,19 @@ struct purge_journal;
 struct purge_journal *purge_journal_open(const char *directory, struct purge_history *history,
 					 struct error *error);
 
-/* The same, but `history` replaces whatever journal is there. */
-struct purge_journal *purge_journal_adopt(const char *directory,
+/*
+ * The same, but `history` replaces whatever journal is there. `former_fd` is the directory of the
+ * process that has it so far, or -1. In any other, that happens only once it is confirmed: a copy
+ * that a failed upgrade left behind would lack all later purges.
+ */
+struct purge_journal *purge_journal_adopt(const char *directory, int former_fd,
 					  const struct purge_history *history, struct error *error);
+
+/* After a failure, each append tries again. */
+bool purge_journal_confirm(struct purge_journal *journal, struct error *error);
+
+/* A descriptor that stays the journal's. */
+int purge_journal_directory(const struct purge_journal *journal);
 
 /* Lets another process adopt the directory; and has it hold `history` again once that is gone. */
 void purge_journal_unlock(struct purge_journal *journal);

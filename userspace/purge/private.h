@@ -56,7 +56,8 @@ struct purge_log {
 };
 
 /* purge_log_open() with the history that purge_journal_export() has put in `fd`. */
-struct purge_log *purge_log_import(const char *directory, int fd, struct error *error);
+struct purge_log *purge_log_import(const char *directory, int former_directory_fd, int fd,
+				   struct error *error);
 
 /* Adds rules to this node's own log. Waits. */
 bool purge_log_write(struct purge_log *log, struct slice rules, struct purge_position *position,

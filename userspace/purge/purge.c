@@ -373,15 +373,16 @@ struct purge_log *purge_log_open(const char *directory, struct error *error)
 	return NULL;
 }
 
-struct purge_log *purge_log_import(const char *directory, int fd, struct error *error)
+struct purge_log *purge_log_import(const char *directory, int former_directory_fd, int fd,
+				   struct error *error)
 {
 	struct purge_log *log = create_log();
 
 	if (!log || !log->history.table || !log->entries)
 		error_format(error, "out of memory for the purge log");
 	else if (purge_journal_import(fd, &log->history, error) &&
-		 (!directory ||
-		  (log->journal = purge_journal_adopt(directory, &log->history, error))) &&
+		 (!directory || (log->journal = purge_journal_adopt(directory, former_directory_fd,
+								    &log->history, error))) &&
 		 start(log, error))
 		return log;
 	purge_log_close(log);

@@ -205,7 +205,10 @@ static void report_differences(const struct store_disk *disk,
 {
 	uint64_t size_bytes = disk->superblock.size_bytes;
 
-	if (!options_match(options, &disk->superblock))
+	if (disk->device.is_inherited && options->size_bytes > size_bytes + FORMAT_PAGE_BYTES)
+		log_line("store %s: an upgrade keeps its size of %ju MiB; reload to grow it",
+			 disk->name, (uintmax_t)(size_bytes / MIB));
+	else if (!options_match(options, &disk->superblock))
 		log_line("store %s: keeping its size of %ju MiB and its index, which differ from "
 			 "those asked for; --overwrite-store would empty and resize it",
 			 disk->name, (uintmax_t)(size_bytes / MIB));

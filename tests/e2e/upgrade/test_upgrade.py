@@ -172,6 +172,24 @@ def test_the_old_process_heeds_a_post_to_the_new_one_and_takes_no_drain(origin, 
     assert end_request(kept).hit
 
 
+def test_a_new_state_directory_gets_the_purges_only_if_the_upgrade_succeeds(origin, make_node):
+    edge = make_node()
+    origin.serve("/*")
+    edge.get("/purged")
+    edge.write_config(zone(origin, state_directory="first"))
+    assert HeldUpgrade(edge).finish(kill=True).returncode == 1
+    edge.request("PURGE", "/purged")
+    edge.restart()
+    assert not edge.get("/purged").hit
+
+    edge.get("/kept")
+    edge.write_config(zone(origin, state_directory="second"))
+    upgrade(edge)
+    edge.request("PURGE", "/purged")
+    edge.restart()
+    assert edge.get("/kept").hit and not edge.get("/purged").hit
+
+
 def test_a_bad_binary_or_file_leaves_the_node_as_it_was(origin, make_node):
     edge = make_node()
     origin.serve("/*")

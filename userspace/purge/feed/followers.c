@@ -333,7 +333,9 @@ void feed_write_report_locked(struct feed *feed, struct buffer *report)
 	int64_t now_ms = clock_monotonic_ms();
 
 	feed_append_reader(report, &feed->position, slice_from_string(feed->name));
-	if (now_ms < feed->strangers_until_ms)
+	/* The process before this one grants leases for as long as the upgrade takes. */
+	if (now_ms < feed->strangers_until_ms ||
+	    (inheritance_is_pending() && feed->config->feed->serve_feed))
 		feed_append_reader(report, &(struct purge_position){ 0 }, SLICE("*earlier-leases"));
 	list_for_each(link, &feed->followers) {
 		struct feed_follower *follower = CONTAINER_OF(link, struct feed_follower, link);

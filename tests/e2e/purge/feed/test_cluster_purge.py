@@ -5,6 +5,7 @@ from harness import Gate, concurrently, wait_until
 from harness.cluster import merged
 from harness.tiers import (cache, following, gaps, publish, purge, serving_feed, try_purge,
                            wait_for_standing)
+from harness.upgrading import HeldUpgrade, start_replaceable
 
 LOCAL = {"sharding": "local", "purge_from": "10.0.0.0/24"}
 BRIEF = {"cluster": {"lease": "2s", "etcd": {"timeout": "500ms"}}}
@@ -156,6 +157,23 @@ def test_a_parent_that_crashes_restarts_and_stops_still_answers_for_its_child(ma
     purge(cluster["a"], "/b", wait=True)
     assert child.get("/b").text == "new"
     child.kill()
+
+
+def test_a_parent_in_a_slow_upgrade_still_answers_for_its_children(make_cluster, lab):
+    """The old process goes on granting leases, which the new one knows nothing of."""
+    cluster = start(make_cluster, 1, LASTING)
+    host = lab.lan_host("b")
+    b = cluster.add_node("b", serving_feed(f"{host.address}:9443", feed_lease="1s"), host=host,
+                         start=False)
+    start_replaceable(b)
+    cluster.wait_for_members()
+    held = HeldUpgrade(b)
+
+    result = cluster["a"].cli("purge", "--wait", "--timeout", "2", "http://localhost/b")
+
+    assert held.finish().returncode == 0
+    assert result.returncode == 1 and "not yet applied by" in result.stderr
+    purge(cluster["a"], "/b", wait=True)
 
 
 def test_the_log_is_trimmed_and_a_node_from_before_that_purges_everything(make_cluster, lab):
