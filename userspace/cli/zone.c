@@ -56,7 +56,7 @@ static enum cli_status apply(const struct cli_arguments *arguments, const char *
 	json_t *zones = bundle_pack(file, &error);
 	struct config *config =
 		zones ? config_load(&(struct config_flags){ .file = file }, &error) : NULL;
-	bool valid = config && zone_set_check(config, &error);
+	bool valid = config && zone_set_check_for_publishing(config, &error);
 
 	config_drop(config);
 	if (valid)

@@ -140,8 +140,7 @@ static struct zone_runtime *create_runtime(struct config *config, const struct z
 					   const struct zone_runtime *previous,
 					   unsigned worker_count, struct error *error)
 {
-	/* Published zones are also checked by themselves, where there is no node to have one. */
-	if (uses_countries(zone) && !config->countries && config->file) {
+	if (uses_countries(zone) && !config->countries && !config->has_only_zones) {
 		error_format(
 			error,
 			"countries need a database; add \"country_database\" at the top level");
@@ -280,4 +279,10 @@ struct zone_runtime *zone_set_find_by_name(const struct zone_set *zone_set, stru
 	const struct zone *zone = config_find_zone(zone_set->config, name);
 
 	return zone ? zone_set->items[zone->index] : NULL;
+}
+
+bool zone_set_check_for_publishing(struct config *config, struct error *error)
+{
+	config->has_only_zones = true;
+	return zone_set_check(config, error);
 }

@@ -41,6 +41,9 @@ void zone_set_drop(struct zone_set *zone_set);
 /* Builds all that a start would from `config`, certificates too, but no socket or store. */
 bool zone_set_check(struct config *config, struct error *error);
 
+/* The same for zones alone, which may need keys that only the nodes have. */
+bool zone_set_check_for_publishing(struct config *config, struct error *error);
+
 /* NULL if there is none. `host` is as in struct http_request. */
 struct zone_runtime *zone_set_find_by_host(const struct zone_set *zone_set, struct slice host);
 struct zone_runtime *zone_set_find_by_name(const struct zone_set *zone_set, struct slice name);

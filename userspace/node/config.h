@@ -26,6 +26,7 @@ struct config_proxy_protocol {
 struct config {
 	struct refcount references;
 	const char *file; /* as it was named */
+	bool has_only_zones; /* it is to be published, and each node has the other keys */
 
 	struct address_list listen, listen_tls; /* not both empty */
 	struct certificate_list certificates; /* for names that no zone has one for; may be empty */

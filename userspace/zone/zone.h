@@ -209,7 +209,7 @@ struct slice zone_key_extra(const struct zone *zone, const struct http_request *
 
 /*
  * Strips the route's prefix and applies the request header rules, after all other changes. The
- * fields borrow from the zone and the variables.
+ * fields borrow from the zone, and from their own arena.
  */
 void zone_forward(const struct zone *zone, struct http_request *outgoing,
 		  struct variables *variables);

@@ -204,7 +204,7 @@ static void the_kernel_the_daemon_and_libxxhash_choose_the_same_slot(void **stat
 		assert_int_equal(session->slot, cluster_slot(given, slice_from_string(target)));
 		if (key_length + strlen("f.ts") > SHARD_KEY_MAX_BYTES)
 			continue;
-		memcpy(key + key_length, "f.ts", strlen("f.ts"));
+		memcpy(key + key_length, "f.ts", sizeof("f.ts"));
 		session->shards_by_url = true;
 		session->state = SOCKMAP_IDLE;
 		relay(request);

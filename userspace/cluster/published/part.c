@@ -88,7 +88,7 @@ static bool check(void *context, json_t *set, struct error *error)
 	struct bundle_files files = { 0 };
 	struct config *alone = bundle_unpack(NULL, set, &files, error), *both = NULL;
 
-	if (alone && zone_set_check(alone, error))
+	if (alone && zone_set_check_for_publishing(alone, error))
 		both = bundle_unpack(file_of(zone_set), set, &files, error);
 
 	bool valid = both != NULL;

@@ -124,6 +124,18 @@ def test_a_wrong_zone_is_refused_and_nothing_is_published(make_cluster, apply):
     assert cluster.etcd.entries(f"{cluster.prefix}zones/") == revisions
 
 
+def test_a_zone_with_countries_needs_the_database_of_each_node_and_not_the_publishers(
+        make_cluster, apply):
+    cluster = make_cluster(1)
+    a = cluster["a"]
+
+    result = apply(a, films=zone(cluster, "films.test", access=[{"countries": "DE"}]))
+
+    assert result.returncode == 0, result.stderr
+    a.wait_for_metric("ringside_cluster_zones_stale")
+    assert "country_database" in a.cli("status").stdout
+
+
 def test_a_nodes_file_overrides_by_name_and_holds_back_a_clash_of_hosts(make_cluster, apply):
     cluster = make_cluster(1, config=NO_ZONES)
     a = cluster["a"]
