@@ -5,5 +5,7 @@ ANYCAST_VARIANT := $(or $(VARIANT),asan)
 SUITES += test-anycast
 
 .PHONY: test-anycast
+# Two sites keep two cores busy.
+test-anycast: E2E_JOBS := 2
 test-anycast: $(call binary,$(ANYCAST_VARIANT)) setup-anycast
 	$(call scenarios,$(ANYCAST_VARIANT),anycast) --dist loadfile

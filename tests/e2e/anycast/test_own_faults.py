@@ -1,4 +1,5 @@
 """A node's own faults take its route from the router, and only its route."""
+import itertools
 import signal
 
 import pytest
@@ -82,14 +83,12 @@ def test_a_tls_listener_that_cannot_be_reached(site, node):
 
 def test_the_loss_of_all_disks(site, node, scratch):
     def failed():
-        path = f"/{len(paths)}/object"
-        paths.append(path)
-        site.origin.serve(path)
-        node.cli("put", f"http://localhost{path}", __file__)
-        node.get(path)
+        path = f"{folder}{next(numbers)}"
+        node.control("PUT", f"/v1/put?url=http://localhost{path}", b"written at once")
         return not node.metric("ringside_disk_up")
 
-    paths, usual = [], node.store
+    folder, numbers = site.cluster.path_owned_by(node, file=""), itertools.count()
+    usual = node.store
     with FuseDisk(scratch, 64 * MIB) as disk:
         node.kill()
         node.store, node.arguments = [disk.path], ["--state", node.folder / "state"]
