@@ -87,6 +87,7 @@ struct sockmap_session {
 	__u32 host_length, name_length; /* the name is the host without port and final dot */
 	__u8 host[SOCKMAP_MAX_HOST_BYTES]; /* as the client spells it */
 	__u8 lane_owners[SOCKMAP_LANES];
+	__u8 shards_by_url; /* the zone of `host` does; the map's first layout had padding here */
 	__u64 lane_purges[SOCKMAP_LANES]; /* this node's sequence that each is known to have */
 
 	/* The programs write these. */
@@ -99,6 +100,4 @@ struct sockmap_session {
 	struct shard_key key;
 	__u32 head_length;
 	__u8 head[SOCKMAP_MAX_HEAD_BYTES + sizeof(__u64)]; /* a word may be read at any offset */
-
-	__u32 shards_by_url; /* the zone of `host` does; the daemon writes it with that */
 };

@@ -224,6 +224,15 @@ static void refuse_doctype(void *context, const char *name __attribute__((unused
 	stop(context, "it has a DOCTYPE");
 }
 
+/* Debian 13's expat prefers a function that Debian 12's lacks, for texts far longer than ours. */
+#pragma GCC diagnostic push
+#pragma GCC diagnostic ignored "-Wdeprecated-declarations"
+static unsigned long line_of(XML_Parser parser)
+{
+	return (unsigned long)XML_GetCurrentLineNumber(parser);
+}
+#pragma GCC diagnostic pop
+
 const struct mpd_element *mpd_parse(struct slice text, struct arena *arena, struct error *error)
 {
 	struct builder builder = { .parser = XML_ParserCreate(NULL), .arena = arena };
@@ -239,8 +248,7 @@ const struct mpd_element *mpd_parse(struct slice text, struct arena *arena, stru
 	XML_SetCharacterDataHandler(builder.parser, add_text);
 	XML_SetStartDoctypeDeclHandler(builder.parser, refuse_doctype);
 	if (XML_Parse(builder.parser, text.data, (int)text.length, XML_TRUE) != XML_STATUS_OK)
-		error_format(error, "line %lu of the MPD: %s",
-			     (unsigned long)XML_GetCurrentLineNumber(builder.parser),
+		error_format(error, "line %lu of the MPD: %s", line_of(builder.parser),
 			     builder.fault ?: XML_ErrorString(XML_GetErrorCode(builder.parser)));
 	else if (!(root = mpd_child(&builder.document, MPD_ROOT)))
 		error_format(error, "the document is no MPD");
