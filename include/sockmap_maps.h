@@ -84,10 +84,11 @@ struct sockmap_session {
 	struct sockmap_generations generations;
 	__u64 read_bytes, written_bytes; /* by the daemon, since the connection began */
 	__u32 worker;
-	__u32 host_length, name_length; /* the name is the host without port and final dot */
+	__u32 host_length;
+	__u16 name_length; /* the name is the host without port and final dot */
+	__u16 shards_by_url; /* the zone of `host` does */
 	__u8 host[SOCKMAP_MAX_HOST_BYTES]; /* as the client spells it */
 	__u8 lane_owners[SOCKMAP_LANES];
-	__u8 shards_by_url; /* the zone of `host` does; the map's first layout had padding here */
 	__u64 lane_purges[SOCKMAP_LANES]; /* this node's sequence that each is known to have */
 
 	/* The programs write these. */
