@@ -220,7 +220,7 @@ bool sockmap_set_host(struct sockmap_session *session, struct slice host, struct
 		return false;
 	memcpy(mempcpy(session->host, host.data, host.length), (char[]){ '\r', '\n' }, 2);
 	session->host_length = (uint32_t)host.length + 2;
-	session->name_length = (uint32_t)name.length;
+	session->name_length = (uint16_t)name.length;
 	return true;
 }
 
